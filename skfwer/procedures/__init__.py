@@ -1,0 +1,1 @@
+"""P-values in, rejections out. Internal: import the public names from `skfwer`."""
