@@ -1,0 +1,1 @@
+"""Read X and y in whatever container they come, without changing them."""

@@ -1,0 +1,88 @@
+"""pandas and polars frames."""
+
+import sys
+from typing import Any
+
+import numpy as np
+
+from skfwer._data.errors import ColumnError
+from skfwer._extras import is_instance
+
+_NUMERIC_OBJECTS = {
+    "boolean",
+    "decimal",
+    "empty",
+    "floating",
+    "integer",
+    "mixed-integer-float",
+}
+
+
+def frame_library(X: Any) -> str | None:
+    """Return "pandas" or "polars" for a frame of that library, or else None."""
+    libraries = ("pandas", "polars")
+    return next((name for name in libraries if is_instance(X, name, "DataFrame")), None)
+
+
+def column_names(X: Any) -> Any:
+    return X.columns if frame_library(X) else None
+
+
+def take_columns(frame: Any, mask: np.ndarray) -> Any:
+    if frame_library(frame) == "pandas":
+        return frame.take(np.flatnonzero(mask), axis=1)
+    if not mask.any():
+        return frame.drop(frame.columns)  # keeps the height, which a select loses
+    return frame[:, np.flatnonzero(mask).tolist()]
+
+
+def frame_values(frame: Any) -> Any:
+    """Return the numbers of a frame, with NaN for what is missing."""
+    if frame_library(frame) == "pandas":
+        return _pandas_values(frame)
+    return _polars_values(frame)
+
+
+def _not_numeric(name: Any, dtype: Any) -> ColumnError:
+    return ColumnError(
+        name, f"is not numeric (dtype {dtype}). Encode it as numbers, or drop it."
+    )
+
+
+def _pandas_values(frame: Any) -> Any:
+    pandas = sys.modules["pandas"]
+    dtypes = frame.dtypes.to_numpy()
+    distinct = set(dtypes)
+    if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in distinct):
+        return frame.to_numpy(dtype=np.result_type(*distinct) if distinct else float)
+    if all(
+        isinstance(dtype, pandas.SparseDtype) and dtype.fill_value == 0
+        for dtype in distinct
+    ):
+        return frame.sparse.to_coo()
+
+    values = np.empty(frame.shape, order="F")
+    for position, (name, column) in enumerate(frame.items()):
+        if column.dtype.kind not in "biuf":
+            held = pandas.api.types.infer_dtype(column.dropna().astype(object))
+            if held not in _NUMERIC_OBJECTS:
+                raise _not_numeric(name, column.dtype)
+            column = column.astype(object).where(column.notna(), np.nan)
+        values[:, position] = column.to_numpy(dtype=float, na_value=np.nan)
+    return values
+
+
+def _polars_values(frame: Any) -> np.ndarray:
+    polars = sys.modules["polars"]
+    dtypes = frame.dtypes
+    distinct = set(dtypes)
+    others = {polars.Boolean, polars.Null}
+    refused = {d for d in distinct if not d.is_numeric() and d not in others}
+    if refused:
+        position = next(j for j, dtype in enumerate(dtypes) if dtype in refused)
+        raise _not_numeric(frame.columns[position], dtypes[position])
+    if len(distinct) == 1 and not dtypes[0].is_decimal():
+        values = frame.to_numpy()
+        if values.dtype.kind in "biuf":
+            return values
+    return frame.cast(polars.Float64).to_numpy()

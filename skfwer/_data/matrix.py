@@ -1,0 +1,120 @@
+"""X as one of three things: a NumPy array, a CSR or CSC matrix, or a Dask array."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import sparse
+from sklearn.utils import check_array
+
+from skfwer._data.errors import ColumnError, refuse_columns
+from skfwer._data.frames import frame_library, frame_values
+from skfwer._extras import is_instance
+
+Matrix: TypeAlias = Any
+
+INFINITE = "contains inf. Replace it with a finite value, or with NaN to skip the row."
+
+
+def is_dask(X: Any) -> bool:
+    return is_instance(X, "dask.array", "Array")
+
+
+def as_matrix(X: Any) -> Matrix:
+    """Return X in its own dtype, and as a view where that is possible."""
+    refuse_lazy_frame(X)
+    if is_dask(X):
+        return _check_dask(X)
+    if frame_library(X) and 0 not in X.shape:
+        X = frame_values(X)
+    elif np.ma.isMaskedArray(X):
+        X = X.astype(float).filled(np.nan)
+    X = check_array(
+        X, accept_sparse=["csr", "csc"], dtype=None, ensure_all_finite=False
+    )
+    if sparse.issparse(X):
+        return _canonical(X)
+    return X if X.dtype.kind in "biuf" else _as_numbers(X)
+
+
+def refuse_lazy_frame(X: Any) -> None:
+    if is_instance(X, "dask.dataframe", "DataFrame"):
+        raise TypeError("X is a Dask DataFrame. Pass X.to_dask_array(lengths=True).")
+    if is_instance(X, "polars", "LazyFrame"):
+        raise TypeError("X is a polars LazyFrame. Pass X.collect().")
+
+
+def dense(block: Matrix) -> np.ndarray:
+    return block.toarray() if sparse.issparse(block) else block
+
+
+def stored_columns(block: Matrix) -> np.ndarray:
+    """Return the column of each stored value of a CSC matrix."""
+    return np.repeat(np.arange(block.shape[1]), np.diff(block.indptr))
+
+
+def with_data(block: Matrix, data: np.ndarray) -> Matrix:
+    """Return a sparse matrix with the pattern of `block` and other values."""
+    return type(block)((data, block.indices, block.indptr), shape=block.shape)
+
+
+def columns_where(test: np.ufunc, block: Matrix) -> np.ndarray:
+    """Mark the columns in which `test`, such as np.isnan, holds for some value."""
+    if not sparse.issparse(block):
+        return test(block).any(axis=0)
+    block = block.tocsc()
+    found = stored_columns(block)[test(block.data)]
+    return np.bincount(found, minlength=block.shape[1]) > 0
+
+
+def refuse_infinite(block: Matrix) -> None:
+    if block.dtype.kind == "f":
+        refuse_columns(columns_where(np.isinf, block), INFINITE)
+
+
+def read_only(X: Matrix) -> Matrix:
+    """Return a view through which X cannot be changed."""
+    if sparse.issparse(X):
+        parts = tuple(read_only(part) for part in (X.data, X.indices, X.indptr))
+        return type(X)(parts, shape=X.shape)
+    view = X.view()
+    view.flags.writeable = False
+    return view
+
+
+def _canonical(X: Matrix) -> Matrix:
+    # An entry stored twice means the sum of the two, and their squares do not add.
+    if not X.has_canonical_format:
+        X = X.copy()
+        X.sum_duplicates()
+    return X
+
+
+def _as_numbers(X: np.ndarray) -> np.ndarray:
+    if X.dtype.kind != "O":
+        columns = range(X.shape[1]) if X.dtype.kind in "US" else ()
+        wordy = next((j for j in columns if not _reads_as_numbers(X[:, j])), 0)
+        raise ColumnError(wordy, f"is not numeric (dtype {X.dtype}).")
+    not_numbers = (str, bytes, np.datetime64, np.timedelta64)
+    is_text = np.frompyfunc(lambda value: isinstance(value, not_numbers), 1, 1)
+    refuse_columns(is_text(X).astype(bool).any(axis=0), "is not numeric.")
+    return X.astype(float)
+
+
+def _reads_as_numbers(text: np.ndarray) -> bool:
+    # One word in a list of rows makes NumPy turn every column into text.
+    try:
+        text.astype(float)
+    except ValueError:
+        return False
+    return True
+
+
+def _check_dask(X: Any) -> Matrix:
+    if np.isnan(X.shape).any():
+        raise ValueError("X has unknown chunk sizes. Call X.compute_chunk_sizes().")
+    if X.ndim != 2 or 0 in X.shape:
+        raise ValueError(f"X must be 2-D and not empty; got shape {X.shape}.")
+    if X.dtype.kind not in "biuf":
+        raise ValueError(f"X must be numeric; got a Dask array of dtype {X.dtype}.")
+    # Filtering rows leaves empty chunks behind.
+    return X.rechunk(tuple(tuple(filter(None, sizes)) for sizes in X.chunks))

@@ -1,0 +1,21 @@
+"""Optional dependencies: recognised without importing them, imported when used."""
+
+import importlib
+import sys
+from typing import Any
+
+
+def import_extra(module: str, *, extra: str, needed_by: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.split(".")[0]
+        raise ImportError(
+            f"{needed_by} needs {package}. Install it with `pip install {package}`, "
+            f'or with `pip install ".[{extra}]"` in a checkout of skfwer.'
+        ) from error
+
+
+def is_instance(value: Any, module: str, name: str) -> bool:
+    """Test for a class of `module`; no instance can exist before its import."""
+    return isinstance(value, getattr(sys.modules.get(module), name, ()))

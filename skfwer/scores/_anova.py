@@ -1,0 +1,69 @@
+"""One-way analysis of variance."""
+
+from typing import Any
+
+import numpy as np
+
+from skfwer.scores._f_test import f_tail, f_test
+from skfwer.scores._measure import Scores
+from skfwer.scores._moments import Moments
+from skfwer.scores._offers import Offer, Projection, offers
+from skfwer.scores._targets import Classes
+
+
+def _anova(moments: Moments) -> Scores:
+    n_classes = np.count_nonzero(moments.n, axis=0)
+    between, within = moments.between_and_within()
+    return f_test(between, within, n_classes - 1, moments.n.sum(axis=0) - n_classes)
+
+
+def _check_classes(labels: np.ndarray, sizes: np.ndarray) -> None:
+    if sizes.max() < 2:
+        raise ValueError(
+            f"Class {labels.tolist()[0]!r} has one row, as has every other, so f_classif "
+            "has no variance within classes. If y is a quantity, use f_regression."
+        )
+
+
+_OFFER = Offer(
+    Classes,
+    from_moments=_anova,
+    check_classes=_check_classes,
+    projection=Projection(f_tail),
+)
+
+
+@offers(_OFFER)
+def f_classif(X: Any, y: Any) -> Scores:
+    """Test each column for a difference in mean between classes: one-way ANOVA.
+
+    Equal to `scipy.stats.f_oneway`, and accurate on float32 and on large offsets.
+
+    Parameters
+    ----------
+    X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
+        The features. NaN is skipped.
+    y : array-like of shape (n_samples,)
+        Class labels.
+
+    Returns
+    -------
+    statistics : ndarray of shape (n_features,)
+        F statistics.
+    pvalues : ndarray of shape (n_features,)
+        Their p-values.
+
+    Notes
+    -----
+    The p-values assume roughly normal features with one spread in all classes. With
+    unbalanced classes they are far too small when the small class has the larger
+    spread (use `welch_classif`), or when features are skewed or mostly zero (use
+    `kruskal_classif`, `fisher_classif` or `method="permutation"`).
+
+    Examples
+    --------
+    >>> from skfwer.scores import f_classif
+    >>> f_classif([[1, 7], [2, 7], [5, 7], [6, 7]], ["a", "a", "b", "b"])
+    (array([32.,  0.]), array([0.0298575, 1.       ]))
+    """
+    return _OFFER(X, y)

@@ -1,0 +1,109 @@
+"""Fisher's exact test."""
+
+from typing import Any
+
+import numpy as np
+
+from skfwer._data.blocks import map_column_blocks
+from skfwer._data.errors import refuse_columns
+from skfwer._data.matrix import Matrix
+from skfwer.scores._measure import Scores
+from skfwer.scores._offers import Offer, offers
+from skfwer.scores._tables import count_tables
+from skfwer.scores._targets import Classes
+
+_TIE = 1e-10  # tables whose log probabilities differ by less are equally likely
+
+
+def _two_by_two(block: Matrix, target: Classes) -> tuple[np.ndarray]:
+    """Return, by column: both class sizes, the rows at one value, those in class 0."""
+    tables = count_tables(block, target)
+    refuse_columns(
+        tables.total() > 2,
+        "has more than two values, but fisher_classif needs two-valued features. Use "
+        "contingency_classif for category codes; f_classif, welch_classif or "
+        "kruskal_classif for continuous values.",
+    )
+    present, first = np.unique(tables.column, return_index=True)
+    at_value = np.zeros((tables.n_columns, 2), dtype=np.int64)
+    at_value[present] = tables.counts[first]
+    sizes = tables.class_totals().astype(np.int64)
+    return (np.column_stack([sizes, at_value.sum(axis=1), at_value[:, 0]]),)
+
+
+def _log_pvalues(size_a: int, size_b: int, drawn: int, seen: np.ndarray) -> np.ndarray:
+    """Return log p for the tables with these margins and `seen` in the first cell."""
+    lowest = max(0, drawn - size_b)
+    cell = np.arange(lowest, min(size_a, drawn), dtype=float)
+    steps = np.log(
+        (size_a - cell) * (drawn - cell) / ((cell + 1) * (size_b - drawn + cell + 1))
+    )
+    # Summed outward from the mode, where rounding would otherwise matter most.
+    mode = np.count_nonzero(steps > 0)
+    below = -np.cumsum(steps[:mode][::-1])[::-1]
+    log_weights = np.concatenate([below, [0], np.cumsum(steps[mode:])])
+    ascending = np.sort(log_weights)
+    log_tails = np.logaddexp.accumulate(ascending)
+    as_rare = np.searchsorted(
+        ascending, log_weights[seen - lowest] + _TIE, side="right"
+    )
+    return log_tails[as_rare - 1] - log_tails[-1]
+
+
+def _fisher(X: Matrix, target: Classes) -> Scores:
+    (tables,) = map_column_blocks(_two_by_two, X, target)
+    order = np.lexsort(tables.T[:3])
+    new_margins = np.diff(tables[order, :3], axis=0).any(axis=1)
+    log_pvalues = np.empty(len(tables))
+    # One distribution serves all the columns that share their margins.
+    for columns in np.split(order, np.flatnonzero(new_margins) + 1):
+        size_a, size_b, drawn, _ = tables[columns[0]].tolist()
+        log_pvalues[columns] = _log_pvalues(size_a, size_b, drawn, tables[columns, 3])
+    return np.abs(log_pvalues) / np.log(10), np.exp(log_pvalues)
+
+
+def _check_classes(labels: np.ndarray, sizes: np.ndarray) -> None:
+    if len(labels) > 2:
+        raise ValueError(
+            f"fisher_classif needs two classes, and y has {len(labels)}. Use "
+            "contingency_classif, with method='permutation' if counts are small."
+        )
+
+
+_OFFER = Offer(Classes, compute=_fisher, check_classes=_check_classes)
+
+
+@offers(_OFFER)
+def fisher_classif(X: Any, y: Any) -> Scores:
+    """Test each two-valued column for independence of two classes, exactly.
+
+    The p-values equal those of the two-sided `scipy.stats.fisher_exact`.
+
+    Parameters
+    ----------
+    X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
+        Features with at most two values each. NaN is skipped.
+    y : array-like of shape (n_samples,)
+        Labels of two classes.
+
+    Returns
+    -------
+    statistics : ndarray of shape (n_features,)
+        -log10 of the p-value, so that larger is stronger, which the odds ratio is not.
+    pvalues : ndarray of shape (n_features,)
+        Two-sided p-values.
+
+    Notes
+    -----
+    The p-values are valid for any number of independent rows, however rare the
+    feature. Where it fails is power: few tables are possible for a rare feature, so
+    its p-value cannot be small. `method="permutation"` wins some of that back.
+
+    Examples
+    --------
+    >>> from skfwer.scores import fisher_classif
+    >>> _, pvalues = fisher_classif([[1]] * 4 + [[0]] * 4, [0] * 4 + [1] * 4)
+    >>> pvalues
+    array([0.02857143])
+    """
+    return _OFFER(X, y)

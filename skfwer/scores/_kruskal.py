@@ -1,0 +1,74 @@
+"""The Kruskal-Wallis test."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from skfwer._data.blocks import map_column_blocks
+from skfwer._data.matrix import Matrix
+from skfwer.scores._measure import Scores, measure
+from skfwer.scores._moments import ratio
+from skfwer.scores._offers import Offer, Projection, offers
+from skfwer.scores._ranks import ranked
+from skfwer.scores._targets import Classes
+
+
+def _tail(r_squared: np.ndarray, n_rows: Any, df: Any) -> np.ndarray:
+    # With the correction for ties, H is exactly (n - 1) R² of the ranks.
+    return special.chdtrc(np.maximum(df, 1), np.maximum(n_rows - 1, 0) * r_squared)
+
+
+def _kruskal_block(block: Matrix, target: Classes) -> Scores:
+    moments = measure(ranked(block), target)
+    n_rows, df = moments.n.sum(axis=0), np.count_nonzero(moments.n, axis=0) - 1
+    between, within = moments.between_and_within()
+    r_squared = np.where(df > 0, ratio(between, between + within), 0)
+    return np.maximum(n_rows - 1, 0) * r_squared, _tail(r_squared, n_rows, df)
+
+
+def _kruskal(X: Matrix, target: Classes) -> Scores:
+    statistics, pvalues = map_column_blocks(_kruskal_block, X, target)
+    return statistics, pvalues
+
+
+_OFFER = Offer(Classes, compute=_kruskal, projection=Projection(_tail, on_ranks=True))
+
+
+@offers(_OFFER)
+def kruskal_classif(X: Any, y: Any) -> Scores:
+    """Test whether each column tends to be larger in some classes, by its ranks.
+
+    This is the Kruskal-Wallis test with the correction for ties, equal to
+    `scipy.stats.kruskal`. For two classes it is the asymptotic Mann-Whitney test
+    without a continuity correction.
+
+    Parameters
+    ----------
+    X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
+        The features. NaN is skipped.
+    y : array-like of shape (n_samples,)
+        Class labels.
+
+    Returns
+    -------
+    statistics : ndarray of shape (n_features,)
+        H statistics.
+    pvalues : ndarray of shape (n_features,)
+        Their p-values, from the chi-squared approximation.
+
+    Notes
+    -----
+    Skew and outliers do no harm. With unbalanced classes the p-values are far too
+    small for features that differ in spread alone (use `welch_classif`), and for
+    features that are nearly all ties, such as rare 0/1 ones (use `fisher_classif` or
+    `method="permutation"`).
+
+    Examples
+    --------
+    >>> from skfwer.scores import kruskal_classif
+    >>> X = [[1], [2], [3], [5], [9], [1000]]
+    >>> kruskal_classif(X, [0, 0, 0, 1, 1, 1])
+    (array([3.85714286]), array([0.04953461]))
+    """
+    return _OFFER(X, y)

@@ -1,0 +1,88 @@
+"""The moments of all of X: cut it up, measure the blocks in parallel, and merge."""
+
+from collections.abc import Callable
+from functools import reduce
+from itertools import islice, product
+
+import numpy as np
+from scipy import sparse
+
+from skfwer._data.blocks import (
+    BLOCK_ELEMENTS,
+    as_dask_literal,
+    chunk_spans,
+    column_spans,
+    dask_reduce,
+    run_on_chunk,
+    spans,
+)
+from skfwer._data.errors import columns_known_as
+from skfwer._data.matrix import Matrix, is_dask
+from skfwer._threads import thread_map
+from skfwer.scores._block_moments import block_moments
+from skfwer.scores._moments import Moments, merge, side_by_side
+from skfwer.scores._sums import is_column_major
+from skfwer.scores._targets import Classes, Target
+
+Scores = tuple[np.ndarray, np.ndarray]
+
+
+def measure(X: Matrix, target: Target) -> Moments:
+    if is_dask(X):
+        return _measure_dask(X, target)
+    n_classes = len(target.labels) if isinstance(target, Classes) else 1
+    bands, panels = _layout(X, n_classes)
+    if len(bands) == len(panels) == 1:
+        return block_moments(X, target)
+
+    def run(task: tuple[slice, slice]) -> Moments:
+        panel, band = task
+        block = X[:, panel] if len(bands) == 1 else X[band, panel]
+        with columns_known_as(range(panel.start, panel.stop)):
+            return block_moments(block, target[band])
+
+    blocks = thread_map(run, list(product(panels, bands)), work=X.size)
+    joined = [reduce(merge, islice(blocks, len(bands))) for _ in panels]
+    next(blocks, None)  # lets the pool shut down
+    return side_by_side(joined)
+
+
+def score_moments(test: Callable[[Moments], Scores], moments: Moments) -> Scores:
+    """Apply `test` to a few columns at a time: on wide X the p-values take longest."""
+    n_groups, n_columns = moments.offset.shape
+    results = thread_map(
+        lambda span: test(moments.columns(span)),
+        spans(n_columns, min(2**13, 2**17 // n_groups)),
+        work=n_columns * (64 + n_groups),
+    )
+    statistics, pvalues = zip(*results, strict=True)
+    return np.concatenate(statistics), np.concatenate(pvalues)
+
+
+def _layout(X: Matrix, n_classes: int) -> tuple[list[slice], list[slice]]:
+    """Return the bands of rows and the panels of columns that make up the tasks."""
+    n_rows, n_columns = X.shape
+    if sparse.issparse(X):  # the kernel itself cuts CSR by rows
+        by_rows = X.format == "csr"
+        panels = [slice(0, n_columns)] if by_rows else column_spans(X, 2**19)
+        return [slice(0, n_rows)], panels
+    if is_column_major(X):
+        height = min(n_rows, 2**15)
+        return spans(n_rows, height), spans(n_columns, 2**21 // max(height, 128))
+    rows_in_tile = min(max(n_rows // n_classes, 16), 128)
+    width = min(n_columns, BLOCK_ELEMENTS // rows_in_tile)
+    height = max(2**22 // width, 128 * n_classes)
+    return spans(n_rows, height), spans(n_columns, width)
+
+
+def _measure_dask(X: Matrix, target: Target) -> Moments:
+    import dask
+
+    targets = [as_dask_literal(target[band]) for band in chunk_spans(X.chunks[0])]
+    run = dask.delayed(run_on_chunk)
+    panels = []
+    for span, chunks in zip(chunk_spans(X.chunks[1]), X.to_delayed().T, strict=True):
+        pairs = zip(chunks, targets, strict=True)
+        parts = [run(chunk, span.start, measure, part) for chunk, part in pairs]
+        panels.append(dask_reduce(merge, parts))
+    return side_by_side(dask.compute(*panels))

@@ -1,0 +1,85 @@
+"""What a built-in score offers beyond being called.
+
+Selectors ask for these capabilities, and never for a score's name.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from skfwer._data.errors import columns_known_as
+from skfwer._data.frames import column_names
+from skfwer._data.matrix import Matrix, as_matrix
+from skfwer._exports import exported_from
+from skfwer.scores._measure import Scores, measure, score_moments
+from skfwer.scores._moments import Moments
+from skfwer.scores._targets import Classes, Numbers, Target
+
+Function = TypeVar("Function", bound=Callable[..., Scores])
+
+
+@dataclass(frozen=True)
+class Projection:
+    """The score is a decreasing function of R², the share of a column that y explains.
+
+    For a column with no NaN, R² under any shuffle is then one matrix product away.
+    """
+
+    # P-values from (R², number of rows, degrees of freedom of the target).
+    tail: Callable[[np.ndarray, int, int], np.ndarray]
+    on_ranks: bool = False
+
+
+@dataclass(frozen=True)
+class Offer:
+    """A built-in score. It gives either `from_moments` or `compute`."""
+
+    target: type[Classes] | type[Numbers]
+    from_moments: Callable[[Moments], Scores] | None = None
+    compute: Callable[[Matrix, Any], Scores] | None = None
+    # Raises when the score is undefined for these (labels, class sizes).
+    check_classes: Callable[[np.ndarray, np.ndarray], None] | None = None
+    # Warns about X once, given the same arguments as `compute`, and scores it.
+    compute_and_warn: Callable[[Matrix, Any], Scores] | None = None
+    projection: Projection | None = None
+
+    def read_target(self, y: Any, n_rows: int) -> Target:
+        target = self.target.read(y, n_rows)
+        target.check_testable()
+        if self.check_classes and isinstance(target, Classes):
+            self.check_classes(target.labels, target.sizes)
+        return target
+
+    def score(self, X: Matrix, target: Target) -> Scores:
+        """Score input that is already checked, and warn of nothing."""
+        if self.from_moments:
+            return score_moments(self.from_moments, measure(X, target))
+        assert self.compute
+        return self.compute(X, target)
+
+    def __call__(self, X: Any, y: Any) -> Scores:
+        with columns_known_as(column_names(X)):
+            X = as_matrix(X)
+            score = self.compute_and_warn or self.score
+            return score(X, self.read_target(y, X.shape[0]))
+
+
+# Kept by identity and not as attributes: functools.wraps copies attributes, and a
+# wrapper that changes the result must not inherit the shortcuts.
+_OFFERS: list[tuple[Callable[..., Scores], Offer]] = []
+
+
+def offers(offer: Offer) -> Callable[[Function], Function]:
+    """Publish a function in `skfwer.scores`, together with what it offers."""
+
+    def publish(function: Function) -> Function:
+        _OFFERS.append((function, offer))
+        return exported_from("skfwer.scores")(function)
+
+    return publish
+
+
+def offer_of(score_func: Any) -> Offer | None:
+    return next((offer for owner, offer in _OFFERS if owner is score_func), None)

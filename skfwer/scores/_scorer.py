@@ -1,0 +1,87 @@
+"""One way to call any score function, built-in or not, on y and on its shuffles."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from skfwer._data.blocks import map_column_blocks, map_dask_columns
+from skfwer._data.matrix import Matrix, is_dask, read_only, refuse_infinite
+from skfwer._data.target import as_target
+from skfwer.scores._measure import Scores, measure, score_moments
+from skfwer.scores._moments import Moments
+from skfwer.scores._offers import Offer, offer_of
+from skfwer.scores._output import checked_output, function_name
+from skfwer.scores._targets import Classes, Numbers
+
+
+@dataclass(frozen=True)
+class Scorer:
+    """A score function with a checked y, in the form that the function takes."""
+
+    score_func: Callable[..., Any]
+    target: Any
+
+    @classmethod
+    def checked(cls, score_func: Any, y: Any, n_rows: int) -> "Scorer":
+        if offer := offer_of(score_func):
+            return cls(score_func, offer.read_target(y, n_rows))
+        return cls(score_func, None if y is None else as_target(y, n_rows))
+
+    @property
+    def offer(self) -> Offer | None:
+        return offer_of(self.score_func)
+
+    @property
+    def y(self) -> np.ndarray | None:
+        """The target as a plain array, whose equal entries are interchangeable."""
+        if isinstance(self.target, Classes):
+            return self.target.codes
+        return self.target.values if isinstance(self.target, Numbers) else self.target
+
+    def observe(self, X: Matrix, *, warn: bool) -> tuple[Scores, Moments | None]:
+        """Score X, and keep the moments if the score is a function of them.
+
+        `warn` is whether a built-in score should report inaccurate p-values.
+        """
+        offer = self.offer
+        if offer and offer.from_moments:
+            moments = measure(X, self.target)
+            return score_moments(offer.from_moments, moments), moments
+        if offer:
+            score = (warn and offer.compute_and_warn) or offer.score
+            return score(X, self.target), None
+        if not is_dask(X):
+            return self._check_and_call(X), None
+        statistics, pvalues = map_dask_columns(self._check_and_call, X)
+        return (statistics, pvalues), None
+
+    def shuffled_pvalues(self, X: Matrix, rows: np.ndarray) -> np.ndarray:
+        """Score X, which `observe` has checked, against y[rows]."""
+        if offer := self.offer:
+            return offer.score(X, self.target[rows])[1]
+        return self._call(X, self.target[rows])[1]
+
+    def _check_and_call(self, X: Matrix) -> Scores:
+        if not sparse.issparse(X) or np.isinf(X.data).any():
+            map_column_blocks(_refuse_infinite, X)
+        return self._call(X, None if self.target is None else self.target.copy())
+
+    def _call(self, X: Matrix, y: np.ndarray | None) -> Scores:
+        try:
+            output = self.score_func(read_only(X), y)
+        except ValueError as error:
+            if "read-only" not in str(error):
+                raise
+            raise ValueError(
+                f"{function_name(self.score_func)} needs to write to X, which it gets "
+                "read-only so that your data stay unchanged. Make it work on X.copy()."
+            ) from error
+        return checked_output(output, self.score_func, X.shape[1])
+
+
+def _refuse_infinite(block: Matrix) -> tuple[()]:
+    refuse_infinite(block)
+    return ()

@@ -1,0 +1,83 @@
+"""Welch's analysis of variance."""
+
+from typing import Any
+
+import numpy as np
+
+from skfwer.scores._f_test import f_test
+from skfwer.scores._measure import Scores
+from skfwer.scores._moments import Moments, ratio
+from skfwer.scores._offers import Offer, offers
+from skfwer.scores._targets import Classes
+
+# A class with no variance is taken at the limit: nearly all the weight goes to it.
+_LEAST_VARIANCE = 1e-200
+
+
+def _welch(moments: Moments) -> Scores:
+    n = np.where(moments.n > 1, moments.n, 0)  # a variance needs two rows
+    n_classes = np.count_nonzero(n, axis=0)
+    means, spreads = moments._replace(n=n).standardised()
+    df = np.maximum(n - 1, 1)
+    weights = n / np.maximum(spreads**2 / df, _LEAST_VARIANCE)
+    shares = ratio(weights, weights.sum(axis=0))
+    # Centred on the heaviest class, so that its weight multiplies no rounding error.
+    means -= np.take_along_axis(means, weights.argmax(axis=0)[None], axis=0)
+    means -= (shares * means).sum(axis=0)
+    between = (weights * means**2).sum(axis=0)
+    between[between > _LEAST_VARIANCE**-0.75] = np.inf
+
+    imbalance = ((n > 0) * (1 - shares) ** 2 / df).sum(axis=0)
+    with np.errstate(all="ignore"):
+        df_residual = (n_classes**2 - 1) / (3 * imbalance)
+        correction = 1 + 2 * (n_classes - 2) / (3 * df_residual)
+        return f_test(between, correction * df_residual, n_classes - 1, df_residual)
+
+
+def _check_classes(labels: np.ndarray, sizes: np.ndarray) -> None:
+    if sizes.min() < 2:
+        raise ValueError(
+            f"Class {labels.tolist()[sizes.argmin()]!r} has one row, and welch_classif "
+            "needs two in each class for a variance. Drop or merge that class."
+        )
+
+
+_OFFER = Offer(Classes, from_moments=_welch, check_classes=_check_classes)
+
+
+@offers(_OFFER)
+def welch_classif(X: Any, y: Any) -> Scores:
+    """Test each column for a difference in mean, allowing unequal spreads.
+
+    This is Welch's ANOVA, equal to R's `oneway.test`; for two classes, Welch's t test.
+
+    Parameters
+    ----------
+    X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
+        The features. NaN is skipped; a class that this leaves with one row in some
+        column is left out of that column's test.
+    y : array-like of shape (n_samples,)
+        Class labels, each on at least two rows.
+
+    Returns
+    -------
+    statistics : ndarray of shape (n_features,)
+        Welch's F statistics; for two classes, t squared.
+    pvalues : ndarray of shape (n_features,)
+        Their p-values.
+
+    Notes
+    -----
+    The p-values are approximate and assume roughly normal features. They are far too
+    small on skewed features with a small class (use `kruskal_classif` or
+    `method="permutation"`), and on rare 0/1 features, where a small class often has
+    no variance at all (use `fisher_classif`).
+
+    Examples
+    --------
+    >>> from skfwer.scores import welch_classif
+    >>> _, pvalues = welch_classif([[1], [2], [3], [5], [9], [13]], [0, 0, 0, 1, 1, 1])
+    >>> pvalues.round(3)
+    array([0.086])
+    """
+    return _OFFER(X, y)
