@@ -1,6 +1,20 @@
 """Feature selectors for scikit-learn that keep a promise about their mistakes."""
 
+from skfwer._audit import audit_error_rate
+from skfwer._display import SelectionDisplay
+from skfwer._selectors.fdp import SelectFDP
+from skfwer._selectors.kfwer import SelectKFWER
 from skfwer._version import __version__
+from skfwer._warnings import EmptySelectionWarning
 from skfwer.procedures._control import fdp_control, kfwer_control
 
-__all__ = ["__version__", "fdp_control", "kfwer_control"]
+__all__ = [
+    "EmptySelectionWarning",
+    "SelectFDP",
+    "SelectKFWER",
+    "SelectionDisplay",
+    "__version__",
+    "audit_error_rate",
+    "fdp_control",
+    "kfwer_control",
+]

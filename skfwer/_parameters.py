@@ -4,6 +4,8 @@ from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
 
 def check_integer(name: str, value: Any, *, minimum: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or value < minimum:
@@ -27,6 +29,12 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
         allowed = ", ".join(map(repr, choices))
         raise ValueError(f"{name} must be one of {allowed}; got {value!r}.")
     return str(value)
+
+
+def check_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, Integral | np.bool_):
+        raise ValueError(f"{name} must be True or False; got {value!r}.")
+    return bool(value)
 
 
 def check_n_jobs(n_jobs: Any) -> None:

@@ -3,22 +3,75 @@
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from functools import cache
 from typing import TypeVar
 
 from joblib import cpu_count
 from threadpoolctl import ThreadpoolController
 
-from skfwer._process_state import SharedSetting
-
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
 _MIN_THREADED_WORK = 2**20  # array elements; less is done before threads would pay
 _worker = threading.local()
+# Overlapping limits would restore each other's temporary values, and only the thread
+# that set a limit can lift it. So fits take turns, each with all the threads.
+_blas_turn = threading.RLock()
+
+
+def thread_map(
+    function: Callable[[Task], Result], tasks: Sequence[Task], *, work: int
+) -> Generator[Result, None, None]:
+    """Yield the results in order, holding only a few at once.
+
+    `work` is the rough number of array elements that all the tasks touch. Tasks are
+    cut by the data alone, so no result depends on the number of threads.
+    """
+    return _map(function, tasks, _thread_count(len(tasks), work))
+
+
+@contextmanager
+def thread_map_with_blas(
+    function: Callable[[Task], Result], tasks: Sequence[Task], *, work: int
+) -> Iterator[Iterator[Result]]:
+    """Give what `thread_map` does, and keep BLAS from starting threads on top."""
+    if _is_worker() or work < _MIN_THREADED_WORK:
+        yield map(function, tasks)
+        return
+    blas = _native_pools().select(user_api="blas")
+
+    def run(task: Task) -> Result:
+        with blas.limit(limits=1):  # some libraries keep a limit for each thread
+            return function(task)
+
+    with _blas_turn:
+        n_threads = _thread_count(len(tasks), work)
+        with blas.limit(limits=1), closing(_map(run, tasks, n_threads)) as results:
+            yield results
+
+
+@contextmanager
+def as_worker(cancelled: threading.Event | None = None) -> Iterator[None]:
+    """Mark this thread as one of a pool, so that it starts no threads of its own."""
+    outer = getattr(_worker, "cancelled", None)
+    _worker.cancelled = cancelled or outer or threading.Event()
+    try:
+        yield
+    finally:
+        _worker.cancelled = outer
+
+
+def stop_if_cancelled() -> None:
+    """End a long task early when its caller was interrupted or has failed."""
+    if _is_worker() and _worker.cancelled.is_set():
+        raise CancelledError
+
+
+def _is_worker() -> bool:
+    return getattr(_worker, "cancelled", None) is not None
 
 
 @cache
@@ -39,57 +92,18 @@ def _allowed_threads() -> int:
     return min(limit for limit in limits if limit)
 
 
-@contextmanager
-def _hold_blas() -> Iterator[int]:
-    allowed = _allowed_threads()
-    with _native_pools().select(user_api="blas").limit(limits=1):
-        yield allowed
-
-
-# Holds BLAS to one thread, and remembers how many threads were allowed before.
-single_threaded_blas = SharedSetting(_hold_blas)
-
-
-def thread_count() -> int:
-    """Return how many threads the caller may start."""
-    if getattr(_worker, "cancelled", None) is not None:
+def _thread_count(n_tasks: int, work: int) -> int:
+    if n_tasks < 2 or work < _MIN_THREADED_WORK or _is_worker():
         return 1
-    with single_threaded_blas.peek() as allowed_before:
-        return allowed_before or _allowed_threads()
+    return min(_allowed_threads(), n_tasks)
 
 
-@contextmanager
-def as_worker(cancelled: threading.Event | None = None) -> Iterator[None]:
-    """Mark this thread as one of a pool, so that it starts no threads of its own."""
-    outer = getattr(_worker, "cancelled", None)
-    _worker.cancelled = cancelled or outer or threading.Event()
-    try:
-        yield
-    finally:
-        _worker.cancelled = outer
-
-
-def stop_if_cancelled() -> None:
-    """End a long task early when its caller was interrupted or has failed."""
-    cancelled = getattr(_worker, "cancelled", None)
-    if cancelled is not None and cancelled.is_set():
-        raise CancelledError
-
-
-def thread_map(
-    function: Callable[[Task], Result], tasks: Sequence[Task], *, work: int
-) -> Iterator[Result]:
-    """Yield the results in order, holding only a few at once.
-
-    `work` is the rough number of array elements that all the tasks touch. Tasks are
-    cut by the data alone, so no result depends on the number of threads.
-    """
-    threaded = len(tasks) > 1 and work >= _MIN_THREADED_WORK
-    n_threads = min(thread_count(), len(tasks)) if threaded else 1
+def _map(
+    function: Callable[[Task], Result], tasks: Sequence[Task], n_threads: int
+) -> Generator[Result, None, None]:
     if n_threads == 1:
         yield from map(function, tasks)
         return
-
     cancelled = threading.Event()
 
     def run(task: Task) -> Result:

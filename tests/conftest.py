@@ -7,9 +7,21 @@ import pandas as pd
 import pytest
 from hypothesis import settings
 
+from skfwer import SelectFDP, SelectKFWER
+
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def seeded_default():
+    np.random.seed(0)  # noqa: NPY002, since random_state=None draws from here
+
+
+@pytest.fixture(params=[SelectKFWER, SelectFDP])
+def Selector(request):
+    return request.param
 
 
 @pytest.fixture

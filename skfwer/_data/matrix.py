@@ -27,7 +27,7 @@ def as_matrix(X: Any) -> Matrix:
     if frame_library(X) and 0 not in X.shape:
         X = frame_values(X)
     elif np.ma.isMaskedArray(X):
-        X = X.astype(float).filled(np.nan)
+        X = np.ma.filled(X.astype(float), np.nan)
     X = check_array(
         X, accept_sparse=["csr", "csc"], dtype=None, ensure_all_finite=False
     )

@@ -1,6 +1,7 @@
 """The moments of all of X: cut it up, measure the blocks in parallel, and merge."""
 
 from collections.abc import Callable
+from contextlib import closing
 from functools import reduce
 from itertools import islice, product
 
@@ -42,9 +43,13 @@ def measure(X: Matrix, target: Target) -> Moments:
             return block_moments(block, target[band])
 
     blocks = thread_map(run, list(product(panels, bands)), work=X.size)
-    joined = [reduce(merge, islice(blocks, len(bands))) for _ in panels]
-    next(blocks, None)  # lets the pool shut down
-    return side_by_side(joined)
+    with closing(blocks):
+        return side_by_side([reduce(merge, islice(blocks, len(bands))) for _ in panels])
+
+
+def measure_columns(X: Matrix) -> Moments:
+    """Measure each column as a whole, with no regard to y."""
+    return measure(X, Classes(np.zeros(1), np.zeros(X.shape[0], np.uint8)))
 
 
 def score_moments(test: Callable[[Moments], Scores], moments: Moments) -> Scores:

@@ -60,6 +60,12 @@ class Moments(NamedTuple):
         scale[scale == 0] = 1
         return means / scale, self.spread / scale
 
+    def varies(self) -> np.ndarray:
+        """Mark the columns that are not constant."""
+        if self.correlation is not None:
+            return self.spread[0] > 0
+        return np.add(*self.between_and_within()) > 0
+
     def between_and_within(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the sums of squares between and within groups, in a common unit."""
         means, spreads = self.standardised()

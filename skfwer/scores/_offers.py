@@ -15,7 +15,13 @@ from skfwer._data.matrix import Matrix, as_matrix
 from skfwer._exports import exported_from
 from skfwer.scores._measure import Scores, measure, score_moments
 from skfwer.scores._moments import Moments
-from skfwer.scores._targets import Classes, Numbers, Target
+from skfwer.scores._targets import (
+    Classes,
+    Numbers,
+    Target,
+    check_numbers,
+    warn_if_quantity,
+)
 
 Function = TypeVar("Function", bound=Callable[..., Scores])
 
@@ -47,10 +53,20 @@ class Offer:
 
     def read_target(self, y: Any, n_rows: int) -> Target:
         target = self.target.read(y, n_rows)
-        target.check_testable()
-        if self.check_classes and isinstance(target, Classes):
-            self.check_classes(target.labels, target.sizes)
+        if isinstance(target, Classes):
+            self.check_labels(target.labels, target.sizes)
+            warn_if_quantity(target.labels, target.sizes)
+        else:
+            check_numbers(n_rows, target.values.min() < target.values.max())
         return target
+
+    def check_labels(self, labels: np.ndarray, sizes: np.ndarray) -> None:
+        if len(labels) < 2:
+            raise ValueError(
+                f"y has only one class, {labels.tolist()[0]!r}; a test needs two or more."
+            )
+        if self.check_classes:
+            self.check_classes(labels, sizes)
 
     def score(self, X: Matrix, target: Target) -> Scores:
         """Score input that is already checked, and warn of nothing."""

@@ -39,9 +39,6 @@ class Classes:
     def __getitem__(self, rows: slice | np.ndarray) -> "Classes":
         return Classes(self.labels, self.codes[rows])
 
-    def check_testable(self) -> None:
-        check_class_sizes(self.labels, self.sizes)
-
     def basis(self) -> np.ndarray:
         """Return orthonormal, centred columns that span the class indicators."""
         root_sizes = np.sqrt(self.sizes)
@@ -68,18 +65,11 @@ class Numbers:
     def __getitem__(self, rows: slice | np.ndarray) -> "Numbers":
         return Numbers(self.values[rows])
 
-    def check_testable(self) -> None:
-        check_numbers(len(self.values), self.values.min() < self.values.max())
-
 
 Target = Classes | Numbers
 
 
-def check_class_sizes(labels: np.ndarray, sizes: np.ndarray) -> None:
-    if len(labels) < 2:
-        raise ValueError(
-            f"y has only one class, {labels.tolist()[0]!r}; a test needs two or more."
-        )
+def warn_if_quantity(labels: np.ndarray, sizes: np.ndarray) -> None:
     if labels.dtype.kind in "iuf" and len(labels) > max(sizes.sum() / 2, 5):
         warn(
             f"y has {len(labels)} distinct values in {sizes.sum()} rows, and each is "

@@ -1,0 +1,162 @@
+"""Measure a selector's error rate on the user's own X."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from joblib import Parallel, delayed
+from scipy.stats import binomtest
+from sklearn.base import clone
+from sklearn.feature_selection import SelectFdr, SelectFwe
+
+from skfwer._data.target import as_target
+from skfwer._exports import exported_from
+from skfwer._parameters import check_alpha, check_flag, check_n_jobs
+from skfwer._progress import progress
+from skfwer._selectors.base import BaseSelector
+from skfwer._warnings import warnings_ignored
+from skfwer.permutation._shuffles import (
+    check_n_permutations,
+    check_random_state,
+    draw_seed,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class AuditResult:
+    """How often the promise failed on shuffled y. Printing it gives the verdict."""
+
+    rate: float
+    confidence_interval: tuple[float, float]
+    alpha: float
+    n_selected: np.ndarray = field(repr=False)
+    _verdict: str = field(repr=False)
+
+    def __str__(self) -> str:
+        return self._verdict
+
+
+@exported_from("skfwer")
+def audit_error_rate(
+    selector: Any,
+    X: Any,
+    y: Any,
+    *,
+    n_permutations: int = 200,
+    random_state: Any = None,
+    n_jobs: int | None = None,
+    verbose: bool = False,
+) -> AuditResult:
+    """Check whether a selector keeps its promise on these data.
+
+    A clone is fitted on shuffles of y. Every feature is then useless, so each selection
+    is false, while X keeps its own distributions and dependence.
+
+    Parameters
+    ----------
+    selector : SelectKFWER, SelectFDP, SelectFwe or SelectFdr
+        It is not changed. `SelectKFWER` fails when it rejects k or more features, and
+        the others when they reject any. A top-up to `min_features` is not counted.
+    X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
+        The features.
+    y : array-like of shape (n_samples,)
+        The target.
+    n_permutations : int, default=200
+        The number of shuffles, each of which costs one `fit`.
+    random_state : int, RandomState, Generator or None, default=None
+        Seeds the shuffles, and those inside a permutation selector.
+    n_jobs : int, default=None
+        The number of fits to run at once.
+    verbose : bool, default=False
+        Show a progress bar. Needs tqdm.
+
+    Returns
+    -------
+    result : object
+        Frozen, with `rate` (the share of shuffles that failed), its exact binomial 95%
+        `confidence_interval`, the selector's `alpha`, and `n_selected` for each
+        shuffle. Printing it says whether the rate is compatible with alpha.
+
+    Notes
+    -----
+    A pass is no proof. The audit sees only the case where all features are useless.
+    Shuffling also erases two causes of false selections: a spread that differs between
+    classes, and dependence between rows.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skfwer import SelectKFWER, audit_error_rate
+    >>> X = np.random.default_rng(0).lognormal(size=(200, 500))
+    >>> y = np.arange(200) < 20
+    >>> audit = audit_error_rate(SelectKFWER(), X, y, random_state=0)
+    >>> audit.confidence_interval[0] > audit.alpha
+    True
+    """
+    smallest_failure, alpha = _promise_of(selector)
+    n_shuffles = check_n_permutations(n_permutations)
+    check_random_state(random_state)
+    check_n_jobs(n_jobs)
+    if y is None:
+        raise ValueError("The audit shuffles y, so y cannot be None.")
+    y = as_target(y, X.shape[0] if hasattr(X, "shape") else len(X))
+
+    seed = draw_seed(random_state)
+    tasks = (delayed(_fit_shuffled)(selector, X, y, seed, b) for b in range(n_shuffles))
+    n_selected = np.zeros(n_shuffles, dtype=int)
+    n_failures = 0
+    with progress(n_shuffles, shown=check_flag("verbose", verbose)) as advance:
+        for b, rejected in enumerate(Parallel(n_jobs, return_as="generator")(tasks)):
+            n_selected[b] = rejected.sum()
+            n_failures += int(n_selected[b] >= min(smallest_failure, len(rejected)))
+            advance(1)
+
+    low, high = binomtest(n_failures, n_shuffles).proportion_ci(0.95, "exact")
+    rate = n_failures / n_shuffles
+    verdict = (
+        f"The promise failed in {n_failures} of {n_shuffles} shuffles, a rate of "
+        f"{rate:.3g} (95% interval {low:.2g} to {high:.2g}), which is "
+        f"{_judgement(selector, low <= alpha, alpha)}"
+    )
+    return AuditResult(rate, (float(low), float(high)), alpha, n_selected, verdict)
+
+
+def _promise_of(selector: Any) -> tuple[int, float]:
+    """Return how many selections make a failure when all are false, and alpha."""
+    if isinstance(selector, BaseSelector):
+        rate = selector._check_parameters()
+        return rate.smallest_failure, rate.alpha
+    if isinstance(selector, SelectFwe | SelectFdr):
+        return 1, check_alpha(selector.alpha)
+    raise TypeError(
+        "selector must be a SelectKFWER, SelectFDP, SelectFwe or SelectFdr, which promise "
+        f"an error rate; got {selector!r}."
+    )
+
+
+def _fit_shuffled(
+    selector: Any, X: Any, y: np.ndarray, seed: int, number: int
+) -> np.ndarray:
+    rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(2006, number)))
+    shuffled, selector = rng.permutation(y), clone(selector)
+    with warnings_ignored:
+        if not isinstance(selector, BaseSelector):
+            return selector.fit(X, shuffled).get_support()
+        selector.set_params(random_state=rng, memory=None, verbose=False)
+        return selector.fit(X, shuffled).rejected_
+
+
+def _judgement(selector: Any, compatible: bool, alpha: float) -> str:
+    if compatible:
+        return f"compatible with alpha={alpha:g}."
+    if getattr(selector, "method", None) == "permutation":
+        advice = (
+            "permutations are exact here unless score_func is random or keeps state, so "
+            "repeat the audit with a larger n_permutations"
+        )
+    elif isinstance(selector, BaseSelector):
+        advice = "use method='permutation', or a score_func that suits these data"
+    else:
+        ours = "SelectFDP" if isinstance(selector, SelectFdr) else "SelectKFWER"
+        advice = f"use skfwer.{ours}(method='permutation')"
+    return f"not compatible with alpha={alpha:g}: {advice}."

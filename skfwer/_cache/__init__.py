@@ -1,0 +1,1 @@
+"""What `memory=` stores, and the keys that keep it from going stale."""

@@ -1,0 +1,253 @@
+"""Plot a fitted selector."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from skfwer._exports import exported_from
+from skfwer._extras import import_extra
+from skfwer._parameters import check_choice, check_integer
+from skfwer._selectors.base import BaseSelector
+from skfwer._selectors.outcome import best_first
+
+_MOST_POINTS = 2000
+_LONGEST_NAME = 28
+_CURVE = "skfwer-curve"  # marks our lines on a shared axes
+
+
+@exported_from("skfwer")
+class SelectionDisplay:
+    """A plot of what a selector decided. Make one with `from_estimator`.
+
+    Parameters
+    ----------
+    pvalues : ndarray of shape (n_features,)
+        The p-values, smallest first and NaN last.
+    adjusted_pvalues : ndarray of shape (n_features,)
+        Their adjusted values, in that order.
+    critical_values : ndarray of shape (n_features,)
+        The thresholds by rank.
+    alpha : float
+        The level at which features are rejected.
+    promise : str, default=""
+        The title.
+    name : str, default="selector"
+        The name in the legend.
+    top_names : sequence of str, default=()
+        The names of the first few features.
+
+    Attributes
+    ----------
+    ax_ : matplotlib Axes
+        The axes drawn on.
+    figure_ : matplotlib Figure
+        Their figure.
+    line_ : matplotlib Line2D
+        The p-values, or the path.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_breast_cancer
+    >>> from skfwer import SelectFDP, SelectionDisplay
+    >>> selector = SelectFDP().fit(*load_breast_cancer(return_X_y=True))
+    >>> SelectionDisplay.from_estimator(selector).ax_.get_title()
+    'P(FDP > 0.1) ≤ 0.05'
+    """
+
+    def __init__(
+        self,
+        *,
+        pvalues: np.ndarray,
+        adjusted_pvalues: np.ndarray,
+        critical_values: np.ndarray,
+        alpha: float,
+        promise: str = "",
+        name: str = "selector",
+        top_names: Sequence[str] = (),
+    ) -> None:
+        self.pvalues = pvalues
+        self.adjusted_pvalues = adjusted_pvalues
+        self.critical_values = critical_values
+        self.alpha = alpha
+        self.promise = promise
+        self.name = name
+        self.top_names = top_names
+
+    @classmethod
+    def from_estimator(
+        cls,
+        selector: Any,
+        *,
+        kind: str = "pvalues",
+        ax: Any = None,
+        name: str | None = None,
+        n_labels: int = 5,
+        **line_kwargs: Any,
+    ) -> "SelectionDisplay":
+        """Plot a fitted selector.
+
+        Parameters
+        ----------
+        selector : SelectKFWER or SelectFDP
+            A fitted selector.
+        kind : {"pvalues", "path"}, default="pvalues"
+            The sorted p-values against the critical values, or the number of features
+            selected against alpha. Neither counts a top-up to `min_features`.
+        ax : matplotlib Axes, default=None
+            Where to draw. Several selectors can share one.
+        name : str, default=None
+            The name in the legend. By default, the promise and the method.
+        n_labels : int, default=5
+            How many of the top features to name. Only the first selector on an axes
+            names any.
+        **line_kwargs : dict
+            Passed to matplotlib's `plot`.
+
+        Returns
+        -------
+        display : SelectionDisplay
+            The display, already drawn.
+        """
+        if not isinstance(selector, BaseSelector):
+            raise TypeError(
+                f"selector must be a SelectKFWER or a SelectFDP; got {selector!r}. From "
+                "a Pipeline, pass that step."
+            )
+        check_is_fitted(selector)
+        check_integer("n_labels", n_labels, minimum=0)
+        order = best_first(selector.scores_, selector.pvalues_)
+        fitted = selector._fitted_with
+        display = cls(
+            pvalues=selector.pvalues_[order],
+            adjusted_pvalues=selector.adjusted_pvalues_[order],
+            critical_values=selector.critical_values_,
+            alpha=fitted["alpha"],
+            promise=fitted["formula"],
+            name=f"{fitted['formula']}, {fitted['method']}" if name is None else name,
+            top_names=selector._names_of(order[:n_labels]),
+        )
+        return display.plot(ax, kind=kind, **line_kwargs)
+
+    def plot(
+        self, ax: Any = None, *, kind: str = "pvalues", **line_kwargs: Any
+    ) -> "SelectionDisplay":
+        """Draw the display, with arguments as for `from_estimator`, and return it."""
+        check_choice("kind", kind, ["pvalues", "path"])
+        if ax is None:
+            pyplot = import_extra(
+                "matplotlib.pyplot", extra="plot", needed_by="SelectionDisplay"
+            )
+            ax = pyplot.subplots(layout="constrained")[1]
+        self.ax_, self.figure_ = ax, ax.figure
+        first = not any(line.get_gid() == _CURVE for line in ax.lines)
+        n_rejected = int(np.count_nonzero(self.adjusted_pvalues <= self.alpha))
+        label = f"{self.name}: {n_rejected:,} selected".replace("$", r"\$")
+        style = {"label": label, "gid": _CURVE} | line_kwargs
+        if kind == "path":
+            self._plot_path(n_rejected, style)
+        else:
+            self._plot_pvalues(n_rejected, style, with_names=first)
+
+        promises = [] if first else ax.get_title().split("\n")
+        ax.set_title(
+            "\n".join(dict.fromkeys([*promises, self.promise])), parse_math=False
+        )
+        ax.legend(
+            loc="upper left" if kind == "path" else "lower right", fontsize="small"
+        )
+        return self
+
+    def _plot_pvalues(
+        self, n_rejected: int, style: dict[str, Any], *, with_names: bool
+    ) -> None:
+        ax = self.ax_
+        ranks = _thinned(len(self.pvalues), keep=n_rejected)
+        critical = self.critical_values[ranks - 1]
+        # A log axis has no 0, so such p-values stand just below all else.
+        positive = np.r_[self.pvalues[self.pvalues > 0][:1], critical[critical > 0], 1]
+        floor = max(positive.min() / 100, 1e-300)
+        heights = np.maximum(self.pvalues[ranks - 1], floor)
+        dots = {"marker": ".", "linestyle": "none", "markersize": 4}
+        (self.line_,) = ax.plot(ranks, heights, **_with_defaults(style, dots))
+        color = self.line_.get_color()
+        ax.plot(
+            ranks, np.where(critical > 0, critical, np.nan), "--", color=color, lw=1
+        )
+        if n_rejected:
+            ax.axvline(n_rejected + 0.5, color=color, linestyle=":", linewidth=1.2)
+        at_floor = self.pvalues[ranks - 1] < floor
+        if at_floor.any():
+            label = "p = 0" if floor > 1e-300 else "p < 1e-300"
+            ax.plot(
+                ranks[at_floor], heights[at_floor], "v", color=color, ms=5, label=label
+            )
+        ax.set(xscale="log", yscale="log", ylabel="p-value (dashed: critical value)")
+        ax.set_xlabel("rank (dotted: end of the selection)")
+        ax.autoscale(axis="y")
+        ax.set_ylim(top=min(ax.get_ylim()[1], 2))
+        if with_names:
+            self._name_points(heights[: len(self.top_names)])
+
+    def _name_points(self, heights: np.ndarray) -> None:
+        """Stack the names in the empty corner under the curve, so none can overlap."""
+        for index, (name, height) in enumerate(
+            zip(self.top_names, heights, strict=False)
+        ):
+            if np.isnan(height):
+                break
+            short = (
+                name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 1]}…"
+            )
+            self.ax_.annotate(
+                short,
+                (index + 1, height),
+                xytext=(0.62, 0.25 + index * min(0.055, 0.6 / len(heights))),
+                textcoords="axes fraction",
+                va="center",
+                fontsize="small",
+                parse_math=False,
+                arrowprops={
+                    "arrowstyle": "-",
+                    "color": "0.75",
+                    "lw": 0.6,
+                    "relpos": (0, 0.5),
+                },
+            )
+
+    def _plot_path(self, n_rejected: int, style: dict[str, Any]) -> None:
+        ax = self.ax_
+        adjusted = np.sort(self.adjusted_pvalues)
+        low, high = min(1e-4, self.alpha / 10), max(0.5, self.alpha)
+        steps = adjusted[(adjusted > low) & (adjusted < high)]
+        if len(steps) > _MOST_POINTS:
+            steps = np.geomspace(low, high, _MOST_POINTS)
+        alphas = np.unique(np.r_[low, steps, self.alpha, high])
+        counts = np.searchsorted(adjusted, alphas, side="right")
+        line_style = _with_defaults(style, {"drawstyle": "steps-post"})
+        (self.line_,) = ax.plot(alphas, counts, **line_style)
+        ax.plot(self.alpha, n_rejected, "o", color=self.line_.get_color())
+        ax.set(
+            xscale="log", xlabel="alpha (dot: as fitted)", ylabel="features selected"
+        )
+        most = max(max(line.get_ydata()) for line in ax.lines)
+        ax.set_ylim(-0.02 * max(most, 1), 1.05 * max(most, 1))
+        ax.yaxis.get_major_locator().set_params(integer=True)
+
+
+def _thinned(s: int, keep: int) -> np.ndarray:
+    """Return ranks that a log axis cannot tell from all, with both sides of the cut."""
+    spaced = (
+        np.geomspace(1, s, _MOST_POINTS).round()
+        if s > _MOST_POINTS
+        else np.arange(s) + 1
+    )
+    return np.unique(np.r_[spaced, keep, keep + 1].clip(1, s)).astype(int)
+
+
+def _with_defaults(style: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
+    from matplotlib.cbook import normalize_kwargs
+    from matplotlib.lines import Line2D
+
+    return defaults | normalize_kwargs(style, Line2D)

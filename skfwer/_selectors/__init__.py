@@ -1,0 +1,1 @@
+"""The selectors, which join scores, procedures and permutations."""

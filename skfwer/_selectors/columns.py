@@ -1,0 +1,119 @@
+"""Take the selected columns out of X, and put them back, in any container."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn import get_config
+from sklearn.base import BaseEstimator
+from sklearn.feature_selection import SelectorMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from skfwer._data.errors import columns_known_as
+from skfwer._data.frames import column_names, frame_library, take_columns
+from skfwer._data.matrix import Matrix, as_matrix, is_dask
+
+
+class ColumnSelector(SelectorMixin, BaseEstimator):
+    """Replaces what the inherited methods get wrong.
+
+    They compute a Dask array, widen the dtypes of a polars frame, and fail or warn a
+    second time when nothing is selected.
+    """
+
+    def transform(self, X: Any) -> Any:
+        """Reduce X to the selected features.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
+            Data with the columns seen in `fit`.
+
+        Returns
+        -------
+        selected : array of shape (n_samples, n_selected)
+            NaN is kept, a sparse matrix stays sparse, and a Dask array stays lazy. With
+            `set_output`, a frame keeps its names, index and dtypes.
+        """
+        mask = self.get_support()
+        library = frame_library(X)
+        if library is None:
+            return self._as_matrix(X, reset=False)[:, np.flatnonzero(mask)]
+        validate_data(self, X, reset=False, skip_check_array=True)
+        selected = take_columns(X, mask)
+        output = getattr(self, "_output", None) or get_config()["transform_output"]
+        return selected if output == library else _values(selected, X.shape[0])
+
+    def inverse_transform(self, X: Any) -> Any:
+        """Put the selected features back in their places, with zeros for the rest.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_selected)
+            Data as `transform` returns them.
+
+        Returns
+        -------
+        widened : array of shape (n_samples, n_features)
+            Sparse or lazy if X is.
+        """
+        mask = self.get_support()
+        X = _values(X, np.shape(X)[0]) if np.ndim(X) == 2 else as_matrix(X)
+        if X.shape[1] != mask.sum():
+            raise ValueError(
+                f"X has {X.shape[1]} features, but {type(self).__name__} selected "
+                f"{mask.sum()}."
+            )
+        return _widened(X, mask)
+
+    def set_output(self, *, transform: str | None = None) -> Any:
+        """Make `transform` return "default", "pandas" or "polars" output."""
+        if transform is not None:
+            self._output = transform  # scikit-learn has no public way to read it back
+        return super().set_output(transform=transform)
+
+    def __sklearn_clone__(self) -> Any:
+        return (
+            super()
+            .__sklearn_clone__()
+            .set_output(transform=getattr(self, "_output", None))
+        )
+
+    def _as_matrix(self, X: Any, *, reset: bool) -> Matrix:
+        """Read X, and record or check the number and the names of its columns."""
+        matrix = as_matrix(X)
+        named = X if hasattr(X, "columns") else matrix
+        validate_data(self, named, reset=reset, skip_check_array=True)
+        return matrix
+
+    def _names_of(self, columns: np.ndarray) -> list[str]:
+        if hasattr(self, "feature_names_in_"):
+            return self.feature_names_in_[columns].tolist()
+        return [f"x{column}" for column in columns.tolist()]
+
+    def _get_support_mask(self) -> np.ndarray:
+        check_is_fitted(self)
+        return self._support.copy()
+
+
+def _values(X: Any, n_rows: int) -> Matrix:
+    """Do as `as_matrix`, but allow a table with no columns."""
+    if np.shape(X)[1] == 0:
+        return np.empty((n_rows, 0)) if frame_library(X) or isinstance(X, list) else X
+    with columns_known_as(column_names(X)):
+        return as_matrix(X)
+
+
+def _widened(X: Matrix, mask: np.ndarray) -> Matrix:
+    shape = X.shape[0], len(mask)
+    if sparse.issparse(X):
+        X = X.tocsc()
+        indptr = X.indptr[np.r_[0, np.cumsum(mask)]]
+        return type(X)((X.data, X.indices, indptr), shape=shape, copy=True)
+    if is_dask(X):
+        zeros = np.zeros_like(X, shape=(shape[0], 1))
+        source = np.where(mask, np.cumsum(mask) - 1, X.shape[1])
+        return np.concatenate([X, zeros], axis=1)[:, source]
+    widened = np.zeros(shape, dtype=X.dtype)
+    widened[:, mask] = X
+    return widened

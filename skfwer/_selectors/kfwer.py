@@ -1,0 +1,114 @@
+"""The selector that bounds the number of useless features."""
+
+from collections.abc import Callable
+from typing import Any
+
+from skfwer._exports import exported_from
+from skfwer._selectors.base import BaseSelector
+from skfwer.procedures._rates import KFWER
+from skfwer.scores import f_classif
+
+
+@exported_from("skfwer")
+class SelectKFWER(BaseSelector):
+    """Select features so that P(k or more of them are useless) <= alpha.
+
+    A feature is useless when the null hypothesis of `score_func` holds for it.
+
+    Parameters
+    ----------
+    score_func : callable, default=skfwer.scores.f_classif
+        `score_func(X, y)` returns `(statistics, pvalues)`, or an object with
+        `.statistic` and `.pvalue`, with one value for each column.
+    k : int, default=1
+        The number of useless features that counts as a failure. It is not the number
+        to select. With k=1, "stepdown" is Holm's procedure.
+    alpha : float in (0, 1), default=0.05
+        The largest allowed chance of a failure.
+    method : str, default="stepdown"
+        "stepdown" and the stricter "single-step" need valid p-values, and hold under
+        any dependence. "guo-romano" also needs the useless features to be independent,
+        and fails on correlated data. "permutation" needs no valid p-values, only
+        exchangeable rows, useless features that are jointly independent of y, and a
+        score that treats each column alone. A feature that differs between classes in
+        spread alone is then not useless.
+    min_features : int, default=0
+        Top a smaller selection up with the best-ranked testable features, so that the
+        next step of a Pipeline has columns. `guarantee_` says if that is still covered.
+    n_permutations : int, default=999
+        Shuffles of y for "permutation", at most ten million. More make the selection
+        vary less with `random_state`. Small samples are enumerated in full instead.
+    random_state : int, RandomState, Generator or None, default=None
+        Seeds the shuffles. An integer gives one result, whatever `n_jobs`.
+    n_jobs : int, default=None
+        Processes for shuffles that call the score function. `f_classif`,
+        `f_regression` and the rank scores shuffle on threads instead.
+    memory : path or joblib.Memory, default=None
+        Caches the scores and, if `random_state` is an integer, the shuffles, so that a
+        grid search over the threshold does not repeat them.
+    verbose : bool, default=False
+        Show a progress bar for the shuffles. Needs tqdm.
+
+    Attributes
+    ----------
+    scores_ : ndarray of shape (n_features,)
+        The statistics from `score_func`.
+    pvalues_ : ndarray of shape (n_features,)
+        The p-values from `score_func`.
+    adjusted_pvalues_ : ndarray of shape (n_features,)
+        The smallest alpha that rejects each feature.
+    critical_values_ : ndarray of shape (n_features,)
+        The thresholds by rank, from the smallest p-value to the largest.
+    rejected_ : ndarray of bool of shape (n_features,)
+        The features that carry the guarantee. `get_support()` adds any top-up.
+    guarantee_ : str
+        The promise with its numbers, and what it assumes.
+    n_features_in_ : int
+        The number of features seen in `fit`.
+    feature_names_in_ : ndarray of shape (n_features,)
+        Their names, if X had names that are all strings.
+
+    See Also
+    --------
+    SelectFDP : Bound the proportion of useless features.
+    kfwer_control : The same procedures on p-values.
+    audit_error_rate : Check the promise on your own data.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_breast_cancer
+    >>> from skfwer import SelectKFWER
+    >>> X, y = load_breast_cancer(return_X_y=True)
+    >>> SelectKFWER(k=2).fit_transform(X, y).shape
+    (569, 25)
+    """
+
+    def __init__(
+        self,
+        score_func: Callable[..., Any] = f_classif,
+        *,
+        k: int = 1,
+        alpha: float = 0.05,
+        method: str = "stepdown",
+        min_features: int = 0,
+        n_permutations: int = 999,
+        random_state: Any = None,
+        n_jobs: int | None = None,
+        memory: Any = None,
+        verbose: bool = False,
+    ) -> None:
+        self.k = k
+        super().__init__(
+            score_func,
+            alpha,
+            method,
+            min_features,
+            n_permutations,
+            random_state,
+            n_jobs,
+            memory,
+            verbose,
+        )
+
+    def _error_rate(self) -> KFWER:
+        return KFWER.checked(self.k, self.alpha)

@@ -1,0 +1,68 @@
+"""Top a selection up, and put the outcome in words."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from skfwer._warnings import warn
+from skfwer.procedures._rates import FDP, ErrorRate
+from skfwer.procedures._result import ControlResult
+
+
+def best_first(statistics: np.ndarray, pvalues: np.ndarray) -> np.ndarray:
+    """Order the features by p-value; a larger statistic breaks ties, as at p = 0."""
+    return np.lexsort((-np.abs(statistics), pvalues))
+
+
+def topped_up(
+    rejected: np.ndarray,
+    statistics: np.ndarray,
+    pvalues: np.ndarray,
+    min_features: int,
+    varies: Callable[[], np.ndarray],
+) -> np.ndarray:
+    """Add the best testable features. `varies()` marks the columns that are not constant."""
+    support = rejected.copy()
+    if rejected.sum() >= min_features:
+        return support
+    testable = pvalues < 1
+    if testable.sum() < min_features:
+        testable |= (pvalues == 1) & varies()
+    if testable.sum() < min_features:
+        warn(
+            f"min_features={min_features}, but only {testable.sum()} of {len(pvalues)} "
+            "features can be tested, and no others are selected."
+        )
+    order = best_first(statistics, pvalues)
+    support[order[testable[order]][:min_features]] = True
+    return support
+
+
+def guarantee(result: ControlResult, support: np.ndarray, rate: ErrorRate) -> str:
+    n_rejected, n_selected = result.rejected.sum(), support.sum()
+    if n_selected == n_rejected:
+        return f"{result._promise}."
+    topping = f"min_features topped the selection up from {n_rejected} to {n_selected}"
+    if n_selected < rate.smallest_failure:  # Lehmann and Romano, Remark 2.1
+        return (
+            f"{result._promise}; {topping}, which is fewer than k and so still covered."
+        )
+    return f"{result._promise}; {topping}, which is not covered: only rejected_ is."
+
+
+def why_empty(
+    result: ControlResult, pvalues: np.ndarray, rate: ErrorRate, method: str
+) -> str:
+    if not (pvalues < 1).any():
+        return (
+            "No features were selected: every p-value is 1 or NaN, and the threshold is "
+            f"{result.critical_values[0]:.3g}. Check that X varies and suits score_func."
+        )
+    looser = "alpha" if isinstance(rate, FDP) else "alpha or k"
+    other = "another score_func" if method == "permutation" else "method='permutation'"
+    return (
+        f"No features were selected: the smallest p-value, {np.nanmin(pvalues):.3g}, "
+        f"missed its threshold of {result.critical_values[0]:.3g}. Try more rows, a "
+        f"larger {looser}, or {other}; or set min_features so that the next step always "
+        "has columns."
+    )

@@ -1,0 +1,131 @@
+"""From observed p-values and shuffles of y to rejections."""
+
+from bisect import bisect_right
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import ceil, factorial, prod
+from typing import Any
+
+import numpy as np
+
+from skfwer._data.matrix import Matrix
+from skfwer._progress import progress
+from skfwer.permutation._calibration import Calibration, Null
+from skfwer.permutation._null import null_distribution
+from skfwer.permutation._order_statistics import CalibratedBound, KthSmallest
+from skfwer.permutation._shuffles import (
+    AllRelabellings,
+    Shuffles,
+    choose_shuffles,
+    groups_of,
+)
+from skfwer.permutation._westfall_young import WestfallYoung
+from skfwer.procedures._rates import FDP, ErrorRate, promise
+from skfwer.procedures._result import ControlResult
+from skfwer.scores._scorer import Scorer
+from skfwer.scores._targets import Numbers
+
+_ASSUMPTION = (
+    "the rows are exchangeable, the useless features are jointly independent of y (one "
+    "that differs in spread alone is not), and each p-value depends on its own column only"
+)
+
+
+@dataclass(frozen=True)
+class PermutationTest:
+    scorer: Scorer
+    shuffles: Shuffles
+
+    @classmethod
+    def checked(
+        cls, scorer: Scorer, n_permutations: int, seed: int
+    ) -> "PermutationTest":
+        if scorer.y is None:
+            raise ValueError(
+                "method='permutation' shuffles y, so it requires y to be passed, but the "
+                "target y is None."
+            )
+        return cls(scorer, choose_shuffles(groups_of(scorer.y), n_permutations, seed))
+
+    def control(
+        self,
+        X: Matrix,
+        pvalues: np.ndarray,
+        rate: ErrorRate,
+        *,
+        n_jobs: int | None,
+        verbose: bool,
+        recall: Callable[[Any, Callable[[], Null]], Null],
+    ) -> ControlResult:
+        """`recall(key, compute)` may return what an earlier `compute()` returned."""
+        order = np.argsort(pvalues, kind="stable")
+        ordered = np.fmin(pvalues[order], 1)
+        count = self.shuffles.count
+        calibration = _calibration(rate, ordered, count)
+
+        def shuffle() -> Null:
+            with progress(count, shown=verbose) as advance:
+                return null_distribution(
+                    X,
+                    self.scorer,
+                    order,
+                    calibration,
+                    self.shuffles,
+                    n_jobs=n_jobs,
+                    advance=advance,
+                )
+
+        null = recall((calibration.key, self.shuffles, pvalues), shuffle)
+        levels = (1 + calibration.count_events(null)) / (count + 1)
+        too_many = bisect_right(
+            range(1, count + 1), rate.alpha, key=lambda n: n / (count + 1)
+        )
+        critical = np.zeros(len(order))
+        if too_many:
+            critical = np.nextafter(calibration.thresholds(null, too_many), 0)
+        # Whatever the rounding, a rank passes exactly when p <= its critical value.
+        critical = np.where(
+            levels <= rate.alpha,
+            np.maximum(critical, ordered),
+            np.minimum(critical, np.nextafter(ordered, -1)),
+        )
+        adjusted = np.where(
+            np.isnan(pvalues[order]), np.nan, calibration.monotone(levels)
+        )
+        sentence = promise(rate, _ASSUMPTION)
+        return ControlResult._from_ranks(
+            order, adjusted, critical, rate.alpha, sentence
+        )
+
+    def obstacle(self, alpha: float) -> str | None:
+        """Say why no data could give a selection at this alpha, if that is so."""
+        total = self.shuffles.count + 1
+        if not isinstance(self.shuffles, AllRelabellings):
+            if 1 / total <= alpha:
+                return None
+            return (
+                f"with n_permutations={total - 1} no adjusted p-value can be below "
+                f"1/{total}, and alpha is {alpha:g}. Use n_permutations="
+                f"{ceil(1 / alpha) - 1} or, better, far more."
+            )
+        sizes = np.bincount(self.shuffles.groups).tolist()
+        # Swapping the names of equally large classes changes no two-sided test.
+        as_classes = len(sizes) == 2 or (
+            min(sizes) > 1 and not isinstance(self.scorer.target, Numbers)
+        )
+        ties = prod(map(factorial, Counter(sizes).values())) if as_classes else 1
+        if ties / total <= alpha:
+            return None
+        return (
+            f"these {sum(sizes)} rows can be relabelled in only {total} ways, so a "
+            f"two-sided test gives no adjusted p-value below {ties}/{total}, and alpha is "
+            f"{alpha:g}. Collect more rows, raise alpha, or use method='stepdown'."
+        )
+
+
+def _calibration(rate: ErrorRate, ordered: np.ndarray, n_shuffles: int) -> Calibration:
+    if isinstance(rate, FDP):
+        return CalibratedBound(ordered, rate.gamma)
+    k = min(rate.k, len(ordered))
+    return WestfallYoung(ordered, n_shuffles) if k == 1 else KthSmallest(ordered, k)

@@ -1,0 +1,119 @@
+"""The rearrangements of y. Each can be made alone, so no block size changes them."""
+
+from dataclasses import dataclass
+from math import comb
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from sklearn import utils
+
+from skfwer._parameters import check_integer
+
+MOST_PERMUTATIONS = 10_000_000
+
+
+def check_n_permutations(n_permutations: Any) -> int:
+    count = check_integer("n_permutations", n_permutations, minimum=1)
+    if count > MOST_PERMUTATIONS:
+        raise ValueError(
+            f"n_permutations must be at most {MOST_PERMUTATIONS:,}; got {count}."
+        )
+    return count
+
+
+def check_random_state(random_state: Any) -> None:
+    if isinstance(random_state, np.random.RandomState | np.random.Generator | None):
+        return
+    if not isinstance(random_state, Integral) or int(random_state) < 0:
+        raise ValueError(
+            "random_state must be None, an integer >= 0, a RandomState or a Generator; "
+            f"got {random_state!r}."
+        )
+
+
+def draw_seed(random_state: Any) -> int:
+    """Return an integer as it is, and draw one from anything else."""
+    if isinstance(random_state, Integral):
+        return int(random_state)
+    if isinstance(random_state, np.random.Generator):
+        return int(random_state.integers(2**63))
+    return int(utils.check_random_state(random_state).randint(2**63, dtype=np.int64))
+
+
+@dataclass(frozen=True)
+class RandomShuffles:
+    """Independent, uniform shuffles."""
+
+    n_rows: int
+    count: int
+    seed: int
+
+    def rows(self, span: slice) -> np.ndarray:
+        """Return one line of row numbers for each shuffle in the span."""
+        # The spawn key keeps these apart from data that the user made with this seed.
+        bits = np.random.PCG64(np.random.SeedSequence(self.seed, spawn_key=(2005,)))
+        bits.advance(span.start * self.n_rows)
+        shape = (span.stop - span.start, self.n_rows)
+        return np.random.Generator(bits).random(shape).argsort(axis=1)
+
+
+@dataclass(frozen=True)
+class AllRelabellings:
+    """Every distinct rearrangement but the observed one, which levels count apart."""
+
+    groups: np.ndarray  # equal entries of y share a number
+    count: int
+
+    def rows(self, span: slice) -> np.ndarray:
+        """Number the arrangements of the sorted groups; 0 would be the observed one."""
+        by_group = np.argsort(self.groups, kind="stable")
+        sizes = np.bincount(self.groups)
+        a_row_of = by_group[np.cumsum(sizes) - sizes]
+
+        number = np.arange(span.start + 1, span.stop + 1)
+        each = np.arange(len(number))
+        left = np.tile(sizes, (len(number), 1))
+        ways = np.full(len(number), self.count + 1)
+        rows = np.empty((len(number), len(by_group)), dtype=np.intp)
+        for placed, row in enumerate(by_group):
+            ways_by_group = ways[:, None] * left // (len(by_group) - placed)
+            ends = ways_by_group.cumsum(axis=1)
+            group = (ends <= number[:, None]).sum(axis=1)
+            ways = ways_by_group[each, group]
+            number -= ends[each, group] - ways
+            left[each, group] -= 1
+            rows[:, row] = a_row_of[group]
+        return rows
+
+
+Shuffles = RandomShuffles | AllRelabellings
+
+
+def groups_of(y: np.ndarray) -> np.ndarray:
+    """Number the distinct rows of y."""
+    if y.dtype.kind == "O":  # these may have no order
+        numbers: dict[Any, int] = {}
+        lines = map(tuple, y.reshape(len(y), -1))
+        return np.array([numbers.setdefault(line, len(numbers)) for line in lines])
+    return np.unique(y, axis=0 if y.ndim > 1 else None, return_inverse=True)[1].ravel()
+
+
+def count_relabellings(sizes: np.ndarray) -> int:
+    """Return their number, or any larger than `MOST_PERMUTATIONS + 1` if it is."""
+    count, placed = 1, 0
+    for size in sizes.tolist():
+        placed += size
+        count *= comb(placed, min(size, placed - size, 30))  # C(60, 30) is far above
+        if count > MOST_PERMUTATIONS + 1:
+            break
+    return count
+
+
+def choose_shuffles(groups: np.ndarray, n_permutations: int, seed: int) -> Shuffles:
+    n_relabellings = count_relabellings(np.bincount(groups))
+    if n_relabellings == 1:
+        raise ValueError("y has only one class or value, so shuffling changes nothing.")
+    if n_relabellings <= n_permutations + 1:
+        return AllRelabellings(groups, n_relabellings - 1)
+    return RandomShuffles(len(groups), n_permutations, seed)

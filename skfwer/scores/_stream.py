@@ -1,0 +1,115 @@
+"""Moments gathered batch by batch."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from skfwer.scores._measure import Scores, score_moments
+from skfwer.scores._moments import Moments, merge
+from skfwer.scores._offers import Offer
+from skfwer.scores._targets import Classes, Target, check_numbers
+
+
+@dataclass(frozen=True)
+class Stream:
+    """All that is kept of the rows so far.
+
+    A numeric target has no `labels`. Its `sizes` hold the number of rows, and `y_range`
+    its least and greatest value.
+    """
+
+    moments: Moments
+    sizes: np.ndarray
+    labels: np.ndarray | None = None
+    y_range: np.ndarray | None = None
+    declared: np.ndarray | None = None  # the only labels allowed, if the user gave them
+
+    @classmethod
+    def of(cls, moments: Moments, target: Target) -> "Stream":
+        if isinstance(target, Classes):
+            return cls(moments, target.sizes, labels=target.labels)
+        y = target.values
+        return cls(moments, np.array([len(y)]), y_range=np.array([y.min(), y.max()]))
+
+    def to_arrays(self) -> dict[str, np.ndarray | None]:
+        """Return the form that fitted selectors store, which must stay readable."""
+        rest = {name: value for name, value in vars(self).items() if name != "moments"}
+        return self.moments._asdict() | rest
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Any]) -> "Stream":
+        rest = dict(arrays)
+        return cls(Moments(*map(rest.pop, Moments._fields)), **rest)
+
+    def then(self, batch: "Stream") -> "Stream":
+        if self.labels is not None and batch.labels is not None:
+            return self._then_classes(self.labels, batch, batch.labels)
+        if self.y_range is None or batch.y_range is None:
+            raise ValueError(
+                "score_func has changed between classification and regression since the "
+                "earlier rows. Start again with a clone of the selector."
+            )
+        y_range = np.sort(np.r_[self.y_range, batch.y_range])[[0, -1]]
+        moments = merge(self.moments, batch.moments)
+        return Stream(moments, self.sizes + batch.sizes, y_range=y_range)
+
+    def _then_classes(
+        self, old: np.ndarray, batch: "Stream", new: np.ndarray
+    ) -> "Stream":
+        if _is_text(old) != _is_text(new):
+            raise ValueError(
+                f"y has labels such as {new.tolist()[0]!r}, but the earlier rows had "
+                f"labels such as {old.tolist()[0]!r}."
+            )
+        labels = np.union1d(old, new)
+        sizes = np.zeros(len(labels), dtype=np.int64)
+        parts = []
+        for part, own_labels in ((self, old), (batch, new)):
+            positions = np.searchsorted(labels, own_labels)
+            sizes[positions] += part.sizes
+            parts.append(part.moments.regrouped(positions, len(labels)))
+        return Stream(merge(*parts), sizes, labels, declared=self.declared)
+
+    def restricted_to(self, classes: Any) -> "Stream":
+        """Check the labels against `classes`, or against those given before."""
+        if self.labels is None:
+            if classes is not None:
+                raise ValueError("classes was given, but the score takes a numeric y.")
+            return self
+        declared = self.declared if classes is None else np.unique(np.asarray(classes))
+        if declared is None:
+            return self
+        allowed = declared.tolist()
+        if self.declared is not None and self.declared.tolist() != allowed:
+            raise ValueError(
+                f"classes={allowed} is not the same as on the earlier call to "
+                f"partial_fit, {self.declared.tolist()}."
+            )
+        if strangers := set(self.labels.tolist()) - set(allowed):
+            raise ValueError(
+                f"y has the label {min(strangers)!r}, which is not in classes={allowed}."
+            )
+        return replace(self, declared=declared)
+
+    def obstacle(self, offer: Offer) -> str | None:
+        """Return the error that `fit` would raise on these rows. More may mend it."""
+        try:
+            if self.labels is not None:
+                offer.check_labels(self.labels, self.sizes)
+            elif self.y_range is not None:
+                check_numbers(self.sizes[0], self.y_range[0] < self.y_range[1])
+        except ValueError as error:
+            return str(error)
+        return None
+
+    def scores(self, offer: Offer) -> Scores:
+        assert offer.from_moments
+        if self.obstacle(offer):
+            n_columns = self.moments.offset.shape[1]
+            return np.zeros(n_columns), np.ones(n_columns)
+        return score_moments(offer.from_moments, self.moments)
+
+
+def _is_text(labels: np.ndarray) -> bool:
+    return isinstance(labels[0], str | bytes)

@@ -1,0 +1,26 @@
+from functools import partial
+
+import pytest
+
+from skfwer import SelectFDP, SelectKFWER
+from skfwer.permutation import _null
+
+
+@pytest.fixture(params=["k=1", "k=3", "fdp"])
+def Permuting(request):
+    Selector = {
+        "k=1": SelectKFWER,
+        "k=3": partial(SelectKFWER, k=3),
+        "fdp": partial(SelectFDP, gamma=0.2),
+    }[request.param]
+    return partial(Selector, method="permutation", random_state=0)
+
+
+@pytest.fixture
+def use_small_blocks(monkeypatch):
+    def shrink():
+        monkeypatch.setattr(_null, "_PANEL_WIDTH", 7)
+        monkeypatch.setattr(_null, "_TILE_ELEMENTS", 2000)
+        monkeypatch.setattr(_null, "_BATCH_SHUFFLES", 23)
+
+    return shrink

@@ -1,0 +1,182 @@
+import importlib
+import sys
+import textwrap
+from functools import partial
+
+import dask.array as da
+import joblib
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from scipy import sparse
+from sklearn.base import clone
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+
+from skfwer import SelectFDP, SelectKFWER, scores
+from tests.data import planted, unadorned
+
+CALLS = []
+
+
+def counted(X, y):
+    CALLS.append(len(y))
+    return scores.f_classif(X, y)
+
+
+@pytest.fixture(autouse=True)
+def no_calls_yet():
+    CALLS.clear()
+
+
+def search(selector, grid, rng):
+    name = type(selector).__name__.lower()
+    grid = {f"{name}__{parameter}": values for parameter, values in grid.items()}
+    grid["logisticregression__C"] = [0.1, 1]
+    pipeline = make_pipeline(selector, LogisticRegression())
+    searcher = GridSearchCV(pipeline, grid, cv=3, refit=False, error_score="raise")
+    return searcher.fit(*planted(rng, n_rows=120))
+
+
+@pytest.mark.parametrize(
+    "as_memory", [str, lambda p: p, partial(joblib.Memory, verbose=0)]
+)
+@pytest.mark.parametrize(
+    ("Selector", "grid"),
+    [
+        (SelectKFWER, {"alpha": [0.01, 0.05, 0.1, 0.2]}),
+        (SelectKFWER, {"k": [1, 2], "method": ["stepdown", "single-step"]}),
+        (SelectFDP, {"gamma": [0, 0.1], "alpha": [0.05, 0.1]}),
+    ],
+)
+def test_a_grid_scores_each_fold_once(Selector, grid, as_memory, tmp_path, rng):
+    search(Selector(counted, memory=as_memory(tmp_path)), grid, rng)
+    assert len(CALLS) == 3
+
+
+@pytest.mark.parametrize(
+    "selector", [SelectKFWER(counted), SelectKFWER(counted, k=2), SelectFDP(counted)]
+)
+def test_a_grid_over_alpha_shuffles_each_fold_once(selector, tmp_path, rng):
+    selector = clone(selector).set_params(
+        method="permutation", n_permutations=39, random_state=0, memory=tmp_path
+    )
+    search(selector, {"alpha": [0.05, 0.1, 0.2]}, rng)
+    assert len(CALLS) == 3 * (1 + 39)
+
+
+def test_shuffles_are_fresh_without_an_integer_seed(tmp_path, rng):
+    X, y = planted(rng)
+    selector = SelectKFWER(
+        counted, method="permutation", n_permutations=39, memory=tmp_path
+    )
+    selector.fit(X, y).fit(X, y)
+    assert len(CALLS) == 1 + 2 * 39
+
+
+def assert_as_if_uncached(selector, X, y):
+    fresh = clone(selector).set_params(memory=None).fit(X, y)
+    selector.fit(X, y)
+    for name in ("pvalues_", "adjusted_pvalues_", "critical_values_", "rejected_"):
+        assert_array_equal(getattr(selector, name), getattr(fresh, name))
+
+
+def test_no_parameter_gets_a_stale_result(tmp_path, rng):
+    X, y = planted(rng)
+    selector = SelectKFWER(method="permutation", random_state=0, memory=tmp_path)
+    for change in [
+        {},
+        {"alpha": 0.3},
+        {"k": 2},
+        {"k": 3},
+        {"random_state": 1},
+        {"n_permutations": 99},
+        {"score_func": scores.kruskal_classif},
+        {"score_func": partial(unadorned, scores.f_classif)},
+        {"score_func": partial(unadorned, scores.kruskal_classif)},
+        {"method": "stepdown"},
+    ]:
+        assert_as_if_uncached(selector.set_params(**change), X, y)
+    selector = SelectFDP(method="permutation", random_state=0, memory=tmp_path)
+    for gamma in (0.04, 0.05, 0.5):
+        assert_as_if_uncached(selector.set_params(gamma=gamma), X, y)
+
+
+@pytest.mark.parametrize(
+    "container",
+    [
+        np.asarray,
+        np.asfortranarray,
+        sparse.csr_array,
+        partial(da.from_array, chunks=20),
+    ],
+)
+def test_no_data_get_a_stale_result(container, tmp_path, rng):
+    X, y = planted(rng)
+    selector = SelectKFWER(memory=joblib.Memory(tmp_path, mmap_mode="r", verbose=0))
+    assert_as_if_uncached(selector, container(X), y)
+    X[41, 17] += 1
+    assert_as_if_uncached(selector, container(X), y)
+    y[0] = 1 - y[0]
+    assert_as_if_uncached(selector, container(X), y)
+
+
+MODULE = """
+    import functools
+    import numpy as np
+    from skfwer.scores import f_classif
+
+    SETTINGS = {{"power": {setting}}}
+
+    @functools.cache
+    def helper():
+        return {helper}
+
+    class Score:
+        factor = {attribute}
+
+        def __call__(self, X, y, default={default}):
+            statistics, pvalues = f_classif(X, y)
+            power = {body} * SETTINGS["power"] * helper() * self.factor * default
+            return statistics, pvalues**power
+"""
+
+
+def test_an_edited_function_gets_no_stale_result(tmp_path, monkeypatch, rng):
+    X, y = planted(rng)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    numbers = dict.fromkeys(["body", "setting", "helper", "attribute", "default"], 1)
+    for edited in numbers:
+        numbers[edited] = 2
+        (tmp_path / "edited.py").write_text(textwrap.dedent(MODULE).format(**numbers))
+        monkeypatch.delitem(sys.modules, "edited", raising=False)
+        importlib.invalidate_caches()
+        module = importlib.import_module("edited")
+        selector = SelectKFWER(module.Score(), memory=tmp_path / "cache")
+        selector.set_params(method="permutation", n_permutations=39, random_state=0)
+        assert_as_if_uncached(selector, X, y)
+    module.SETTINGS["power"] = 3
+    assert_as_if_uncached(selector, X, y)
+
+
+def test_closures_are_not_cached_and_say_so(tmp_path, rng):
+    def wrapping(score):
+        return lambda X, y: score(X, y)
+
+    X, y = planted(rng)
+    for score in (scores.f_classif, scores.kruskal_classif):
+        with pytest.warns(UserWarning, match="<lambda> cannot be cached.*top level"):
+            selector = SelectKFWER(wrapping(score), memory=tmp_path).fit(X, y)
+        assert_array_equal(selector.pvalues_, score(X, y)[1])
+
+
+def test_a_cached_result_repeats_its_warning(tmp_path):
+    y = np.arange(40) % 2
+    X = np.c_[y, np.arange(40) < 3]
+    selector = SelectKFWER(scores.contingency_classif, memory=tmp_path)
+    clone(selector).set_params(method="permutation", n_permutations=39).fit(X, y)
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="expected count"):
+            selector.fit(X, y)

@@ -1,0 +1,95 @@
+import dataclasses
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+from scipy import sparse
+from sklearn.feature_selection import SelectFdr, SelectFwe, SelectKBest
+from statsmodels.stats.proportion import proportion_confint
+
+from skfwer import SelectFDP, SelectKFWER, audit_error_rate
+from tests.data import planted
+from tests.monte_carlo import attains
+
+
+@pytest.fixture
+def skewed(rng):
+    return rng.lognormal(size=(200, 500)), np.arange(200) < 20
+
+
+@pytest.mark.parametrize(
+    ("selector", "advice"),
+    [
+        (SelectKFWER(), "use method='permutation'"),
+        (SelectFDP(), "use method='permutation'"),
+        (SelectFwe(), "use skfwer.SelectKFWER"),
+        (SelectFdr(), "use skfwer.SelectFDP"),
+    ],
+)
+def test_finds_a_broken_promise(selector, advice, skewed):
+    audit = audit_error_rate(selector, *skewed, n_permutations=60, random_state=0)
+    assert audit.confidence_interval[0] > audit.alpha == 0.05
+    assert audit.rate == np.mean(audit.n_selected > 0)
+    assert f"not compatible with alpha=0.05: {advice}" in str(audit)
+    assert not hasattr(selector, "pvalues_")
+
+
+def test_permutations_mend_it_and_each_fit_gets_its_own_seed(skewed):
+    # With 19 shuffles, sharing one seed would give a rate that depends on that seed.
+    selector = SelectKFWER(
+        method="permutation", n_permutations=19, random_state=0, alpha=0.25
+    )
+    audit = audit_error_rate(selector, *skewed, n_permutations=600, random_state=0)
+    assert attains(audit.n_selected > 0, 0.25)
+    assert str(audit).endswith("which is compatible with alpha=0.25.")
+
+
+def test_the_event_is_k_or_more_and_ignores_a_top_up(skewed):
+    audit = audit_error_rate(SelectKFWER(k=3, min_features=50), *skewed, random_state=0)
+    n_failures = (audit.n_selected >= 3).sum()
+    assert audit.n_selected.shape == (200,)
+    assert audit.n_selected.max() < 50
+    assert 0 < n_failures < (audit.n_selected > 0).sum()
+    assert audit.rate == n_failures / 200
+    expected = proportion_confint(n_failures, 200, method="beta")
+    assert audit.confidence_interval == pytest.approx(expected)
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        audit.rate = 0
+
+
+def test_one_seed_gives_one_result(skewed, capsys):
+    X, y = skewed
+    options = {"n_permutations": 20, "random_state": 3}
+    expected = audit_error_rate(SelectFDP(), X, y, **options).n_selected
+    labels = pd.Series(y.astype(str), index=np.arange(200)[::-1])
+    for audit in (
+        audit_error_rate(SelectFDP(), pd.DataFrame(X), labels, n_jobs=2, **options),
+        audit_error_rate(
+            SelectFDP(), sparse.csr_array(X), y.tolist(), verbose=True, **options
+        ),
+    ):
+        assert_array_equal(audit.n_selected, expected)
+    assert "20/20" in capsys.readouterr().err
+
+
+def test_guo_romano_on_golub(golub):
+    options = {"n_permutations": 400, "random_state": 0}
+    X, y = golub[0].to_numpy(), golub[1]
+    trap = audit_error_rate(SelectKFWER(k=10, method="guo-romano"), X, y, **options)
+    safe = audit_error_rate(SelectKFWER(k=10), X, y, **options)
+    assert safe.confidence_interval[1] < 0.05 < trap.confidence_interval[0]
+
+
+def test_bad_input(rng):
+    X, y = planted(rng)
+    with pytest.raises(TypeError, match="promise an error rate; got SelectKBest"):
+        audit_error_rate(SelectKBest(), X, y)
+    with pytest.raises(ValueError, match="n_permutations must"):
+        audit_error_rate(SelectKFWER(), X, y, n_permutations=0)
+    with pytest.raises(ValueError, match="k must"):
+        audit_error_rate(SelectKFWER(k=0), X, y)
+    with pytest.raises(ValueError, match="y cannot be None"):
+        audit_error_rate(SelectKFWER(), X, None)
+    with pytest.raises(ValueError, match="inconsistent lengths"):
+        audit_error_rate(SelectKFWER(), X, y[1:])

@@ -1,0 +1,119 @@
+import sys
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
+from sklearn.feature_selection import SelectFwe
+
+from skfwer import SelectFDP, SelectionDisplay, SelectKFWER
+from tests.data import fit_on_pvalues, planted
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+def drawn(selector, **options):
+    display = SelectionDisplay.from_estimator(selector, **options)
+    display.figure_.canvas.draw()
+    return display
+
+
+def test_pvalues_thresholds_cut_names_and_promise(rng):
+    selector = SelectKFWER(k=2).fit(*planted(rng))
+    ax = drawn(selector.set_params(k=9, alpha=0.5), n_labels=3).ax_
+    points, thresholds, cut = ax.lines
+    assert_array_equal(points.get_xydata(), np.c_[1:31, np.sort(selector.pvalues_)])
+    assert_array_equal(thresholds.get_ydata(), selector.critical_values_)
+    assert cut.get_xdata()[0] == selector.rejected_.sum() + 0.5
+    assert [text.get_text() for text in ax.texts] == selector.summary()["name"][
+        :3
+    ].tolist()
+    assert ax.get_title() == "P(2 or more false) ≤ 0.05"
+    assert ax.get_xscale() == ax.get_yscale() == "log"
+
+
+@pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
+@pytest.mark.parametrize("method", ["stepdown", "permutation"])
+def test_the_path_is_what_refitting_gives(Selector, method, rng):
+    X, y = planted(rng, effect=0.8)
+    selector = Selector(method=method, n_permutations=99, random_state=0).fit(X, y)
+    path = drawn(selector, kind="path").line_.get_xydata()
+    assert len(set(path[:, 1])) > 2
+    for alpha, count in path:
+        assert (
+            clone(selector).set_params(alpha=alpha).fit(X, y).rejected_.sum() == count
+        )
+
+
+@pytest.mark.parametrize("kind", ["pvalues", "path"])
+def test_selectors_share_an_axes(kind, rng):
+    X, y = planted(rng)
+    first = drawn(SelectKFWER().fit(X, y), kind=kind, c="black", ls="-")
+    second = drawn(SelectFDP().fit(X, y), kind=kind, ax=first.ax_, name="mine")
+    assert second.figure_ is first.figure_
+    assert first.line_.get_color() == "black" != second.line_.get_color()
+    assert [text.get_text() for text in first.ax_.get_legend().get_texts()] == [
+        "P(1 or more false) ≤ 0.05, stepdown: 5 selected",
+        "mine: 5 selected",
+    ]
+    assert first.ax_.get_title() == "P(1 or more false) ≤ 0.05\nP(FDP > 0.1) ≤ 0.05"
+
+
+@pytest.mark.parametrize("kind", ["pvalues", "path"])
+def test_a_million_features_are_thinned(kind, rng):
+    selector = fit_on_pvalues(SelectFDP(), rng.random(10**6) ** 6)
+    display = drawn(selector, kind=kind)
+    assert sum(len(line.get_xdata()) for line in display.ax_.lines) < 5000
+    on_the_cut = display.line_.get_xydata() == selector.rejected_.sum()
+    assert on_the_cut.any()
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning:tests.data")
+@pytest.mark.parametrize("kind", ["pvalues", "path"])
+@pytest.mark.parametrize(
+    "pvalues",
+    [
+        [0, 0, 1e-20, 0.5],
+        [0, 5e-324, 0.3],
+        [0],
+        [0.9, 0.5],
+        [1, 1],
+        [np.nan, 0.001],
+        [np.nan],
+    ],
+)
+def test_every_point_is_in_view(kind, pvalues):
+    display = drawn(fit_on_pvalues(SelectKFWER(), pvalues), kind=kind)
+    heights = display.line_.get_ydata()
+    bottom, top = display.ax_.get_ylim()
+    assert not ((heights < bottom) | (heights > top)).any()
+    if kind == "pvalues":
+        assert_allclose(np.isnan(heights), np.isnan(np.sort(pvalues)))
+
+
+def test_a_dollar_sign_stays_text(rng):
+    X, y = planted(rng)
+    frame = pd.DataFrame(X).add_prefix(r"$\nosuch{").add_suffix("$")
+    ax = drawn(SelectKFWER().fit(frame, y), name=r"$\nosuch$").ax_
+    assert {text.get_text() for text in ax.texts} == set(frame.columns[:5])
+
+
+def test_bad_input(monkeypatch, rng):
+    X, y = planted(rng)
+    selector = SelectKFWER().fit(X, y)
+    with pytest.raises(NotFittedError):
+        drawn(SelectKFWER())
+    with pytest.raises(TypeError, match="SelectKFWER or a SelectFDP; got SelectFwe"):
+        drawn(SelectFwe().fit(X, y))
+    with pytest.raises(ValueError, match="kind must be one of 'pvalues', 'path'"):
+        drawn(selector, kind="volcano")
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match=r"pip install matplotlib.*\[plot\]"):
+        drawn(selector)
