@@ -28,6 +28,15 @@ def column_names(X: Any) -> Any:
     return X.columns if frame_library(X) else None
 
 
+def distinct_text_names(X: Any) -> np.ndarray | None:
+    """Return the column names of a frame, if they are all strings and all differ."""
+    if not frame_library(X):
+        return None
+    names = np.array(X.columns, dtype=object)
+    plain = set(map(type, names)) == {str} and len(set(names)) == len(names)
+    return names if plain else None
+
+
 def take_columns(frame: Any, mask: np.ndarray) -> Any:
     if frame_library(frame) == "pandas":
         return frame.take(np.flatnonzero(mask), axis=1)

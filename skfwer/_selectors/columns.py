@@ -10,7 +10,12 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skfwer._data.errors import columns_known_as
-from skfwer._data.frames import column_names, frame_library, take_columns
+from skfwer._data.frames import (
+    column_names,
+    distinct_text_names,
+    frame_library,
+    take_columns,
+)
 from skfwer._data.matrix import Matrix, as_matrix, is_dask
 
 
@@ -39,7 +44,7 @@ class ColumnSelector(SelectorMixin, BaseEstimator):
         library = frame_library(X)
         if library is None:
             return self._as_matrix(X, reset=False)[:, np.flatnonzero(mask)]
-        validate_data(self, X, reset=False, skip_check_array=True)
+        self._check_columns(X, reset=False)
         selected = take_columns(X, mask)
         output = getattr(self, "_output", None) or get_config()["transform_output"]
         return selected if output == library else _values(selected, X.shape[0])
@@ -80,11 +85,21 @@ class ColumnSelector(SelectorMixin, BaseEstimator):
         )
 
     def _as_matrix(self, X: Any, *, reset: bool) -> Matrix:
-        """Read X, and record or check the number and the names of its columns."""
         matrix = as_matrix(X)
-        named = X if hasattr(X, "columns") else matrix
-        validate_data(self, named, reset=reset, skip_check_array=True)
+        self._check_columns(X if hasattr(X, "columns") else matrix, reset=reset)
         return matrix
+
+    def _check_columns(self, X: Any, *, reset: bool) -> None:
+        """Record or check the number and the names of the columns."""
+        # On a wide frame validate_data takes longer than the scores, so it is left to
+        # report what is unusual.
+        names = distinct_text_names(X)
+        if names is not None and reset:
+            self.feature_names_in_, self.n_features_in_ = names, len(names)
+        elif names is None or not np.array_equal(
+            names, getattr(self, "feature_names_in_", ())
+        ):
+            validate_data(self, X, reset=reset, skip_check_array=True)
 
     def _names_of(self, columns: np.ndarray) -> list[str]:
         if hasattr(self, "feature_names_in_"):

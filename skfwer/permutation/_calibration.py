@@ -26,7 +26,10 @@ class Calibration(Protocol):
     def key(self) -> tuple[Any, ...]:
         """What the null depends on, besides the data, the score and the shuffles."""
 
-    def summarise(self, strengths: np.ndarray, descending_ranks: np.ndarray) -> Any: ...
+    def arrange(self, ranks: np.ndarray) -> np.ndarray:
+        """Return the order in which `summarise` wants the columns with these ranks."""
+
+    def summarise(self, strengths: np.ndarray, ranks: np.ndarray) -> Any: ...
 
     def merge(self, a: Any, b: Any) -> Any:
         """Join the summaries of different columns under the same shuffles."""

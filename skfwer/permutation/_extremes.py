@@ -1,26 +1,37 @@
 """Keep the few strengths of each shuffle that a method needs.
 
 A line of strengths is one shuffle. Looking at the peak of each short run first spares
-nearly every value a comparison of its own.
+nearly every value a comparison of its own. A run takes evenly spaced columns, since
+NumPy finds the peaks of such runs four times faster than those of neighbours.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-_RUN = 64
+_RUN = 32
+
+
+def _run_columns(width: int) -> np.ndarray:
+    """Return the columns of each run. The last of a run may be past the end."""
+    n_runs = -(-width // _RUN)
+    return np.arange(n_runs)[:, None] + n_runs * np.arange(-(-width // max(n_runs, 1)))
 
 
 def _peaks(strengths: np.ndarray) -> np.ndarray:
-    return np.maximum.reduceat(
-        strengths, np.arange(0, strengths.shape[1], _RUN), axis=1
-    )
+    n_shuffles, width = strengths.shape
+    n_runs = -(-width // _RUN)
+    left = width % n_runs
+    peaks = strengths[:, : width - left].reshape(n_shuffles, -1, n_runs).max(axis=1)
+    np.maximum(peaks[:, :left], strengths[:, width - left :], out=peaks[:, :left])
+    return peaks
 
 
-def _runs(strengths: np.ndarray, shuffle: np.ndarray, run: np.ndarray) -> np.ndarray:
-    """Return the values in the given runs, padding a short last run with -inf."""
+def _runs(
+    strengths: np.ndarray, shuffle: np.ndarray, columns: np.ndarray
+) -> np.ndarray:
+    """Return the values in the given runs, padding a short one with -inf."""
     width = strengths.shape[1]
-    columns = run[..., None] * _RUN + np.arange(_RUN)
     values = strengths.take(shuffle[..., None] * width + columns, mode="clip")
     values[columns >= width] = -np.inf
     return values
@@ -34,7 +45,9 @@ def largest(strengths: np.ndarray, count: int) -> np.ndarray:
     if 4 * count * _RUN < width:
         best = np.argpartition(_peaks(strengths), -count, axis=1)[:, -count:]
         each = np.arange(n_shuffles)[:, None]
-        strengths = _runs(strengths, each, best).reshape(n_shuffles, -1)
+        strengths = _runs(strengths, each, _run_columns(width)[best]).reshape(
+            n_shuffles, -1
+        )
     strengths.partition(-count, axis=1)
     return strengths[:, -count:].copy()
 
@@ -51,16 +64,25 @@ class Records(NamedTuple):
     strength: np.ndarray
 
 
-def find_records(strengths: np.ndarray, descending_ranks: np.ndarray) -> Records:
+def arrange_for_records(ranks: np.ndarray) -> np.ndarray:
+    """Order the columns so that ranks fall along each run, and from run to run."""
+    places = _run_columns(len(ranks)).ravel()
+    order = np.empty(len(ranks), dtype=np.intp)
+    order[places[places < len(ranks)]] = np.argsort(ranks)[::-1]
+    return order
+
+
+def find_records(strengths: np.ndarray, ranks: np.ndarray) -> Records:
+    """The columns must be in the order of `arrange_for_records`."""
     peaks = _peaks(strengths)
     to_beat = np.full_like(peaks, -np.inf)
     np.maximum.accumulate(peaks[:, :-1], axis=1, out=to_beat[:, 1:])
     shuffle, run = np.nonzero(peaks > to_beat)
-    values = _runs(strengths, shuffle, run)
+    columns = _run_columns(len(ranks))[run]
+    values = _runs(strengths, shuffle, columns)
     so_far = np.column_stack([to_beat[shuffle, run], values[:, :-1]])
     hit, offset = np.nonzero(values > np.maximum.accumulate(so_far, axis=1))
-    ranks = descending_ranks[run[hit] * _RUN + offset]
-    return Records(shuffle[hit], ranks, values[hit, offset])
+    return Records(shuffle[hit], ranks[columns[hit, offset]], values[hit, offset])
 
 
 def merge_records(*parts: Records) -> Records:

@@ -22,7 +22,7 @@ from skfwer._data.blocks import (
     run_on_chunk,
     spans,
 )
-from skfwer._data.matrix import Matrix, is_dask
+from skfwer._data.matrix import Matrix, columns_where, is_dask
 from skfwer._threads import thread_map, thread_map_with_blas
 from skfwer.permutation._calibration import Calibration, Null
 from skfwer.permutation._shuffles import Shuffles
@@ -54,11 +54,13 @@ def null_distribution(
 ) -> Null:
     """`order` lists the columns from the smallest observed p-value to the largest."""
     work = _Work(scorer, Projector.offered_by(scorer), calibration, shuffles, X.shape)
+    ranks = np.empty_like(order)
+    ranks[order] = np.arange(len(order))
     if scorer.offer:
         X = column_major(X)
     if work.projector or is_dask(X):
-        return calibration.collect(_by_panels(work, X, order, advance))
-    return calibration.collect(_by_whole_matrix(work, X, order, n_jobs, advance))
+        return calibration.collect(_by_panels(work, X, ranks, advance))
+    return calibration.collect(_by_whole_matrix(work, X, ranks, n_jobs, advance))
 
 
 @dataclass(frozen=True)
@@ -89,27 +91,35 @@ class _Work:
         so_far: list[_Summaries] = [{} for _ in tiles]
         elements = min(_PANEL_ELEMENTS, _PANEL_WIDTH * X.shape[0])
         for panel in column_spans(X, elements):
-            columns = panel.start + np.argsort(-ranks[panel])
-            add_tile = partial(self._add_tile, self._paths(X, columns, ranks), rows)
-            work = len(rows) * len(columns) * X.size // X.shape[1] // 16
+            add_tile = partial(self._add_tile, self._paths(X, panel, ranks), rows)
+            share = (panel.stop - panel.start) / X.shape[1]
+            work = int(len(rows) * share * X.size / 16)
             tasks = list(zip(tiles, so_far, strict=True))
             with thread_map_with_blas(add_tile, tasks, work=work) as results:
                 for number, summaries in enumerate(results):
                     so_far[number] = summaries
                     if advance:
-                        advance(len(rows) / len(tiles) * len(columns) / X.shape[1])
+                        advance(len(rows) / len(tiles) * share)
         return so_far
 
-    def _paths(self, X: Matrix, columns: np.ndarray, ranks: np.ndarray) -> _Paths:
+    def _paths(self, X: Matrix, panel: slice, ranks: np.ndarray) -> _Paths:
         """Send the columns that have NaN down the general path, and project the rest."""
+
+        def arranged(mask: np.ndarray) -> np.ndarray:
+            columns = panel.start + np.flatnonzero(mask)
+            return columns[self.calibration.arrange(ranks[columns])]
+
         paths: _Paths = {}
-        if self.projector:
-            units, complete = self.projector.standardise(X, columns)
-            project = partial(self.projector.strengths, units)
-            if complete.any():
-                paths["projected"] = project, ranks[columns[complete]]
-            columns = columns[~complete]
-        if len(columns):
+        general = columns_where(np.isnan, X[:, panel]) | (self.projector is None)
+        if self.projector and not general.all():
+            columns = arranged(~general)
+            units = self.projector.standardise(X, columns)
+            paths["projected"] = (
+                partial(self.projector.strengths, units),
+                ranks[columns],
+            )
+        if general.any():
+            columns = arranged(general)
             score = partial(scored_strengths, self.scorer, X[:, columns])
             paths["scored"] = score, ranks[columns]
         return paths
@@ -144,10 +154,8 @@ class _Work:
 
 
 def _by_panels(
-    work: _Work, X: Matrix, order: np.ndarray, advance: Advance
+    work: _Work, X: Matrix, ranks: np.ndarray, advance: Advance
 ) -> Iterator[Null]:
-    ranks = np.empty_like(order)
-    ranks[order] = np.arange(len(order))
     for batch in work.batches():
         size = batch.stop - batch.start
         if is_dask(X):
@@ -177,12 +185,14 @@ def _summarise_dask(
 
 
 def _by_whole_matrix(
-    work: _Work, X: Matrix, order: np.ndarray, n_jobs: int | None, advance: Advance
+    work: _Work, X: Matrix, ranks: np.ndarray, n_jobs: int | None, advance: Advance
 ) -> Iterator[Null]:
     """Show the score function all of X, as it saw it for the observed y."""
     most = min(_TILE_ELEMENTS // max(X.shape), max(work.shuffles.count // 256, 8))
     tiles = spans(work.shuffles.count, most)
-    tasks = (delayed(_whole_matrix_null)(work, X, order, tile) for tile in tiles)
+    columns = work.calibration.arrange(ranks)
+    run = partial(delayed(_whole_matrix_null), work, X, columns, ranks[columns])
+    tasks = map(run, tiles)
     nulls = Parallel(n_jobs, return_as="generator")(tasks)
     with closing(nulls):
         for null, tile in zip(nulls, tiles, strict=True):
@@ -190,8 +200,9 @@ def _by_whole_matrix(
             yield null
 
 
-def _whole_matrix_null(work: _Work, X: Matrix, order: np.ndarray, tile: slice) -> Null:
+def _whole_matrix_null(
+    work: _Work, X: Matrix, columns: np.ndarray, ranks: np.ndarray, tile: slice
+) -> Null:
     strengths = scored_strengths(work.scorer, X, work.shuffles.rows(tile))
-    worst_first = strengths.take(order[::-1], axis=1)
-    summary = work.calibration.summarise(worst_first, np.arange(len(order))[::-1])
+    summary = work.calibration.summarise(strengths.take(columns, axis=1), ranks)
     return work.finish({"scored": summary})

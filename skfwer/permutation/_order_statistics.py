@@ -28,7 +28,10 @@ class _OnePivot:
     def key(self) -> tuple[Any, ...]:
         return type(self).__name__, self.n_kept
 
-    def summarise(self, strengths: np.ndarray, descending_ranks: np.ndarray) -> Any:
+    def arrange(self, ranks: np.ndarray) -> np.ndarray:
+        return np.arange(len(ranks))
+
+    def summarise(self, strengths: np.ndarray, ranks: np.ndarray) -> Any:
         return largest(strengths, self.n_kept)
 
     def merge(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -53,20 +53,22 @@ class Projector:
             return None
         if isinstance(target, Classes):
             return cls(projection, np.ascontiguousarray(target.basis().T))
-        unit, _ = _standardised(target.values[:, None], projection.on_ranks)
-        return cls(projection, unit.T)
-
-    def standardise(self, X: Matrix, columns: np.ndarray) -> tuple[Matrix, np.ndarray]:
-        """Return those of `columns` that have no NaN, standardised, and their mask."""
-        block = X[:, columns] if sparse.issparse(X) else _gather(X, columns)
-        parts = thread_map(
-            lambda span: _standardised(block[:, span], self.projection.on_ranks),
-            column_spans(block),
-            work=8 * block.size,
+        return cls(
+            projection, _standardised(target.values[:, None], projection.on_ranks).T
         )
-        units, complete = zip(*parts, strict=True)
-        join = sparse.hstack if sparse.issparse(X) else np.hstack
-        return join(units), np.concatenate(complete)
+
+    def standardise(self, X: Matrix, columns: np.ndarray) -> Matrix:
+        """Return the given columns, which have no NaN, ready for `strengths`."""
+        on_ranks = self.projection.on_ranks
+        if sparse.issparse(X):
+            return _standardised(X[:, columns], on_ranks)
+        units = np.empty((len(X), len(columns)))
+
+        def fill(span: slice) -> None:
+            units[:, span] = _standardised(_gather(X, columns[span]), on_ranks)
+
+        list(thread_map(fill, column_spans(units), work=2 * units.size))
+        return units
 
     def strengths(self, units: Matrix, shuffles: np.ndarray) -> np.ndarray:
         df, n_rows = self.basis.shape
@@ -86,21 +88,19 @@ def _gather(X: np.ndarray, columns: np.ndarray) -> np.ndarray:
     return X.take(columns, axis=1) if X.flags.c_contiguous else X[:, columns]
 
 
-def _standardised(block: Matrix, on_ranks: bool) -> tuple[Matrix, np.ndarray]:
-    """Scale the columns that have no NaN to a spread of 1. Constant ones become 0."""
+def _standardised(block: Matrix, on_ranks: bool) -> Matrix:
+    """Scale the columns to a spread of 1. Constant ones become 0."""
     if on_ranks:
         block = ranked(block)
     moments = measure_columns(block)
-    complete = np.broadcast_to(moments.n[0] == block.shape[0], block.shape[1])
     anchor, offset, spread = moments.anchor[0], moments.offset[0], moments.spread[0]
     if sparse.issparse(block):
         # The basis is centred, so only a column with no zeros needs centring itself.
         full = np.diff(block.indptr) == block.shape[0]
         at = stored_columns(block)
         centred = block.data - (anchor * full)[at] - (offset * full)[at]
-        units = with_data(block, ratio(centred, spread[at]))
-    else:
-        units = np.subtract(block, anchor, dtype=float)
-        units -= offset
-        units /= np.where(spread > 0, spread, np.inf)
-    return (units if complete.all() else units[:, np.flatnonzero(complete)]), complete
+        return with_data(block, ratio(centred, spread[at]))
+    units = np.subtract(block, anchor, dtype=float)
+    units -= offset
+    units /= np.where(spread > 0, spread, np.inf)
+    return units

@@ -11,7 +11,12 @@ from typing import Any, ClassVar
 import numpy as np
 
 from skfwer.permutation._calibration import Null, tolerant
-from skfwer.permutation._extremes import Records, find_records, merge_records
+from skfwer.permutation._extremes import (
+    Records,
+    arrange_for_records,
+    find_records,
+    merge_records,
+)
 from skfwer.permutation._strengths import Tail
 
 _MOST_STEPS = 2**23
@@ -26,8 +31,11 @@ class WestfallYoung:
     n_kept: ClassVar[int] = 32
     key: ClassVar[tuple[Any, ...]] = ("WestfallYoung",)
 
-    def summarise(self, strengths: np.ndarray, descending_ranks: np.ndarray) -> Records:
-        return find_records(strengths, descending_ranks)
+    def arrange(self, ranks: np.ndarray) -> np.ndarray:
+        return arrange_for_records(ranks)
+
+    def summarise(self, strengths: np.ndarray, ranks: np.ndarray) -> Records:
+        return find_records(strengths, ranks)
 
     def merge(self, a: Records, b: Records) -> Records:
         return merge_records(a, b)

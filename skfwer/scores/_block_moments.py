@@ -51,11 +51,11 @@ def _from_sums(
     total, squares = sums["x"], sums["xx"]
     n = sizes[:, None] - sums.get("gaps", 0.0)
     mean = ratio(total, n)
-    deviations = squares - total * mean
-    # Overflow, inf and underflow fail this comparison too.
-    trusted = deviations > np.maximum(_CANCELLED * squares, 1e-250)
+    deviations = np.subtract(squares, total * mean, out=total)
+    # Overflow, inf and underflow fail these comparisons too.
+    trusted = (deviations > _CANCELLED * squares) & (deviations > 1e-250)
     if not trusted.all():
-        trusted |= (squares == 0) & (total == 0)
+        trusted |= (squares == 0) & (mean == 0)
         if shift is None:
             trusted |= (n == 1) & np.isfinite(squares)
     anchor = np.zeros((1, total.shape[1])) if shift is None else shift[None]

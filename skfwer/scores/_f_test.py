@@ -1,8 +1,8 @@
 """The F test that ANOVA and linear regression share."""
 
 import numpy as np
-from scipy import special
 
+from skfwer.scores._f_distribution import f_survival
 from skfwer.scores._measure import Scores
 
 
@@ -18,7 +18,7 @@ def f_test(
         statistics = np.where(
             testable, explained / residual * df_residual / df_model, 0
         )
-    pvalues = special.fdtrc(df_model, df_residual, statistics)
+    pvalues = f_survival(df_model, df_residual, statistics)
     return statistics, np.where(testable, pvalues, 1)
 
 

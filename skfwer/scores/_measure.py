@@ -44,7 +44,9 @@ def measure(X: Matrix, target: Target) -> Moments:
 
     blocks = thread_map(run, list(product(panels, bands)), work=X.size)
     with closing(blocks):
-        return side_by_side([reduce(merge, islice(blocks, len(bands))) for _ in panels])
+        return side_by_side(
+            (reduce(merge, islice(blocks, len(bands))) for _ in panels), panels
+        )
 
 
 def measure_columns(X: Matrix) -> Moments:
@@ -53,12 +55,12 @@ def measure_columns(X: Matrix) -> Moments:
 
 
 def score_moments(test: Callable[[Moments], Scores], moments: Moments) -> Scores:
-    """Apply `test` to a few columns at a time: on wide X the p-values take longest."""
+    """Apply `test` to a few columns at a time, which keeps its temporaries in cache."""
     n_groups, n_columns = moments.offset.shape
     results = thread_map(
         lambda span: test(moments.columns(span)),
-        spans(n_columns, min(2**13, 2**17 // n_groups)),
-        work=n_columns * (64 + n_groups),
+        spans(n_columns, min(2**14, 2**17 // n_groups)),
+        work=n_columns * (8 + n_groups),
     )
     statistics, pvalues = zip(*results, strict=True)
     return np.concatenate(statistics), np.concatenate(pvalues)
@@ -74,10 +76,12 @@ def _layout(X: Matrix, n_classes: int) -> tuple[list[slice], list[slice]]:
     if is_column_major(X):
         height = min(n_rows, 2**15)
         return spans(n_rows, height), spans(n_columns, 2**21 // max(height, 128))
-    rows_in_tile = min(max(n_rows // n_classes, 16), 128)
-    width = min(n_columns, BLOCK_ELEMENTS // rows_in_tile)
-    height = max(2**22 // width, 128 * n_classes)
-    return spans(n_rows, height), spans(n_columns, width)
+    # Long rows stream from memory fastest, as long as the sums stay in cache.
+    width = min(n_columns, max(BLOCK_ELEMENTS // max(n_classes, 16), 2**10))
+    panels = spans(n_columns, width)
+    # Merging bands takes time, so they are for when the panels alone are too few tasks.
+    height = max(2**22 * len(panels) // width, 128 * n_classes)
+    return spans(n_rows, height), panels
 
 
 def _measure_dask(X: Matrix, target: Target) -> Moments:
@@ -90,4 +94,4 @@ def _measure_dask(X: Matrix, target: Target) -> Moments:
         pairs = zip(chunks, targets, strict=True)
         parts = [run(chunk, span.start, measure, part) for chunk, part in pairs]
         panels.append(dask_reduce(merge, parts))
-    return side_by_side(dask.compute(*panels))
+    return side_by_side(dask.compute(*panels), chunk_spans(X.chunks[1]))

@@ -1,7 +1,7 @@
 """Per-column moments that merge without loss across batches, tiles and chunks."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -48,17 +48,19 @@ class Moments(NamedTuple):
 
     def standardised(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the means, about a common origin, and spreads, scaled to at most 1."""
-        centres = self.anchor + self.offset
         if self.n.shape[1] == 1:
-            origin = centres[self.n.argmax()]
+            largest = self.n.argmax()
+            origin = self.anchor[largest % len(self.anchor)] + self.offset[largest]
         else:
+            centres = self.anchor + self.offset
             origin = np.take_along_axis(centres, self.n.argmax(axis=0)[None], axis=0)
-        means = self.anchor - origin + self.offset
+        means = self.offset + (self.anchor - origin)
         if not self.n.all():
             means *= self.n > 0
         scale = np.maximum(np.abs(means).max(axis=0), self.spread.max(axis=0))
         scale[scale == 0] = 1
-        return means / scale, self.spread / scale
+        means /= scale
+        return means, self.spread / scale
 
     def varies(self) -> np.ndarray:
         """Mark the columns that are not constant."""
@@ -69,8 +71,8 @@ class Moments(NamedTuple):
     def between_and_within(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the sums of squares between and within groups, in a common unit."""
         means, spreads = self.standardised()
-        means -= ratio((self.n * means).sum(axis=0), self.n.sum(axis=0))
-        between = np.einsum("gj,gj->j", self.n * means, means)
+        means -= ratio(np.einsum("gj,gj->j", self.n, means), self.n.sum(axis=0))
+        between = np.einsum("gj,gj->j", self.n, np.square(means, out=means))
         return between, np.einsum("gj,gj->j", spreads, spreads)
 
 
@@ -98,23 +100,36 @@ def merge(a: Moments, b: Moments) -> Moments:
     return Moments(n, anchor, mean_a + step * share, spread, correlation)
 
 
-def side_by_side(parts: Sequence[Moments]) -> Moments:
-    """Join the moments of neighbouring columns."""
-    if len(parts) == 1:
-        return parts[0]
-    n = parts[0].n
-    if not all(part.n.shape[1] == 1 and (part.n == n).all() for part in parts):
-        n = np.hstack([np.broadcast_to(part.n, part.offset.shape) for part in parts])
-    height = max(len(part.anchor) for part in parts)
-    anchors = [np.broadcast_to(p.anchor, (height, p.anchor.shape[1])) for p in parts]
-    correlations = [part.correlation for part in parts if part.correlation is not None]
-    return Moments(
-        n,
-        np.hstack(anchors),
-        np.hstack([part.offset for part in parts]),
-        np.hstack([part.spread for part in parts]),
-        np.hstack(correlations) if correlations else None,
-    )
+def side_by_side(parts: Iterable[Moments], panels: Sequence[slice]) -> Moments:
+    """Join the moments of neighbouring columns, letting go of each part in turn."""
+    whole: list[Any] = [None] * len(Moments._fields)
+    for part, panel in zip(parts, panels, strict=True):
+        if len(panels) == 1:
+            return part
+        whole[0] = _place_counts(whole[0], part.n, panel, panels[-1].stop)
+        for field, values in enumerate(part[1:], start=1):
+            if values is not None:
+                whole[field] = _place(whole[field], values, panel, panels[-1].stop)
+    return Moments(*whole)
+
+
+def _place(whole: Any, part: np.ndarray, panel: slice, n_columns: int) -> np.ndarray:
+    if whole is None:
+        whole = np.zeros((*part.shape[:-1], n_columns))
+    shape = np.broadcast_shapes(whole.shape, (*part.shape[:-1], n_columns))
+    if whole.shape != shape:
+        whole = np.broadcast_to(whole, shape).copy()
+    whole[..., panel] = part
+    return whole
+
+
+def _place_counts(
+    whole: Any, n: np.ndarray, panel: slice, n_columns: int
+) -> np.ndarray:
+    """Keep one column of counts for as long as all the columns agree."""
+    if whole is None or (whole.shape == n.shape == (len(n), 1) and (whole == n).all()):
+        return n if n.shape[1] == 1 else _place(None, n, panel, n_columns)
+    return _place(whole, n, panel, n_columns)
 
 
 def two_pass_moments(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

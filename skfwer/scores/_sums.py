@@ -100,6 +100,7 @@ def _row_major_tiles(
         for span in spans(len(rows), BLOCK_ELEMENTS // X.shape[1]):
             tile = _in_float64(X[span if n_classes == 1 else rows[span]], shift)
             yield code, _tile_sums(tile, None if y is None else y[span], _down_rows)
+            del tile  # so that the next reuses its memory, and faults in no new pages
 
 
 def _column_major_tiles(
@@ -125,6 +126,7 @@ def _column_major_tiles(
         tile = X[:, span] if n_classes == 1 else X.T[span].take(order, axis=1).T
         tile = _in_float64(tile, None if shift is None else shift[span])
         yield (present, span), _tile_sums(tile, y, by_runs)
+        del tile
 
 
 def _scatter(
