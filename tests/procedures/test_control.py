@@ -121,13 +121,24 @@ def test_the_adjusted_pvalue_is_the_smallest_alpha_that_rejects(control, rng):
             assert not control(pvalues, alpha=alpha * (1 - 1e-9)).rejected[index]
 
 
-@pytest.mark.parametrize("alpha", [1e-6, 0.05, 0.9])
-def test_beta_constants_with_large_shapes(alpha):
-    s = 5000
+@pytest.mark.parametrize("alpha", [1e-6, 0.05, 0.95])
+@pytest.mark.parametrize(("s", "tenths"), [(5000, 5), (91_900, 1), (40_000, 9)])
+def test_beta_constants_of_many_pvalues(alpha, s, tenths, rng):
     ranks = np.arange(1, s + 1)
-    result = fdp_control(np.ones(s), gamma=0.5, alpha=alpha, method="guo-romano")
-    expected = stats.beta.ppf(alpha, ranks // 2 + 1, s - ranks + 1)
-    assert_allclose(result.critical_values, expected, rtol=1e-11)
+    a, b = ranks * tenths // 10 + 1, s - ranks + 1
+    pvalues = np.sort(rng.random(s)) ** 1.5
+    result = fdp_control(pvalues, gamma=tenths / 10, alpha=alpha, method="guo-romano")
+    assert_allclose(stats.beta.cdf(result.critical_values, a, b), alpha, rtol=1e-7)
+    expected = np.maximum.accumulate(stats.beta.cdf(pvalues, a, b))
+    assert_allclose(result.adjusted_pvalues, expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize("k", [1, 10, 1000])
+def test_beta_constants_for_a_fixed_k(k):
+    s = 40_000
+    critical = kfwer_control(np.ones(s), k=k, method="guo-romano").critical_values
+    remaining = s - np.maximum(np.arange(1, s + 1), k) + 1
+    assert_allclose(stats.beta.cdf(critical, k, remaining), 0.05, rtol=1e-8)
 
 
 @pytest.mark.parametrize(
