@@ -14,6 +14,7 @@ from skfwer._selectors.outcome import best_first
 
 _MOST_POINTS = 2000
 _LONGEST_NAME = 28
+_NAME_SPACING = 10  # points
 _CURVE = "skfwer-curve"  # marks our lines on a shared axes
 
 
@@ -154,9 +155,7 @@ class SelectionDisplay:
         ax.set_title(
             "\n".join(dict.fromkeys([*promises, self.promise])), parse_math=False
         )
-        ax.legend(
-            loc="upper left" if kind == "path" else "lower right", fontsize="small"
-        )
+        ax.legend(loc="best", fontsize="small")
         return self
 
     def _plot_pvalues(
@@ -186,33 +185,36 @@ class SelectionDisplay:
         ax.set(xscale="log", yscale="log", ylabel="p-value (dashed: critical value)")
         ax.set_xlabel("rank (dotted: end of the selection)")
         ax.autoscale(axis="y")
-        ax.set_ylim(top=min(ax.get_ylim()[1], 2))
+        ax.set_ylim(top=min(ax.get_ylim()[1], 5))  # no ticks above p = 1
         if with_names:
             self._name_points(heights[: len(self.top_names)])
 
     def _name_points(self, heights: np.ndarray) -> None:
-        """Stack the names in the empty corner under the curve, so none can overlap."""
-        for index, (name, height) in enumerate(
-            zip(self.top_names, heights, strict=False)
-        ):
-            if np.isnan(height):
-                break
-            short = (
-                name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 1]}…"
-            )
-            self.ax_.annotate(
-                short,
-                (index + 1, height),
-                xytext=(0.62, 0.25 + index * min(0.055, 0.6 / len(heights))),
-                textcoords="axes fraction",
-                va="center",
-                fontsize="small",
+        """Stand each name on its point, moved right where it would touch the last."""
+        ax, last = self.ax_, -np.inf
+        middle = np.log(ax.get_ylim()).mean()
+        ax.get_xlim()  # settles the transform
+        for index in np.flatnonzero(~np.isnan(heights)):
+            name, point = self.top_names[index], (index + 1, heights[index])
+            own = ax.transData.transform(point)[0] * 72 / ax.figure.dpi
+            last = max(own, last + _NAME_SPACING)
+            up = np.log(heights[index]) < middle
+            ax.annotate(
+                name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 1]}…",
+                point,
+                xytext=(last - own, 12 if up else -12),
+                textcoords="offset points",
+                rotation=90,
+                ha="center",
+                va="bottom" if up else "top",
+                fontsize=8,
                 parse_math=False,
+                bbox={"color": "white", "alpha": 0.7, "pad": 0},
                 arrowprops={
                     "arrowstyle": "-",
-                    "color": "0.75",
+                    "color": "0.6",
                     "lw": 0.6,
-                    "relpos": (0, 0.5),
+                    "relpos": (0.5, not up),
                 },
             )
 

@@ -75,7 +75,7 @@ def _layout(X: Matrix, n_classes: int) -> tuple[list[slice], list[slice]]:
         return [slice(0, n_rows)], panels
     if is_column_major(X):
         height = min(n_rows, 2**15)
-        return spans(n_rows, height), spans(n_columns, 2**21 // max(height, 128))
+        return spans(n_rows, height), spans(n_columns, 2**22 // max(height, 256))
     # Long rows stream from memory fastest, as long as the sums stay in cache.
     width = min(n_columns, max(BLOCK_ELEMENTS // max(n_classes, 16), 2**10))
     panels = spans(n_columns, width)

@@ -57,22 +57,23 @@ def _tile_sums(
     values: np.ndarray, y: np.ndarray | None, total: Callable[..., np.ndarray]
 ) -> Sums:
     """`total(a)` adds `a` up by column, and `total(a, b)` adds up the products."""
-    sums = {"x": total(values)}
-    if np.isnan(sums["x"].sum()):
+    sums = {"xx": total(values, values)}
+    if np.isnan(sums["xx"].sum()):
         missing = np.isnan(values)
         values, gaps = np.where(missing, 0, values), missing.astype(float)
-        sums = {"x": total(values), "gaps": total(gaps)}
+        sums = {"xx": total(values, values), "gaps": total(gaps)}
         if y is not None:
             sums.update(gaps_y=total(gaps, y), gaps_yy=total(gaps, y * y))
-    sums["xx"] = total(values, values)
+    sums["x"] = total(values)
     if y is not None:
         sums["xy"] = total(values, y)
     return sums
 
 
 def _down_rows(a: np.ndarray, b: np.ndarray | None = None) -> np.ndarray:
-    if b is None:
-        return np.einsum("ij->j", a)
+    if b is None:  # `sum` is the faster only along long rows
+        long_rows = a.shape[1] >= 1024 and not is_column_major(a)
+        return a.sum(axis=0) if long_rows else np.einsum("ij->j", a)
     return np.einsum("ij,ij->j" if b.ndim == 2 else "ij,i->j", a, b)
 
 
@@ -122,7 +123,7 @@ def _column_major_tiles(
         runs = map(slice, starts, starts + sizes[present])
         return np.array([_down_rows(a[r], None if b is None else b[r]) for r in runs])
 
-    for span in spans(X.shape[1], BLOCK_ELEMENTS // 2 // len(X)):
+    for span in spans(X.shape[1], 2 * BLOCK_ELEMENTS // len(X)):
         tile = X[:, span] if n_classes == 1 else X.T[span].take(order, axis=1).T
         tile = _in_float64(tile, None if shift is None else shift[span])
         yield (present, span), _tile_sums(tile, y, by_runs)
@@ -146,7 +147,7 @@ def _csr_tiles(
 ) -> _Tiles:
     """Gather rows of one class, and scatter their values into one dense row."""
     n_rows, n_columns = X.shape
-    height = max(2 * BLOCK_ELEMENTS, 4 * n_columns) * n_rows // max(X.nnz, 1)
+    height = max(8 * BLOCK_ELEMENTS, 4 * n_columns) * n_rows // max(X.nnz, 1)
 
     def sums_of(task: tuple[int, np.ndarray]) -> tuple[int, Sums]:
         code, rows = task

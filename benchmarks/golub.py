@@ -1,0 +1,36 @@
+"""Genes selected on the Golub data, and how more shuffles steady the count."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+from timing import header, row
+
+from skfwer import SelectFDP, SelectKFWER
+
+X = pd.read_csv(Path(os.environ["SKFWER_DATA"], "data", "golub.csv"))
+y = X.pop("class")
+
+
+def over_seeds(selector, n_permutations):
+    selector = clone(selector).set_params(
+        method="permutation", n_permutations=n_permutations
+    )
+    counts = [
+        selector.set_params(random_state=seed).fit(X, y).rejected_.sum()
+        for seed in range(20)
+    ]
+    return f"{np.median(counts):.0f} ({min(counts)}-{max(counts)})"
+
+
+SHUFFLES = (999, 9999, 99_999)
+header("Promise", "`stepdown`", *(f"{n:,} shuffles" for n in SHUFFLES))
+for name, selector in [
+    ("k = 1", SelectKFWER()),
+    ("k = 10", SelectKFWER(k=10)),
+    ("gamma = 0.1", SelectFDP()),
+]:
+    plain = selector.fit(X, y).rejected_.sum()
+    row(name, str(plain), *(over_seeds(selector, n) for n in SHUFFLES))

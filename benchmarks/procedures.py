@@ -1,0 +1,23 @@
+"""Every procedure on two million p-values, beside statsmodels' Holm."""
+
+from functools import partial
+
+import numpy as np
+from statsmodels.stats.multitest import multipletests
+from timing import compare, describe_machine, header
+
+from skfwer import fdp_control, kfwer_control
+
+pvalues = np.random.default_rng(0).random(2_000_000)
+pvalues[:20_000] **= 20
+holm = partial(multipletests, pvalues, method="holm")
+
+describe_machine()
+header("Method", "Holm, ms", "skfwer, ms", "Speed-up")
+for method in ("single-step", "stepdown", "guo-romano"):
+    ours = partial(kfwer_control, pvalues, k=10, method=method)
+    compare(f"k-FWER `{method}`", holm, ours, rounds=5)
+for method in ("stepdown", "stepdown-harmonic", "romano-shaikh", "guo-romano"):
+    compare(
+        f"FDP `{method}`", holm, partial(fdp_control, pvalues, method=method), rounds=5
+    )
