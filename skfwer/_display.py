@@ -194,7 +194,7 @@ class SelectionDisplay:
         ax, last = self.ax_, -np.inf
         middle = np.log(ax.get_ylim()).mean()
         ax.get_xlim()  # settles the transform
-        for index in np.flatnonzero(~np.isnan(heights)):
+        for index in np.flatnonzero(~np.isnan(heights)).tolist():
             name, point = self.top_names[index], (index + 1, heights[index])
             own = ax.transData.transform(point)[0] * 72 / ax.figure.dpi
             last = max(own, last + _NAME_SPACING)

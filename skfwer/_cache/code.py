@@ -25,6 +25,22 @@ def own_source_digest() -> str:
     return hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()
 
 
+def identity(function: Any) -> str:
+    """Return a digest of its name and arguments. Raise if it has no name of its own."""
+
+    class Pickler(pickle.Pickler):
+        def persistent_id(self, part: Any) -> str | None:
+            # A script's functions reach worker processes by value, under no import path.
+            in_script = (
+                isinstance(part, FunctionType | type) and part.__module__ == "__main__"
+            )
+            return _name(part) if in_script and "<" not in _name(part) else None
+
+    digest = hashlib.sha256()
+    Pickler(SimpleNamespace(write=digest.update), protocol=5).dump(function)
+    return digest.hexdigest()
+
+
 def dependencies(function: Any) -> dict[str, str]:
     """Map the name of each thing that `function` relies on to a digest of its value."""
     found: dict[str, str] = {}
@@ -76,7 +92,10 @@ def _parts(definition: _Definition) -> Iterator[tuple[str, Any]]:
         ):
             with suppress(ValueError):
                 yield name, cell.cell_contents
-    package = sys.modules.get(_name(definition).split(".")[0])
+    # functools.wraps copies __module__, but a function's globals tell where it is from.
+    scope = definition.__globals__ if isinstance(definition, FunctionType) else {}
+    home = scope.get("__name__") or _name(definition)
+    package = sys.modules.get(home.split(".")[0])
     if _is_installed(package):
         yield "version", getattr(package, "__version__", sys.version)
     elif isinstance(definition, type):

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import joblib
 from sklearn.utils.validation import check_memory
 
-from skfwer._cache.code import dependencies, own_source_digest
+from skfwer._cache.code import dependencies, identity, own_source_digest
 from skfwer._cache.data import data_digest
 from skfwer._data.matrix import Matrix
 from skfwer._warnings import warn, warnings_held
@@ -37,11 +37,9 @@ class Cache:
     def __init__(self, memory: Any, score_func: Any, X: Matrix, y: Any) -> None:
         self._score_func = score_func
         self._call = None
-        if memory is not None and _can_be_named(score_func):
+        if memory is not None and (function := _identify(score_func)):
             self._call = memory.cache(recompute, ignore=["compute"])
-            self._key = joblib.hash(
-                (own_source_digest(), score_func, data_digest(X), y)
-            )
+            self._key = joblib.hash((own_source_digest(), function, data_digest(X), y))
 
     def scores(self, variant: Any, compute: Callable[[], T]) -> T:
         """Recall the scores, unless something that the function relies on has changed."""
@@ -73,14 +71,13 @@ class Cache:
         )
 
 
-def _can_be_named(score_func: Any) -> bool:
+def _identify(score_func: Any) -> str | None:
     try:
-        pickle.dumps(score_func)
+        return identity(score_func)
     except (pickle.PicklingError, AttributeError, TypeError) as error:
         warn(
             f"memory= is not used: {function_name(score_func)} cannot be cached, because "
             f"it cannot be pickled ({error}). Define it at the top level of a module, "
             "and bind its options with functools.partial."
         )
-        return False
-    return True
+        return None

@@ -52,9 +52,9 @@ def frame_values(frame: Any) -> Any:
     return _polars_values(frame)
 
 
-def _not_numeric(name: Any, dtype: Any) -> ColumnError:
+def _not_numeric(position: int, dtype: Any) -> ColumnError:
     return ColumnError(
-        name, f"is not numeric (dtype {dtype}). Encode it as numbers, or drop it."
+        position, f"is not numeric (dtype {dtype}). Encode it as numbers, or drop it."
     )
 
 
@@ -71,11 +71,11 @@ def _pandas_values(frame: Any) -> Any:
         return frame.sparse.to_coo()
 
     values = np.empty(frame.shape, order="F")
-    for position, (name, column) in enumerate(frame.items()):
+    for position, (_, column) in enumerate(frame.items()):
         if column.dtype.kind not in "biuf":
             held = pandas.api.types.infer_dtype(column.dropna().astype(object))
             if held not in _NUMERIC_OBJECTS:
-                raise _not_numeric(name, column.dtype)
+                raise _not_numeric(position, column.dtype)
             column = column.astype(object).where(column.notna(), np.nan)
         values[:, position] = column.to_numpy(dtype=float, na_value=np.nan)
     return values
@@ -89,7 +89,7 @@ def _polars_values(frame: Any) -> np.ndarray:
     refused = {d for d in distinct if not d.is_numeric() and d not in others}
     if refused:
         position = next(j for j, dtype in enumerate(dtypes) if dtype in refused)
-        raise _not_numeric(frame.columns[position], dtypes[position])
+        raise _not_numeric(position, dtypes[position])
     if len(distinct) == 1 and not dtypes[0].is_decimal():
         values = frame.to_numpy()
         if values.dtype.kind in "biuf":

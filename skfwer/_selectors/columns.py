@@ -94,12 +94,17 @@ class ColumnSelector(SelectorMixin, BaseEstimator):
         # On a wide frame validate_data takes longer than the scores, so it is left to
         # report what is unusual.
         names = distinct_text_names(X)
+        known = None if reset else getattr(self, "feature_names_in_", None)
         if names is not None and reset:
             self.feature_names_in_, self.n_features_in_ = names, len(names)
-        elif names is None or not np.array_equal(
-            names, getattr(self, "feature_names_in_", ())
-        ):
+        elif names is None or known is None:
             validate_data(self, X, reset=reset, skip_check_array=True)
+        elif not np.array_equal(names, known):
+            validate_data(self, X, reset=False, skip_check_array=True)
+            # Reached when scikit-learn is too old to read this library's names.
+            raise ValueError(
+                "X must have the feature names seen in fit, in the same order."
+            )
 
     def _names_of(self, columns: np.ndarray) -> list[str]:
         if hasattr(self, "feature_names_in_"):

@@ -55,8 +55,8 @@ def why_empty(
 ) -> str:
     if not (pvalues < 1).any():
         return (
-            "No features were selected: every p-value is 1 or NaN, and the threshold is "
-            f"{result.critical_values[0]:.3g}. Check that X varies and suits score_func."
+            "No features were selected: every p-value is 1 or NaN. Check that X and y "
+            "vary, and that they suit score_func."
         )
     looser = "alpha" if isinstance(rate, FDP) else "alpha or k"
     other = "another score_func" if method == "permutation" else "method='permutation'"

@@ -27,7 +27,7 @@ def started_threads(monkeypatch):
 
 
 @pytest.mark.parametrize("score", ON_AMOUNTS)
-@pytest.mark.parametrize("shape", [(210, 9000), (120_000, 40)])
+@pytest.mark.parametrize("shape", [(210, 17_000), (120_000, 40)])
 def test_every_tile_and_any_number_of_threads(score, shape, monkeypatch, rng):
     X, y = data_for(score, rng, *shape)
     some = np.linspace(0, shape[1] - 1, 9).astype(int)
@@ -51,16 +51,16 @@ def test_many_classes(layout, rng):
 
 
 def test_an_error_in_a_late_tile_names_its_column(rng):
-    X = rng.normal(size=(200, 9000))
-    X[150, 8765] = np.inf
+    X = rng.normal(size=(200, 20_000))
+    X[150, 18_765] = np.inf
     for layout in LAYOUTS:
-        with pytest.raises(ValueError, match="Column 8765 "):
+        with pytest.raises(ValueError, match="Column 18765 "):
             f_classif(layout(X), np.arange(200) % 2)
     assert not [t for t in threading.enumerate() if t.name.startswith("skfwer")]
 
 
 def test_threads_start_only_when_wanted(started_threads, monkeypatch, rng):
-    X, y = rng.normal(size=(200, 9000)), np.arange(200) % 2
+    X, y = rng.normal(size=(200, 20_000)), np.arange(200) % 2
     f_classif(X[:38, :3051], y[:38])
     with threadpool_limits(1):
         f_classif(X, y)
@@ -74,7 +74,7 @@ def test_threads_start_only_when_wanted(started_threads, monkeypatch, rng):
 
 
 def test_two_calls_at_once(rng):
-    X, y = rng.normal(size=(200, 9000)), np.arange(200) % 2
+    X, y = rng.normal(size=(200, 20_000)), np.arange(200) % 2
     before = threadpool_info()
     with ThreadPoolExecutor(2) as pool:
         results = list(pool.map(f_classif, [X] * 4, [y] * 4))

@@ -129,6 +129,11 @@ def test_a_column_that_is_not_numeric(mixed, library, value):
         SelectKFWER().fit(library.DataFrame(columns | {"visit": [value] * 60}), y)
 
 
+def test_text_in_a_frame_with_numbers_for_names():
+    with pytest.raises(ValueError, match="Column 2024 of X is not numeric"):
+        SelectKFWER().fit(pd.DataFrame({2023: [1, 2, 3], 2024: list("abc")}), [0, 0, 1])
+
+
 def test_text_in_a_list_of_rows():
     with pytest.raises(ValueError, match="Column 1 of X is not numeric"):
         SelectKFWER().fit([[1, "a"], [2, "b"], [3, "c"]], [0, 0, 1])
@@ -140,6 +145,7 @@ def test_a_sparse_frame(rng):
     assert_array_equal(SelectKFWER().fit_transform(frame, y).toarray(), X[:, :5])
 
 
+@pytest.mark.filterwarnings("ignore:X does not have valid feature names")
 @pytest.mark.parametrize("library", [pd, pl])
 def test_other_columns_than_in_fit_are_refused(mixed, library):
     columns, y = mixed

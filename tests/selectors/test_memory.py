@@ -1,4 +1,5 @@
 import importlib
+import subprocess
 import sys
 import textwrap
 from functools import partial
@@ -180,3 +181,42 @@ def test_a_cached_result_repeats_its_warning(tmp_path):
     for _ in range(2):
         with pytest.warns(UserWarning, match="expected count"):
             selector.fit(X, y)
+
+
+SCRIPT = """
+    import functools
+    from joblib import Parallel, delayed
+    from sklearn.datasets import load_iris
+    from skfwer import SelectKFWER, scores
+
+    def score(X, y):
+        with open("calls", "a") as log:
+            log.write("call ")
+        return scores.f_classif(X, y)
+
+    def fit(function):
+        return SelectKFWER(function, memory="cache").fit(*load_iris(return_X_y=True)).pvalues_
+
+    for _ in range(2):
+        Parallel(2)([delayed(fit)(score)])
+    fit(score)
+
+    @functools.wraps(score)
+    def first(X, y):
+        return [0] * 4, [0.001] * 4
+
+    @functools.wraps(score)
+    def second(X, y):
+        return [0] * 4, [0.002] * 4
+
+    print(fit(first)[0], fit(second)[0])
+"""
+
+
+def test_functions_of_a_script_in_worker_processes_and_under_one_name(tmp_path):
+    (tmp_path / "script.py").write_text(textwrap.dedent(SCRIPT))
+    printed = subprocess.check_output(
+        [sys.executable, "script.py"], cwd=tmp_path, text=True
+    )
+    assert printed.split() == ["0.001", "0.002"]
+    assert (tmp_path / "calls").read_text().split() == ["call"]

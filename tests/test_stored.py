@@ -1,0 +1,57 @@
+"""What users pickled with a release opens, whole, in every later one."""
+
+import io
+import pickle
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
+
+from skfwer import SelectionDisplay
+from tests.scores.references import ALL, data_for
+
+STORED = Path(__file__).with_name("stored")
+
+
+@pytest.mark.parametrize("release", ["0.1.0"])
+def test_stored_selectors_still_work(release):
+    values, names, y, selectors = pickle.loads(
+        (STORED / f"{release}.pickle").read_bytes()
+    )
+    X = pd.DataFrame(values, columns=names)
+    assert len(selectors) == 11
+    for stored in selectors:
+        fresh = clone(stored).fit(X, y)
+        assert stored.get_feature_names_out()[:2].tolist() == ["a", "b"]
+        assert "at most 0.05" in stored.guarantee_
+        assert type(stored.transform(X)) is type(fresh.transform(X))
+        assert_array_equal(stored.transform(X), fresh.transform(X))
+        pd.testing.assert_frame_equal(stored.summary(), fresh.summary())
+        plt.close(SelectionDisplay.from_estimator(stored).figure_)
+        if hasattr(stored, "partial_fit"):
+            twice = fresh.fit(pd.concat([X, X]), np.r_[y, y])
+            assert_allclose(
+                stored.partial_fit(X, y).pvalues_, twice.pvalues_, rtol=1e-9
+            )
+
+
+@pytest.mark.parametrize("score", ALL)
+@pytest.mark.parametrize("method", ["stepdown", "permutation"])
+def test_a_pickle_names_only_public_paths_and_arrays(Selector, score, method, rng):
+    modules = set()
+
+    class Watching(pickle.Unpickler):
+        def find_class(self, module, name):
+            modules.add("numpy" if module.startswith("numpy") else module)
+            return super().find_class(module, name)
+
+    selector = Selector(score, method=method, n_permutations=39).fit(
+        *data_for(score, rng)
+    )
+    opened = Watching(io.BytesIO(pickle.dumps(selector))).load()
+    assert modules == {"skfwer", "skfwer.scores", "numpy"}
+    assert opened.summary().equals(selector.summary())
