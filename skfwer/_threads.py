@@ -9,6 +9,7 @@ from contextlib import closing, contextmanager
 from functools import cache
 from typing import TypeVar
 
+import numpy as np
 from joblib import cpu_count
 from threadpoolctl import ThreadpoolController
 
@@ -20,6 +21,10 @@ _worker = threading.local()
 # Overlapping limits would restore each other's temporary values, and only the thread
 # that set a limit can lift it. So fits take turns, each with all the threads.
 _blas_turn = threading.RLock()
+
+# glibc hands each freed tile back to the system, and faults the next one in page by
+# page, until it has once seen a larger block freed. This one is never touched.
+np.empty(2**24, dtype=np.uint8)
 
 
 def thread_map(

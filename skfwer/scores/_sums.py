@@ -147,7 +147,7 @@ def _csr_tiles(
 ) -> _Tiles:
     """Gather rows of one class, and scatter their values into one dense row."""
     n_rows, n_columns = X.shape
-    height = max(8 * BLOCK_ELEMENTS, 4 * n_columns) * n_rows // max(X.nnz, 1)
+    height = max(2 * BLOCK_ELEMENTS, 4 * n_columns) * n_rows // max(X.nnz, 1)
 
     def sums_of(task: tuple[int, np.ndarray]) -> tuple[int, Sums]:
         code, rows = task
