@@ -13,6 +13,7 @@ from sklearn.feature_selection import SelectFdr, SelectFwe
 from timing import header, row
 
 from skfwer import SelectFDP, SelectKFWER
+from skfwer.scores import kruskal_classif, welch_classif
 
 ALPHA, GAMMA = 0.05, 0.1
 KFWER_METHODS = ["single-step", "stepdown", "guo-romano", "permutation"]
@@ -27,6 +28,8 @@ FDP_METHODS = [
 CONTENDERS = {
     "k=1, SelectFwe": (SelectFwe(), 1),
     **{f"k=1, {m}": (SelectKFWER(method=m), 1) for m in ("stepdown", "permutation")},
+    "k=1, stepdown with Welch": (SelectKFWER(welch_classif), 1),
+    "k=1, stepdown with ranks": (SelectKFWER(kruskal_classif), 1),
     **{f"k=10, {m}": (SelectKFWER(k=10, method=m), 10) for m in KFWER_METHODS},
     **{f"FDP, SelectFdr at {q}": (SelectFdr(alpha=q), None) for q in (ALPHA, GAMMA)},
     **{f"FDP, {m}": (SelectFDP(gamma=GAMMA, method=m), None) for m in FDP_METHODS},
@@ -66,7 +69,7 @@ def draw(results, path):
     figure, axes = plt.subplots(
         2,
         len(results),
-        figsize=(13, 7.5),
+        figsize=(13, 8.2),
         sharey=True,
         sharex="row",
         layout="constrained",
@@ -83,7 +86,8 @@ def draw(results, path):
         top.scatter(rate, places, c=colors, s=16, clip_on=False, zorder=3)
         top.set_xscale("symlog", linthresh=10, linscale=1.3)
         top.set_xticks([0, 5, 10, 100], ["0", "5", "10", "100"])
-        top.set(title=design, xlim=(0, 100))
+        top.set_xlim(0, 100)
+        top.set_title(design, fontsize=10)
         bottom.barh(places, power, color=colors)
         bottom.set(xlim=(0, 100), xticks=[0, 50, 100])
         for ax in (top, bottom):

@@ -1,0 +1,45 @@
+"""Every example runs, and every Python block prints what its page says it does."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+ROOT = Path(__file__).parents[1]
+BLOCK = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.DOTALL)
+PAGES = [
+    page
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if "```python" in page.read_text(encoding="utf-8")
+]
+PRINTS = {
+    "quickstart": "25 real and 0 noise",
+    "grid_search": "worst concave points",
+    "custom_score": "[0 1 2]\n[0 1 2]",
+    "audit_skewed_data": "not compatible",
+    "sparse_text": "garlic goal league oven referee simmer",
+    "dask_array": "[0 1 2 3 4]",
+}
+
+
+@pytest.mark.parametrize(
+    "script", sorted(ROOT.glob("examples/*.py")), ids=lambda p: p.stem
+)
+def test_examples(script, tmp_path):
+    printed = subprocess.check_output([sys.executable, script], text=True, cwd=tmp_path)
+    assert PRINTS[script.stem] in printed
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_python_blocks(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    text, namespace = page.read_text(encoding="utf-8"), {}
+    blocks = BLOCK.findall(text)
+    assert len(blocks) == text.count("```python")
+    for code, output in blocks:
+        exec(code, namespace)
+        assert capsys.readouterr().out.split() == output.split()
+    plt.close("all")
