@@ -1,6 +1,7 @@
 """Seeds, processes, threads, progress and interruption."""
 
 import _thread
+import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -77,7 +78,15 @@ def test_progress(score, use_small_blocks, capsys, rng):
     assert "99/99" in capsys.readouterr().err
 
 
-def test_an_interrupt_stops_the_work_and_cleans_up(monkeypatch, rng):
+@pytest.fixture
+def interruptible():
+    """A process started in the background ignores SIGINT."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
+def test_an_interrupt_stops_the_work_and_cleans_up(interruptible, monkeypatch, rng):
     X, y = planted(rng, n_columns=20_000)
     calls, strengths = [], Projector.strengths
 
