@@ -52,7 +52,7 @@ if __name__ == "__main__":
             threads_per_worker=1,
             memory_limit="1GB",
             host="127.0.0.1",
-            dashboard_address=None,
+            dashboard_address="127.0.0.1:0",
         )
         with cluster, Client(cluster) as client:
             start = time.perf_counter()

@@ -23,8 +23,14 @@ from tests.scores.references import ALL, ON_MOMENTS, data_for
 
 @pytest.fixture(scope="module")
 def cluster():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 2}
-    with LocalCluster(n_workers=2, **options) as cluster:
+    with LocalCluster(
+        n_workers=2,
+        threads_per_worker=2,
+        host="127.0.0.1",
+        # With None the scheduler would still serve HTTP, on port 8787 of all interfaces.
+        dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False},
+    ) as cluster:
         yield cluster
 
 

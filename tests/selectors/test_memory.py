@@ -34,7 +34,7 @@ def no_calls_yet():
 def search(selector, grid, rng):
     name = type(selector).__name__.lower()
     grid = {f"{name}__{parameter}": values for parameter, values in grid.items()}
-    grid["logisticregression__C"] = [0.1, 1]
+    grid["logisticregression__fit_intercept"] = [False, True]
     pipeline = make_pipeline(selector, LogisticRegression())
     searcher = GridSearchCV(pipeline, grid, cv=3, refit=False, error_score="raise")
     return searcher.fit(*planted(rng, n_rows=120))
