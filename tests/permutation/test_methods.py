@@ -268,3 +268,15 @@ def test_thinned_steps_change_no_decision(monkeypatch, rng):
     assert (selector.critical_values_ <= exact.critical_values_).all()
     assert (selector.critical_values_ < exact.critical_values_).any()
     assert (selector.critical_values_ >= np.sort(selector.pvalues_)).all()
+
+
+def test_labels_with_no_order_and_a_constant_y(rng):
+    def is_text(X, y):
+        return scores.f_classif(X, [isinstance(label, str) for label in y])
+
+    X, y = planted(rng, n_rows=8, effect=50)
+    selector = SelectKFWER(is_text, method="permutation")
+    selector.fit(X, np.array([1, "a"], dtype=object)[y])
+    assert_array_equal(selector.adjusted_pvalues_[:5], 2 / 70)
+    with pytest.raises(ValueError, match="shuffling changes nothing"):
+        selector.fit(X, np.ones(8))

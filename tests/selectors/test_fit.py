@@ -2,6 +2,7 @@ import subprocess
 import sys
 from functools import partial
 
+import dask.array as da
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -295,3 +296,20 @@ def test_a_missing_extra_says_what_to_install(monkeypatch, rng):
         ImportError, match=r"summary\(\) needs pandas.*pip install pandas"
     ):
         selector.summary()
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda X, y: (pl.DataFrame(X).lazy(), y), r"LazyFrame.*collect\(\)"),
+        (lambda X, y: (da.from_array(X[:, 0]), y), r"2-D.*\(80,\)"),
+        (lambda X, y: (da.from_array(X + 1j), y), "must be numeric.*complex"),
+        (lambda X, y: (X * 1e301, y), "Column 0 of X holds values beyond 1e300"),
+        (lambda X, y: (X, y + 1j), "Complex data not supported in y"),
+        (lambda X, y: (X, np.ma.array(y, mask=np.arange(80) == 7)), "missing.*row 7"),
+        (lambda X, y: (X, np.array([1, "a"], dtype=object)[y]), "cannot be ordered"),
+    ],
+)
+def test_unusable_input_names_the_cause(spoil, message, rng):
+    with pytest.raises((TypeError, ValueError), match=message):
+        SelectKFWER().fit(*spoil(*planted(rng)))
