@@ -25,7 +25,7 @@ _held: ContextVar[list[str] | None] = ContextVar("held", default=None)
 
 @contextmanager
 def warnings_held() -> Iterator[list[str]]:
-    """Collect the messages given to `warn`, so that a cached result can repeat them."""
+    """Collect the messages given to `warn`, to be repeated later or dropped."""
     messages: list[str] = []
     token = _held.set(messages)
     try:

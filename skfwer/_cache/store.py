@@ -41,7 +41,7 @@ class Cache:
             self._call = memory.cache(recompute, ignore=["compute"])
             self._key = joblib.hash((own_source_digest(), function, data_digest(X), y))
 
-    def scores(self, variant: Any, compute: Callable[[], T]) -> T:
+    def scores(self, compute: Callable[[], T]) -> T:
         """Recall the scores, unless something that the function relies on has changed."""
         if self._call is None:
             return compute()
@@ -54,7 +54,7 @@ class Cache:
             after = dependencies(self._score_func)
             return result, messages, dict(before.items() & after.items())
 
-        key = self._key, variant
+        key = self._key
         result, messages, relied_on = self._call(key, compute_entry)
         if not relied_on.items() <= before.items():
             self._call.call_and_shelve(key, compute_entry).clear()

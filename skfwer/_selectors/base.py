@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from numbers import Integral
 from types import MethodType
 from typing import Any
@@ -19,7 +19,7 @@ from skfwer._parameters import check_choice, check_flag, check_integer, check_n_
 from skfwer._progress import import_tqdm
 from skfwer._selectors.columns import ColumnSelector
 from skfwer._selectors.outcome import best_first, guarantee, topped_up, why_empty
-from skfwer._warnings import EmptySelectionWarning, warn
+from skfwer._warnings import EmptySelectionWarning, warn, warnings_held
 from skfwer.permutation._control import PermutationTest
 from skfwer.permutation._shuffles import (
     check_n_permutations,
@@ -116,10 +116,8 @@ class BaseSelector(ColumnSelector):
 
             cache = Cache(memory, self.score_func, X, scorer.target)
             # Permutations do not need accurate p-values, nor a warning about them.
-            warns = not test and bool(scorer.offer and scorer.offer.compute_and_warn)
-            scores, moments = cache.scores(
-                warns, lambda: scorer.observe(X, warn=not test)
-            )
+            with warnings_held() if test and scorer.offer else nullcontext():
+                scores, moments = cache.scores(lambda: scorer.observe(X))
             if test:
                 repeatable = isinstance(self.random_state, Integral)
                 result = test.control(

@@ -40,11 +40,6 @@ def _pearson_block(block: Matrix, target: Classes) -> tuple[np.ndarray, ...]:
 
 
 def _pearson(X: Matrix, target: Classes) -> Scores:
-    statistics, pvalues, _ = map_column_blocks(_pearson_block, X, target)
-    return statistics, pvalues
-
-
-def _pearson_and_warn(X: Matrix, target: Classes) -> Scores:
     statistics, pvalues, doubtful = map_column_blocks(_pearson_block, X, target)
     if doubtful.any():
         warn(
@@ -55,7 +50,7 @@ def _pearson_and_warn(X: Matrix, target: Classes) -> Scores:
     return statistics, pvalues
 
 
-_OFFER = Offer(Classes, compute=_pearson, compute_and_warn=_pearson_and_warn)
+_OFFER = Offer(Classes, compute=_pearson)
 
 
 @offers(_OFFER)

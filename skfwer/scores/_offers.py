@@ -47,8 +47,6 @@ class Offer:
     compute: Callable[[Matrix, Any], Scores] | None = None
     # Raises when the score is undefined for these (labels, class sizes).
     check_classes: Callable[[np.ndarray, np.ndarray], None] | None = None
-    # Warns about X once, given the same arguments as `compute`, and scores it.
-    compute_and_warn: Callable[[Matrix, Any], Scores] | None = None
     projection: Projection | None = None
 
     def read_target(self, y: Any, n_rows: int) -> Target:
@@ -69,7 +67,7 @@ class Offer:
             self.check_classes(labels, sizes)
 
     def score(self, X: Matrix, target: Target) -> Scores:
-        """Score input that is already checked, and warn of nothing."""
+        """Score input that is already checked."""
         if self.from_moments:
             return score_moments(self.from_moments, measure(X, target))
         assert self.compute
@@ -78,8 +76,7 @@ class Offer:
     def __call__(self, X: Any, y: Any) -> Scores:
         with columns_known_as(column_names(X)):
             X = as_matrix(X)
-            score = self.compute_and_warn or self.score
-            return score(X, self.read_target(y, X.shape[0]))
+            return self.score(X, self.read_target(y, X.shape[0]))
 
 
 # Kept by identity and not as attributes: functools.wraps copies attributes, and a

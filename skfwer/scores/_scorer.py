@@ -41,18 +41,14 @@ class Scorer:
             return self.target.codes
         return self.target.values if isinstance(self.target, Numbers) else self.target
 
-    def observe(self, X: Matrix, *, warn: bool) -> tuple[Scores, Moments | None]:
-        """Score X, and keep the moments if the score is a function of them.
-
-        `warn` is whether a built-in score should report inaccurate p-values.
-        """
+    def observe(self, X: Matrix) -> tuple[Scores, Moments | None]:
+        """Score X, and keep the moments if the score is a function of them."""
         offer = self.offer
         if offer and offer.from_moments:
             moments = measure(X, self.target)
             return score_moments(offer.from_moments, moments), moments
         if offer:
-            score = (warn and offer.compute_and_warn) or offer.score
-            return score(X, self.target), None
+            return offer.score(X, self.target), None
         if not is_dask(X):
             return self._check_and_call(X), None
         statistics, pvalues = map_dask_columns(self._check_and_call, X)
