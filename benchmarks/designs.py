@@ -25,10 +25,15 @@ def factor_model(rng, rho, n_factors=1, mixed_signs=False):
     return planted(X, BALANCED, 1)
 
 
+def read_golub():
+    table = pd.read_csv(Path(os.environ["SKFWER_DATA"], "data", "golub.csv"))
+    return table.drop(columns="class"), table["class"]
+
+
 @cache
 def golub_residuals():
-    table = pd.read_csv(Path(os.environ["SKFWER_DATA"], "data", "golub.csv"))
-    y = (table.pop("class") == "AML").to_numpy()
+    table, labels = read_golub()
+    y = (labels == "AML").to_numpy()
     X = table.to_numpy(copy=True)
     for rows in (y, ~y):
         X[rows] -= X[rows].mean(axis=0)

@@ -1,17 +1,13 @@
 """Genes selected on the Golub data, and how more shuffles steady the count."""
 
-import os
-from pathlib import Path
-
 import numpy as np
-import pandas as pd
+from designs import read_golub
 from sklearn.base import clone
 from timing import header, row
 
 from skfwer import SelectFDP, SelectKFWER
 
-X = pd.read_csv(Path(os.environ["SKFWER_DATA"], "data", "golub.csv"))
-y = X.pop("class")
+X, y = read_golub()
 
 
 def over_seeds(selector, n_permutations):

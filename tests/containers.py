@@ -21,6 +21,9 @@ def with_duplicates(X):
     return sparse.csr_matrix((data, indices, np.arange(n_rows + 1) * 2 * n_columns))
 
 
+# One for each walk of the kernel.
+LAYOUTS = [np.array, np.asfortranarray, sparse.csr_array, sparse.csc_array]
+
 CONTAINERS = {
     "list": lambda X: X.tolist(),
     "fortran": np.asfortranarray,

@@ -71,9 +71,8 @@ def _digest(value: Any, pending: list[_Definition]) -> str:
             return None
 
     digest = hashlib.sha256()
-    with suppress(
-        Exception
-    ):  # what cannot be pickled, such as a lock, holds no setting
+    # What cannot be pickled, such as a lock, holds no setting.
+    with suppress(Exception):
         Pickler(SimpleNamespace(write=digest.update), protocol=5).dump(value)
     return digest.hexdigest()
 

@@ -14,11 +14,10 @@ from skfwer._threads import as_worker, thread_map
 
 def data_digest(X: Matrix) -> str:
     parts: Any
-    if is_dask(
-        X
-    ):  # by content: an array that reads a file keeps its name when that changes
+    if is_dask(X):
         import dask
 
+        # By content: an array that reads a file keeps its name when that changes.
         parts = (
             dask.compute(*map(dask.delayed(_chunk_digest), X.to_delayed().flat)),
             X.chunks,

@@ -63,7 +63,7 @@ def _pandas_values(frame: Any) -> Any:
     dtypes = frame.dtypes.to_numpy()
     distinct = set(dtypes)
     if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in distinct):
-        return frame.to_numpy(dtype=np.result_type(*distinct) if distinct else float)
+        return frame.to_numpy(dtype=np.result_type(*distinct))
     if all(
         isinstance(dtype, pandas.SparseDtype) and dtype.fill_value == 0
         for dtype in distinct

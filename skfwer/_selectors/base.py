@@ -188,8 +188,11 @@ class BaseSelector(ColumnSelector):
             result = step_down(scores[1], rate, self.method)
 
             # One warning serves a whole run of batches that are empty for one reason.
-            warned = earlier and not self._support.any()
-            warned = warned and earlier and earlier.obstacle(offer) == obstacle
+            warned = (
+                earlier
+                and not self._support.any()
+                and earlier.obstacle(offer) == obstacle
+            )
             self._stream = stream.to_arrays()
             self._record(scores, result, rate, lambda: stream.moments)
             if obstacle and not warned:
@@ -286,9 +289,8 @@ class BaseSelector(ColumnSelector):
         moments: Callable[[], Moments],
     ) -> None:
         """Set the fitted state. Pickles hold it, so it is plain, and its names stay."""
-        self.scores_, self.pvalues_ = map(
-            np.array, scores
-        )  # a cache may map them read-only
+        # Copied, since a cache may map them read-only.
+        self.scores_, self.pvalues_ = map(np.array, scores)
         if n_missing := np.isnan(self.pvalues_).sum():
             warn(
                 f"{function_name(self.score_func)} returned NaN for {n_missing} of "

@@ -47,7 +47,7 @@ class ColumnSelector(SelectorMixin, BaseEstimator):
         self._check_columns(X, reset=False)
         selected = take_columns(X, mask)
         output = getattr(self, "_output", None) or get_config()["transform_output"]
-        return selected if output == library else _values(selected, X.shape[0])
+        return selected if output == library else _values(selected)
 
     def inverse_transform(self, X: Any) -> Any:
         """Put the selected features back in their places, with zeros for the rest.
@@ -63,7 +63,7 @@ class ColumnSelector(SelectorMixin, BaseEstimator):
             Sparse or lazy if X is.
         """
         mask = self.get_support()
-        X = _values(X, np.shape(X)[0]) if np.ndim(X) == 2 else as_matrix(X)
+        X = _values(X)
         if X.shape[1] != mask.sum():
             raise ValueError(
                 f"X has {X.shape[1]} features, but {type(self).__name__} selected "
@@ -116,10 +116,11 @@ class ColumnSelector(SelectorMixin, BaseEstimator):
         return self._support.copy()
 
 
-def _values(X: Any, n_rows: int) -> Matrix:
+def _values(X: Any) -> Matrix:
     """Do as `as_matrix`, but allow a table with no columns."""
-    if np.shape(X)[1] == 0:
-        return np.empty((n_rows, 0)) if frame_library(X) or isinstance(X, list) else X
+    shape = np.shape(X)
+    if shape[1:] == (0,):
+        return np.empty(shape) if frame_library(X) or isinstance(X, list) else X
     with columns_known_as(column_names(X)):
         return as_matrix(X)
 

@@ -15,7 +15,7 @@ _RUN = 32
 def _run_columns(width: int) -> np.ndarray:
     """Return the columns of each run. The last of a run may be past the end."""
     n_runs = -(-width // _RUN)
-    return np.arange(n_runs)[:, None] + n_runs * np.arange(-(-width // max(n_runs, 1)))
+    return np.arange(n_runs)[:, None] + n_runs * np.arange(-(-width // n_runs))
 
 
 def _peaks(strengths: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from scipy import sparse
 from sklearn.feature_selection import SelectFwe, SelectKBest
 
 from skfwer import scores
-from tests.containers import CONTAINERS
+from tests.containers import CONTAINERS, LAYOUTS
 from tests.scores.references import (
     ALL,
     ON_AMOUNTS,
@@ -24,9 +24,7 @@ from tests.scores.references import (
 )
 
 every_score = pytest.mark.parametrize("score", ALL)
-every_layout = pytest.mark.parametrize(
-    "layout", [np.array, np.asfortranarray, sparse.csr_array, sparse.csc_array]
-)
+every_layout = pytest.mark.parametrize("layout", LAYOUTS)
 
 
 @every_score

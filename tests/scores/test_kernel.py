@@ -12,9 +12,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from skfwer import _threads
 from skfwer.scores import f_classif
+from tests.containers import LAYOUTS
 from tests.scores.references import ALL, ON_AMOUNTS, assert_scores, data_for, reference
-
-LAYOUTS = [np.array, np.asfortranarray, sparse.csr_array, sparse.csc_array]
 
 
 @pytest.fixture
