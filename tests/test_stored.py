@@ -17,13 +17,15 @@ from tests.scores.references import ALL, data_for
 STORED = Path(__file__).with_name("stored")
 
 
-@pytest.mark.parametrize("release", ["0.1.0"])
-def test_stored_selectors_still_work(release):
-    values, names, y, selectors = pickle.loads(
-        (STORED / f"{release}.pickle").read_bytes()
-    )
+def load(name):
+    return pickle.loads((STORED / f"{name}.pickle").read_bytes())
+
+
+@pytest.mark.parametrize(("name", "count"), [("0.1.0", 11), ("0.1.0-methods", 10)])
+def test_stored_selectors_still_work(name, count):
+    values, names, y, selectors = load(name)
     X = pd.DataFrame(values, columns=names)
-    assert len(selectors) == 11
+    assert len(selectors) == count
     for stored in selectors:
         fresh = clone(stored).fit(X, y)
         assert stored.get_feature_names_out()[:2].tolist() == ["a", "b"]
@@ -37,6 +39,19 @@ def test_stored_selectors_still_work(release):
             assert_allclose(
                 stored.partial_fit(X, y).pvalues_, twice.pvalues_, rtol=1e-9
             )
+
+
+@pytest.mark.parametrize("release", ["0.1.0"])
+def test_stored_results_still_work(release):
+    stored = load(f"{release}-results")
+    assert [str(result) for result, _ in stored] == [text for _, text in stored]
+    (kfwer, _), (fdp, _), (audit, _) = stored
+    assert_allclose(kfwer.adjusted_pvalues, [0.002, 0.04, 0.045, 0.6])
+    assert_allclose(fdp.critical_values, 0.05 / np.arange(4, 0, -1))
+    assert fdp.rejected.tolist() == [True, False, False, False]
+    low, high = audit.confidence_interval
+    assert low < audit.rate == np.mean(audit.n_selected > 0) < high
+    assert audit.alpha == 0.3
 
 
 @pytest.mark.parametrize("score", ALL)

@@ -1,4 +1,4 @@
-"""Store fitted selectors for later releases to open. Never overwrite a stored file.
+"""Store fitted objects for later releases to open. Never overwrite a stored file.
 
 Run it under the oldest supported NumPy, whose pickles all later ones can read.
 """
@@ -18,17 +18,47 @@ flags = np.random.default_rng(0).random((120, 6)) < 0.3 + 0.4 * np.outer(
     y, np.arange(6) < 2
 )
 X = pd.DataFrame(flags.astype(float), columns=list("abcdef"))
-selectors = [
-    *(
-        SelectKFWER(getattr(scores, name))
-        for name in scores.__all__
-        if name != "columnwise"
-    ),
-    SelectKFWER(scores.columnwise(stats.pearsonr), k=2),
-    SelectFDP(min_features=4).set_output(transform="pandas"),
-    SelectFDP(method="permutation", random_state=0),
-]
-fitted = [selector.fit(X, y) for selector in selectors]
-fitted.append(SelectFDP().partial_fit(X, y, classes=[0, 1]))
-with Path(__file__).with_name(f"{skfwer.__version__}.pickle").open("xb") as file:
-    pickle.dump((X.to_numpy(), list(X), y, fitted), file, protocol=4)
+
+
+def one_for_each_score():
+    selectors = [
+        *(
+            SelectKFWER(getattr(scores, name))
+            for name in scores.__all__
+            if name != "columnwise"
+        ),
+        SelectKFWER(scores.columnwise(stats.pearsonr), k=2),
+        SelectFDP(min_features=4).set_output(transform="pandas"),
+        SelectFDP(method="permutation", random_state=0),
+    ]
+    fitted = [selector.fit(X, y) for selector in selectors]
+    fitted.append(SelectFDP().partial_fit(X, y, classes=[0, 1]))
+    return X.to_numpy(), list(X), y, fitted
+
+
+def one_for_each_method():
+    shared = ["stepdown", "guo-romano", "permutation"]
+    selectors = [
+        *(SelectKFWER(k=2, method=m) for m in [*shared, "single-step"]),
+        *(SelectFDP(method=m) for m in [*shared, "stepdown-harmonic", "romano-shaikh"]),
+        SelectKFWER(method="permutation"),
+    ]
+    fitted = [selector.set_params(random_state=0).fit(X, y) for selector in selectors]
+    return X.to_numpy(), list(X), y, fitted
+
+
+def results():
+    pvalues = [0.001, 0.02, 0.03, 0.6]
+    audit = skfwer.audit_error_rate(SelectKFWER(alpha=0.3), X, y, random_state=0)
+    made = [skfwer.kfwer_control(pvalues, k=2), skfwer.fdp_control(pvalues), audit]
+    return [(result, str(result)) for result in made]
+
+
+for suffix, make in [
+    ("", one_for_each_score),
+    ("-methods", one_for_each_method),
+    ("-results", results),
+]:
+    path = Path(__file__).with_name(f"{skfwer.__version__}{suffix}.pickle")
+    if not path.exists():
+        path.write_bytes(pickle.dumps(make(), protocol=4))
