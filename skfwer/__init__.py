@@ -4,8 +4,8 @@ from skfwer._audit import audit_error_rate
 from skfwer._display import SelectionDisplay
 from skfwer._selectors.fdp import SelectFDP
 from skfwer._selectors.kfwer import SelectKFWER
+from skfwer._utils.warnings import EmptySelectionWarning
 from skfwer._version import __version__
-from skfwer._warnings import EmptySelectionWarning
 from skfwer.procedures._control import fdp_control, kfwer_control
 
 __all__ = [

@@ -1,20 +1,21 @@
 """Measure a selector's error rate on the user's own X."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
-from joblib import Parallel, delayed
 from scipy.stats import binomtest
 from sklearn.base import clone
 from sklearn.feature_selection import SelectFdr, SelectFwe
 
 from skfwer._data.target import as_target
-from skfwer._exports import exported_from
-from skfwer._parameters import check_alpha, check_flag, check_n_jobs
-from skfwer._progress import progress
 from skfwer._selectors.base import BaseSelector
-from skfwer._warnings import warnings_ignored
+from skfwer._utils.exports import exported_from
+from skfwer._utils.parameters import check_alpha, check_flag, check_n_jobs
+from skfwer._utils.processes import process_map
+from skfwer._utils.progress import progress
+from skfwer._utils.warnings import warnings_ignored
 from skfwer.permutation._shuffles import (
     check_n_permutations,
     check_random_state,
@@ -22,6 +23,7 @@ from skfwer.permutation._shuffles import (
 )
 
 
+# Users' pickles name this class by this module, so neither may move.
 @dataclass(frozen=True, eq=False)
 class AuditResult:
     """How often the promise failed on shuffled y. Printing it gives the verdict."""
@@ -102,11 +104,11 @@ def audit_error_rate(
     y = as_target(y, X.shape[0] if hasattr(X, "shape") else len(X))
 
     seed = draw_seed(random_state)
-    tasks = (delayed(_fit_shuffled)(selector, X, y, seed, b) for b in range(n_shuffles))
+    fit = partial(_fit_shuffled, selector, X, y, seed)
     n_selected = np.zeros(n_shuffles, dtype=int)
     n_failures = 0
     with progress(n_shuffles, shown=check_flag("verbose", verbose)) as advance:
-        for b, rejected in enumerate(Parallel(n_jobs, return_as="generator")(tasks)):
+        for b, rejected in enumerate(process_map(fit, range(n_shuffles), n_jobs)):
             n_selected[b] = rejected.sum()
             n_failures += int(n_selected[b] >= min(smallest_failure, len(rejected)))
             advance(1)

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from skfwer._exports import exported_from
-from skfwer._extras import import_extra
-from skfwer._parameters import check_choice, check_integer
 from skfwer._selectors.base import BaseSelector
 from skfwer._selectors.outcome import best_first
+from skfwer._utils.exports import exported_from
+from skfwer._utils.extras import import_extra
+from skfwer._utils.parameters import check_choice, check_integer
 
 _MOST_POINTS = 2000
 _LONGEST_NAME = 28

@@ -58,6 +58,7 @@ def test_the_event_is_k_or_more_and_ignores_a_top_up(skewed):
         audit.rate = 0
 
 
+@pytest.mark.slow
 def test_one_seed_gives_one_result(skewed, capsys):
     X, y = skewed
     options = {"n_permutations": 20, "random_state": 3}
@@ -73,6 +74,7 @@ def test_one_seed_gives_one_result(skewed, capsys):
     assert "20/20" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_guo_romano_on_golub(golub):
     options = {"n_permutations": 400, "random_state": 0}
     X, y = golub[0].to_numpy(), golub[1]

@@ -25,6 +25,7 @@ PRINTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "script", sorted(ROOT.glob("examples/*.py")), ids=lambda p: p.stem
 )

@@ -16,7 +16,7 @@ from sklearn.base import clone
 from threadpoolctl import threadpool_limits
 
 from skfwer import SelectFDP, SelectKFWER, scores
-from skfwer._data import blocks
+from skfwer._data import chunks as blocks
 from tests.data import TRUE, planted
 from tests.scores.references import ALL, ON_MOMENTS, data_for
 
@@ -55,6 +55,7 @@ def on_workers_only(X, chunks):
     "score", [*ALL, feature_selection.f_classif, scores.columnwise(stats.pearsonr)]
 )
 @pytest.mark.parametrize("chunks", [(50, 5), (240, 7), ((1, 0, 39, 200), 12)])
+@pytest.mark.slow
 def test_any_score_and_chunking(client, score, chunks, rng):
     X, y = data_for(score, rng)
     rows = np.argsort(y)  # so that chunks lack classes
@@ -81,6 +82,7 @@ def test_any_score_and_chunking(client, score, chunks, rng):
 @pytest.mark.parametrize(
     "Selector", [SelectKFWER, partial(SelectKFWER, k=3), SelectFDP]
 )
+@pytest.mark.slow
 def test_permutations_give_the_in_memory_result(client, Selector, score, rng):
     X, y = planted(rng, effect=1)
     if score is not feature_selection.f_classif:
@@ -93,6 +95,7 @@ def test_permutations_give_the_in_memory_result(client, Selector, score, rng):
     assert_allclose(selector.critical_values_, expected.critical_values_, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_an_error_on_a_worker_names_the_column(client, rng):
     X, y = planted(rng)
     X[70, 23] = np.inf
@@ -150,6 +153,7 @@ def test_unknown_chunk_sizes(rng):
 
 @pytest.mark.parametrize("order", ["C", "F"])
 @pytest.mark.parametrize("score", [*ON_MOMENTS, scores.kruskal_classif])
+@pytest.mark.slow
 def test_a_memmap_is_never_loaded_whole(order, score, tmp_path, rng):
     X, y = planted(rng, n_rows=2000, n_columns=8000)
     np.save(tmp_path / "X.npy", X.astype(np.float32, order=order))

@@ -11,8 +11,8 @@ from sklearn.utils.validation import check_memory
 from skfwer._cache.code import dependencies, identity, own_source_digest
 from skfwer._cache.data import data_digest
 from skfwer._data.matrix import Matrix
-from skfwer._warnings import warn, warnings_held
-from skfwer.scores._output import function_name
+from skfwer._scoring.output import function_name
+from skfwer._utils.warnings import warn, warnings_held
 
 T = TypeVar("T")
 
@@ -37,12 +37,13 @@ class Cache:
     def __init__(self, memory: Any, score_func: Any, X: Matrix, y: Any) -> None:
         self._score_func = score_func
         self._call = None
+        memory = as_memory(memory)
         if memory is not None and (function := _identify(score_func)):
             self._call = memory.cache(recompute, ignore=["compute"])
             self._key = joblib.hash((own_source_digest(), function, data_digest(X), y))
 
     def scores(self, compute: Callable[[], T]) -> T:
-        """Recall the scores, unless something that the function relies on has changed."""
+        """Look up the scores, unless something that the function relies on has changed."""
         if self._call is None:
             return compute()
         before = dependencies(self._score_func)
@@ -64,8 +65,8 @@ class Cache:
             warn(message)
         return result
 
-    def recall(self, key: Any, compute: Callable[[], T]) -> T:
-        """Recall something that follows from the same inputs as `scores`."""
+    def cached(self, key: Any, compute: Callable[[], T]) -> T:
+        """Look up something that follows from the same inputs as `scores`."""
         return (
             compute() if self._call is None else self._call((self._key, key), compute)
         )

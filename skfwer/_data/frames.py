@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from skfwer._data.errors import ColumnError
-from skfwer._extras import is_instance
+from skfwer._utils.extras import is_instance
 
 _NUMERIC_OBJECTS = {
     "boolean",

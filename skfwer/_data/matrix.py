@@ -8,21 +8,21 @@ from sklearn.utils import check_array
 
 from skfwer._data.errors import ColumnError, refuse_columns
 from skfwer._data.frames import frame_library, frame_values
-from skfwer._extras import is_instance
+from skfwer._utils.extras import is_instance
 
 Matrix: TypeAlias = Any
 
 INFINITE = "contains inf. Replace it with a finite value, or with NaN to skip the row."
 
 
-def is_dask(X: Any) -> bool:
-    return is_instance(X, "dask.array", "Array")
+def is_in_memory(X: Any) -> bool:
+    return not is_instance(X, "dask.array", "Array")
 
 
 def as_matrix(X: Any) -> Matrix:
     """Return X in its own dtype, and as a view where that is possible."""
     refuse_lazy_frame(X)
-    if is_dask(X):
+    if not is_in_memory(X):
         return _check_dask(X)
     if frame_library(X) and 0 not in X.shape:
         X = frame_values(X)
@@ -45,6 +45,10 @@ def refuse_lazy_frame(X: Any) -> None:
 
 def dense(block: Matrix) -> np.ndarray:
     return block.toarray() if sparse.issparse(block) else block
+
+
+def column_major(X: Matrix) -> Matrix:
+    return X.tocsc() if sparse.issparse(X) else X
 
 
 def stored_columns(block: Matrix) -> np.ndarray:
@@ -79,6 +83,22 @@ def read_only(X: Matrix) -> Matrix:
     view = X.view()
     view.flags.writeable = False
     return view
+
+
+def widened(X: Matrix, mask: np.ndarray) -> Matrix:
+    """Put the columns of X where the mask is set, and zeros elsewhere."""
+    shape = X.shape[0], len(mask)
+    if sparse.issparse(X):
+        X = X.tocsc()
+        indptr = X.indptr[np.r_[0, np.cumsum(mask)]]
+        return type(X)((X.data, X.indices, indptr), shape=shape, copy=True)
+    if not is_in_memory(X):
+        zeros = np.zeros_like(X, shape=(shape[0], 1))
+        source = np.where(mask, np.cumsum(mask) - 1, X.shape[1])
+        return np.concatenate([X, zeros], axis=1)[:, source]
+    wide = np.zeros(shape, dtype=X.dtype)
+    wide[:, mask] = X
+    return wide
 
 
 def _canonical(X: Matrix) -> Matrix:

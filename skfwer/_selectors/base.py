@@ -3,63 +3,42 @@
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from numbers import Integral
-from types import MethodType
 from typing import Any
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from skfwer._cache.store import Cache, as_memory, recompute
+from skfwer._cache.store import Cache, as_memory
 from skfwer._data.errors import columns_known_as
 from skfwer._data.frames import column_names
 from skfwer._data.matrix import Matrix
-from skfwer._extras import import_extra
-from skfwer._parameters import check_choice, check_flag, check_integer, check_n_jobs
-from skfwer._progress import import_tqdm
+from skfwer._kernel.measure import Scores, measure_columns
+from skfwer._kernel.moments import Moments
+from skfwer._scoring.batches import stored_form
+from skfwer._scoring.builtin import builtin_test
+from skfwer._scoring.output import function_name
+from skfwer._scoring.scorer import Scorer
 from skfwer._selectors.columns import ColumnSelector
-from skfwer._selectors.outcome import best_first, guarantee, topped_up, why_empty
-from skfwer._warnings import EmptySelectionWarning, warn, warnings_held
+from skfwer._selectors.migration import migrated
+from skfwer._selectors.outcome import best_first, guarantee, topped_up, warn_if_empty
+from skfwer._selectors.partial_fit import IfMergeable, partial_fit
+from skfwer._utils.extras import import_extra
+from skfwer._utils.parameters import (
+    check_choice,
+    check_flag,
+    check_integer,
+    check_n_jobs,
+)
+from skfwer._utils.progress import import_tqdm
+from skfwer._utils.warnings import warn, warnings_held
 from skfwer.permutation._control import PermutationTest
 from skfwer.permutation._shuffles import (
     check_n_permutations,
     check_random_state,
-    draw_seed,
 )
 from skfwer.procedures._control import step_down
 from skfwer.procedures._rates import KFWER, ErrorRate
 from skfwer.procedures._result import ControlResult
-from skfwer.scores._measure import Scores, measure, measure_columns
-from skfwer.scores._moments import Moments
-from skfwer.scores._offers import offer_of
-from skfwer.scores._output import function_name
-from skfwer.scores._scorer import Scorer
-from skfwer.scores._stream import Stream
-from skfwer.scores._targets import warn_if_quantity
-
-
-class _IfStreamable:
-    """Hides a method as `available_if` does, but gives the reason in the error."""
-
-    def __init__(self, method: Callable[..., Any]) -> None:
-        self.method = method
-
-    def __get__(self, selector: Any, owner: Any = None) -> Any:
-        if selector is None:
-            return self.method
-        if selector.method == "permutation":
-            raise AttributeError(
-                "partial_fit is not available with method='permutation', which shuffles "
-                "all the rows at once. Call fit, with a memmap or a Dask array if X is large."
-            )
-        offer = offer_of(selector.score_func)
-        if not (offer and offer.from_moments):
-            raise AttributeError(
-                f"partial_fit is not available with {function_name(selector.score_func)}, "
-                "whose scores cannot be merged across batches. Use f_classif, "
-                "welch_classif or f_regression from skfwer.scores."
-            )
-        return MethodType(self.method, selector)
 
 
 class BaseSelector(ColumnSelector):
@@ -105,106 +84,24 @@ class BaseSelector(ColumnSelector):
         self : object
             The fitted selector. After an error it is as it was before the call.
         """
-        rate, memory = self._check_parameters(), as_memory(self.memory)
+        rate = self._check_parameters()
         with self._all_or_nothing(X):
             X = self._read(X, rate, reset=True)
             scorer = Scorer.checked(self.score_func, y, X.shape[0])
-            test = None
-            if self.method == "permutation":
-                seed = draw_seed(self.random_state)
-                test = PermutationTest.checked(scorer, int(self.n_permutations), seed)
-
-            cache = Cache(memory, self.score_func, X, scorer.target)
-            # Permutations do not need accurate p-values, nor a warning about them.
-            with warnings_held() if test and scorer.offer else nullcontext():
-                scores, moments = cache.scores(lambda: scorer.observe(X))
-            if test:
-                repeatable = isinstance(self.random_state, Integral)
-                result = test.control(
-                    X,
-                    scores[1],
-                    rate,
-                    n_jobs=self.n_jobs,
-                    verbose=bool(self.verbose),
-                    recall=cache.recall if repeatable else recompute,
-                )
+            shuffler = self._permutation_test(scorer)
+            cache = Cache(self.memory, self.score_func, X, scorer.target)
+            scores, moments = _observe(X, scorer, cache, quiet=bool(shuffler))
+            if shuffler:
+                result = shuffler.control(X, scores[1], rate, cache.cached)
             else:
                 result = step_down(scores[1], rate, self.method)
-
-            self._stream = moments and Stream.of(moments, scorer.target).to_arrays()
             self._record(scores, result, rate, lambda: moments or measure_columns(X))
-            if (
-                test
-                and not result.rejected.any()
-                and (why := test.obstacle(rate.alpha))
-            ):
-                warn(f"No selection is possible: {why}", EmptySelectionWarning)
-            elif not self._support.any():
-                warn(
-                    why_empty(result, scores[1], rate, self.method),
-                    EmptySelectionWarning,
-                )
+            self._sufficient = stored_form(moments, scorer.target)
+            impossible = shuffler.why_unattainable(rate.alpha) if shuffler else None
+            warn_if_empty(self, result, rate, impossible)
         return self
 
-    @_IfStreamable
-    def partial_fit(self, X: Any, y: Any, classes: Any = None) -> Any:
-        """Add a batch of rows to those seen so far, and decide again.
-
-        The result equals one `fit` on all the rows. The method exists for `f_classif`,
-        `welch_classif` and `f_regression`, and not with `method="permutation"`.
-
-        Parameters
-        ----------
-        X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
-            The features of this batch.
-        y : array-like of shape (n_samples,)
-            Its target. A batch may lack some classes.
-        classes : array-like, default=None
-            All class labels. Once they are given, any other label is an error.
-
-        Returns
-        -------
-        self : object
-            The fitted selector. After an error it is as it was before the call.
-
-        Notes
-        -----
-        Decide beforehand how many rows to read. Stopping when the result looks good
-        voids the guarantee.
-        """
-        rate, offer = self._check_parameters(), offer_of(self.score_func)
-        assert offer
-        earlier = self._earlier_stream()
-        with self._all_or_nothing(X):
-            X = self._read(X, rate, reset=earlier is None)
-            target = offer.target.read(y, X.shape[0])
-            stream = Stream.of(measure(X, target), target)
-            stream = (earlier.then(stream) if earlier else stream).restricted_to(
-                classes
-            )
-            if stream.labels is not None and stream.declared is None:
-                warn_if_quantity(stream.labels, stream.sizes)
-            scores, obstacle = stream.scores(offer), stream.obstacle(offer)
-            result = step_down(scores[1], rate, self.method)
-
-            # One warning serves a whole run of batches that are empty for one reason.
-            warned = (
-                earlier
-                and not self._support.any()
-                and earlier.obstacle(offer) == obstacle
-            )
-            self._stream = stream.to_arrays()
-            self._record(scores, result, rate, lambda: stream.moments)
-            if obstacle and not warned:
-                warn(
-                    f"The rows so far allow no test: {obstacle}", EmptySelectionWarning
-                )
-            elif not self._support.any() and not warned:
-                warn(
-                    why_empty(result, scores[1], rate, self.method),
-                    EmptySelectionWarning,
-                )
-        return self
+    partial_fit = IfMergeable(partial_fit)
 
     def summary(self) -> Any:
         """Return a pandas DataFrame with a row for each feature, best first.
@@ -233,10 +130,13 @@ class BaseSelector(ColumnSelector):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = tags.input_tags.sparse = True
-        built_in = offer_of(self.score_func) is not None
+        built_in = builtin_test(self.score_func) is not None
         tags.target_tags.required = built_in or self.method == "permutation"
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(migrated(state))
 
     def _check_parameters(self) -> ErrorRate:
         rate = self._error_rate()
@@ -250,6 +150,7 @@ class BaseSelector(ColumnSelector):
         check_n_permutations(self.n_permutations)
         check_random_state(self.random_state)
         check_n_jobs(self.n_jobs)
+        as_memory(self.memory)
         if check_flag("verbose", self.verbose) and self.method == "permutation":
             import_tqdm()
         return rate
@@ -271,15 +172,16 @@ class BaseSelector(ColumnSelector):
             warn(f"k={rate.k} is above the number of features, so it acts as k={s}.")
         return matrix
 
-    def _earlier_stream(self) -> Stream | None:
-        if not hasattr(self, "rejected_"):
+    def _permutation_test(self, scorer: Scorer) -> PermutationTest | None:
+        if self.method != "permutation":
             return None
-        if self._stream is None:
-            raise ValueError(
-                "The last fit used a score that partial_fit cannot add to. Start again "
-                "with a clone of the selector."
-            )
-        return Stream.from_arrays(self._stream)
+        return PermutationTest.checked(
+            scorer,
+            int(self.n_permutations),
+            self.random_state,
+            self.n_jobs,
+            self.verbose,
+        )
 
     def _record(
         self,
@@ -308,3 +210,11 @@ class BaseSelector(ColumnSelector):
             "formula": rate.formula,
             "method": str(self.method),
         }
+
+
+def _observe(
+    X: Matrix, scorer: Scorer, cache: Cache, *, quiet: bool
+) -> tuple[Scores, Moments | None]:
+    # Permutations do not need accurate p-values, nor a warning about them.
+    with warnings_held() if quiet and scorer.test else nullcontext():
+        return cache.scores(lambda: scorer.observe(X))

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 from sklearn import get_config
 from sklearn.base import BaseEstimator
 from sklearn.feature_selection import SelectorMixin
@@ -16,7 +15,7 @@ from skfwer._data.frames import (
     frame_library,
     take_columns,
 )
-from skfwer._data.matrix import Matrix, as_matrix, is_dask
+from skfwer._data.matrix import Matrix, as_matrix, widened
 
 
 class ColumnSelector(SelectorMixin, BaseEstimator):
@@ -69,7 +68,7 @@ class ColumnSelector(SelectorMixin, BaseEstimator):
                 f"X has {X.shape[1]} features, but {type(self).__name__} selected "
                 f"{mask.sum()}."
             )
-        return _widened(X, mask)
+        return widened(X, mask)
 
     def set_output(self, *, transform: str | None = None) -> Any:
         """Make `transform` return "default", "pandas" or "polars" output."""
@@ -123,18 +122,3 @@ def _values(X: Any) -> Matrix:
         return np.empty(shape) if frame_library(X) or isinstance(X, list) else X
     with columns_known_as(column_names(X)):
         return as_matrix(X)
-
-
-def _widened(X: Matrix, mask: np.ndarray) -> Matrix:
-    shape = X.shape[0], len(mask)
-    if sparse.issparse(X):
-        X = X.tocsc()
-        indptr = X.indptr[np.r_[0, np.cumsum(mask)]]
-        return type(X)((X.data, X.indices, indptr), shape=shape, copy=True)
-    if is_dask(X):
-        zeros = np.zeros_like(X, shape=(shape[0], 1))
-        source = np.where(mask, np.cumsum(mask) - 1, X.shape[1])
-        return np.concatenate([X, zeros], axis=1)[:, source]
-    widened = np.zeros(shape, dtype=X.dtype)
-    widened[:, mask] = X
-    return widened

@@ -1,10 +1,11 @@
 """Top a selection up, and put the outcome in words."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from skfwer._warnings import warn
+from skfwer._utils.warnings import EmptySelectionWarning, warn
 from skfwer.procedures._rates import FDP, ErrorRate
 from skfwer.procedures._result import ControlResult
 
@@ -50,7 +51,18 @@ def guarantee(result: ControlResult, support: np.ndarray, rate: ErrorRate) -> st
     return f"{result._promise}; {topping}, which is not covered: only rejected_ is."
 
 
-def why_empty(
+def warn_if_empty(
+    selector: Any, result: ControlResult, rate: ErrorRate, impossible: str | None = None
+) -> None:
+    """`impossible` says why no data could have given a selection, if that is so."""
+    if impossible and not result.rejected.any():
+        warn(f"No selection is possible: {impossible}", EmptySelectionWarning)
+    elif not selector._support.any():
+        message = _why_empty(result, selector.pvalues_, rate, selector.method)
+        warn(message, EmptySelectionWarning)
+
+
+def _why_empty(
     result: ControlResult, pvalues: np.ndarray, rate: ErrorRate, method: str
 ) -> str:
     if not (pvalues < 1).any():

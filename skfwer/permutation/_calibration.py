@@ -5,7 +5,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from skfwer.permutation._strengths import Tail
+from skfwer.permutation._statistics import Tail
 
 Null = tuple[np.ndarray, ...]  # all that is kept of the shuffles; it serves any alpha
 
@@ -29,13 +29,13 @@ class Calibration(Protocol):
     def arrange(self, ranks: np.ndarray) -> np.ndarray:
         """Return the order in which `summarise` wants the columns with these ranks."""
 
-    def summarise(self, strengths: np.ndarray, ranks: np.ndarray) -> Any: ...
+    def summarise(self, statistics: np.ndarray, ranks: np.ndarray) -> Any: ...
 
     def merge(self, a: Any, b: Any) -> Any:
         """Join the summaries of different columns under the same shuffles."""
 
     def on_pvalue_scale(self, summary: Any, tail: Tail) -> Any:
-        """Replace each strength by minus its p-value."""
+        """Replace each statistic by minus its p-value."""
 
     def finish(self, summary: Any, tail: Tail) -> Null: ...
 

@@ -5,12 +5,15 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from math import ceil, factorial, prod
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from skfwer._data.matrix import Matrix
-from skfwer._progress import progress
+from skfwer._data.target import Numbers
+from skfwer._scoring.scorer import Scorer
+from skfwer._utils.progress import progress
 from skfwer.permutation._calibration import Calibration, Null
 from skfwer.permutation._null import null_distribution
 from skfwer.permutation._order_statistics import CalibratedBound, KthSmallest
@@ -18,13 +21,12 @@ from skfwer.permutation._shuffles import (
     AllRelabellings,
     Shuffles,
     choose_shuffles,
+    draw_seed,
     groups_of,
 )
 from skfwer.permutation._westfall_young import WestfallYoung
 from skfwer.procedures._rates import FDP, ErrorRate, promise
 from skfwer.procedures._result import ControlResult
-from skfwer.scores._scorer import Scorer
-from skfwer.scores._targets import Numbers
 
 _ASSUMPTION = (
     "the rows are exchangeable, the useless features are jointly independent of y (one "
@@ -36,47 +38,55 @@ _ASSUMPTION = (
 class PermutationTest:
     scorer: Scorer
     shuffles: Shuffles
+    repeatable: bool
+    n_jobs: int | None
+    verbose: bool
 
     @classmethod
     def checked(
-        cls, scorer: Scorer, n_permutations: int, seed: int
+        cls,
+        scorer: Scorer,
+        n_permutations: int,
+        random_state: Any,
+        n_jobs: int | None,
+        verbose: Any,
     ) -> "PermutationTest":
         if scorer.y is None:
             raise ValueError(
                 "method='permutation' shuffles y, so it requires y to be passed, but the "
                 "target y is None."
             )
-        return cls(scorer, choose_shuffles(groups_of(scorer.y), n_permutations, seed))
+        seed, repeatable = draw_seed(random_state), isinstance(random_state, Integral)
+        shuffles = choose_shuffles(groups_of(scorer.y), n_permutations, seed)
+        return cls(scorer, shuffles, repeatable, n_jobs, bool(verbose))
 
     def control(
         self,
         X: Matrix,
         pvalues: np.ndarray,
         rate: ErrorRate,
-        *,
-        n_jobs: int | None,
-        verbose: bool,
-        recall: Callable[[Any, Callable[[], Null]], Null],
+        cached: Callable[[Any, Callable[[], Null]], Null],
     ) -> ControlResult:
-        """`recall(key, compute)` may return what an earlier `compute()` returned."""
+        """`cached(key, compute)` may return what an earlier `compute()` returned."""
         order = np.argsort(pvalues, kind="stable")
         ordered = np.fmin(pvalues[order], 1)
         count = self.shuffles.count
         calibration = _calibration(rate, ordered, count)
 
         def shuffle() -> Null:
-            with progress(count, shown=verbose) as advance:
+            with progress(count, shown=self.verbose) as advance:
                 return null_distribution(
                     X,
                     self.scorer,
                     order,
                     calibration,
                     self.shuffles,
-                    n_jobs=n_jobs,
+                    n_jobs=self.n_jobs,
                     advance=advance,
                 )
 
-        null = recall((calibration.key, self.shuffles, pvalues), shuffle)
+        key = calibration.key, self.shuffles, pvalues
+        null = cached(key, shuffle) if self.repeatable else shuffle()
         levels = (1 + calibration.count_events(null)) / (count + 1)
         too_many = bisect_right(
             range(1, count + 1), rate.alpha, key=lambda n: n / (count + 1)
@@ -98,7 +108,7 @@ class PermutationTest:
             order, adjusted, critical, rate.alpha, sentence
         )
 
-    def obstacle(self, alpha: float) -> str | None:
+    def why_unattainable(self, alpha: float) -> str | None:
         """Say why no data could give a selection at this alpha, if that is so."""
         total = self.shuffles.count + 1
         if not isinstance(self.shuffles, AllRelabellings):

@@ -1,6 +1,6 @@
-"""Keep the few strengths of each shuffle that a method needs.
+"""Keep the few statistics of each shuffle that a method needs.
 
-A line of strengths is one shuffle. Looking at the peak of each short run first spares
+A line of statistics is one shuffle. Looking at the peak of each short run first spares
 nearly every value a comparison of its own. A run takes evenly spaced columns, since
 NumPy finds the peaks of such runs four times faster than those of neighbours.
 """
@@ -18,38 +18,38 @@ def _run_columns(width: int) -> np.ndarray:
     return np.arange(n_runs)[:, None] + n_runs * np.arange(-(-width // n_runs))
 
 
-def _peaks(strengths: np.ndarray) -> np.ndarray:
-    n_shuffles, width = strengths.shape
+def _peaks(statistics: np.ndarray) -> np.ndarray:
+    n_shuffles, width = statistics.shape
     n_runs = -(-width // _RUN)
     left = width % n_runs
-    peaks = strengths[:, : width - left].reshape(n_shuffles, -1, n_runs).max(axis=1)
-    np.maximum(peaks[:, :left], strengths[:, width - left :], out=peaks[:, :left])
+    peaks = statistics[:, : width - left].reshape(n_shuffles, -1, n_runs).max(axis=1)
+    np.maximum(peaks[:, :left], statistics[:, width - left :], out=peaks[:, :left])
     return peaks
 
 
 def _runs(
-    strengths: np.ndarray, shuffle: np.ndarray, columns: np.ndarray
+    statistics: np.ndarray, shuffle: np.ndarray, columns: np.ndarray
 ) -> np.ndarray:
     """Return the values in the given runs, padding a short one with -inf."""
-    width = strengths.shape[1]
-    values = strengths.take(shuffle[..., None] * width + columns, mode="clip")
+    width = statistics.shape[1]
+    values = statistics.take(shuffle[..., None] * width + columns, mode="clip")
     values[columns >= width] = -np.inf
     return values
 
 
-def largest(strengths: np.ndarray, count: int) -> np.ndarray:
+def largest(statistics: np.ndarray, count: int) -> np.ndarray:
     """Return the `count` largest of each line, in no order. The input is reordered."""
-    n_shuffles, width = strengths.shape
+    n_shuffles, width = statistics.shape
     if width <= count:
-        return strengths
+        return statistics
     if 4 * count * _RUN < width:
-        best = np.argpartition(_peaks(strengths), -count, axis=1)[:, -count:]
+        best = np.argpartition(_peaks(statistics), -count, axis=1)[:, -count:]
         each = np.arange(n_shuffles)[:, None]
-        strengths = _runs(strengths, each, _run_columns(width)[best]).reshape(
+        statistics = _runs(statistics, each, _run_columns(width)[best]).reshape(
             n_shuffles, -1
         )
-    strengths.partition(-count, axis=1)
-    return strengths[:, -count:].copy()
+    statistics.partition(-count, axis=1)
+    return statistics[:, -count:].copy()
 
 
 class Records(NamedTuple):
@@ -61,7 +61,7 @@ class Records(NamedTuple):
 
     shuffle: np.ndarray
     rank: np.ndarray
-    strength: np.ndarray
+    statistic: np.ndarray
 
 
 def arrange_for_records(ranks: np.ndarray) -> np.ndarray:
@@ -72,14 +72,14 @@ def arrange_for_records(ranks: np.ndarray) -> np.ndarray:
     return order
 
 
-def find_records(strengths: np.ndarray, ranks: np.ndarray) -> Records:
+def find_records(statistics: np.ndarray, ranks: np.ndarray) -> Records:
     """The columns must be in the order of `arrange_for_records`."""
-    peaks = _peaks(strengths)
+    peaks = _peaks(statistics)
     to_beat = np.full_like(peaks, -np.inf)
     np.maximum.accumulate(peaks[:, :-1], axis=1, out=to_beat[:, 1:])
     shuffle, run = np.nonzero(peaks > to_beat)
     columns = _run_columns(len(ranks))[run]
-    values = _runs(strengths, shuffle, columns)
+    values = _runs(statistics, shuffle, columns)
     so_far = np.column_stack([to_beat[shuffle, run], values[:, :-1]])
     hit, offset = np.nonzero(values > np.maximum.accumulate(so_far, axis=1))
     return Records(shuffle[hit], ranks[columns[hit, offset]], values[hit, offset])
@@ -87,9 +87,9 @@ def find_records(strengths: np.ndarray, ranks: np.ndarray) -> Records:
 
 def merge_records(*parts: Records) -> Records:
     """Return the records among all the parts' features together."""
-    shuffle, rank, strength = map(np.concatenate, zip(*parts, strict=True))
+    shuffle, rank, statistic = map(np.concatenate, zip(*parts, strict=True))
     order = np.lexsort((-rank, shuffle))
     # Each shuffle's values are lifted above the last's, so one running maximum serves.
-    lifted = (np.unique(strength, return_inverse=True)[1] + shuffle * len(rank))[order]
+    lifted = (np.unique(statistic, return_inverse=True)[1] + shuffle * len(rank))[order]
     kept = order[np.diff(np.maximum.accumulate(lifted), prepend=-1) > 0]
-    return Records(shuffle[kept], rank[kept], strength[kept])
+    return Records(shuffle[kept], rank[kept], statistic[kept])

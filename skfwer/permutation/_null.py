@@ -1,7 +1,7 @@
 """Score every shuffle, in blocks that bound the memory.
 
 Shuffles come in batches, and a batch in tiles. X comes in panels of columns. A panel is
-prepared once a batch, and no more than one panel by one tile of strengths is held.
+prepared once a batch, and no more than one panel by one tile of statistics is held.
 """
 
 from collections.abc import Callable, Iterator
@@ -11,23 +11,16 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from joblib import Parallel, delayed
 
-from skfwer._data.blocks import (
-    as_dask_literal,
-    column_major,
-    column_spans,
-    dask_column_blocks,
-    dask_reduce,
-    run_on_chunk,
-    spans,
-)
-from skfwer._data.matrix import Matrix, columns_where, is_dask
-from skfwer._threads import thread_map, thread_map_with_blas
+from skfwer._data.chunks import reduce_column_blocks
+from skfwer._data.matrix import Matrix, column_major, columns_where, is_in_memory
+from skfwer._data.spans import column_spans, spans
+from skfwer._scoring.scorer import Scorer
+from skfwer._utils.processes import process_map
+from skfwer._utils.threads import thread_map, thread_map_with_blas
 from skfwer.permutation._calibration import Calibration, Null
 from skfwer.permutation._shuffles import Shuffles
-from skfwer.permutation._strengths import Projector, scored_strengths
-from skfwer.scores._scorer import Scorer
+from skfwer.permutation._statistics import Projector, scored_statistics
 
 _PANEL_ELEMENTS = 2**22
 _PANEL_WIDTH = 2**14
@@ -36,9 +29,9 @@ _BATCH_ELEMENTS = 2**24
 _BATCH_SHUFFLES = 2**10
 
 Advance = Callable[[float], None]  # is told how many more shuffles are done
-# One tile's summaries. The two paths' strengths differ, so they are kept apart.
+# One tile's summaries. The two paths' statistics differ, so they are kept apart.
 _Summaries = dict[str, Any]
-# For each path: a function from shuffles to strengths, and the ranks of its columns.
+# For each path: a function from shuffles to statistics, and the ranks of its columns.
 _Paths = dict[str, tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]]
 
 
@@ -53,12 +46,12 @@ def null_distribution(
     advance: Advance,
 ) -> Null:
     """`order` lists the columns from the smallest observed p-value to the largest."""
-    work = _Work(scorer, Projector.offered_by(scorer), calibration, shuffles, X.shape)
+    work = _Work(scorer, Projector.for_scorer(scorer), calibration, shuffles, X.shape)
     ranks = np.empty_like(order)
     ranks[order] = np.arange(len(order))
-    if scorer.offer:
+    if scorer.test:
         X = column_major(X)
-    if work.projector or is_dask(X):
+    if work.projector or not is_in_memory(X):
         return calibration.collect(_by_panels(work, X, ranks, advance))
     return calibration.collect(_by_whole_matrix(work, X, ranks, n_jobs, advance))
 
@@ -83,10 +76,15 @@ class _Work:
         return spans(n_shuffles, _TILE_ELEMENTS // per_shuffle)
 
     def summarise(
-        self, X: Matrix, ranks: np.ndarray, batch: slice, advance: Advance | None = None
+        self,
+        ranks: np.ndarray,
+        batch: slice,
+        advance: Advance | None,
+        X: Matrix,
+        columns: slice,
     ) -> list[_Summaries]:
-        """Summarise some columns, whose ranks are given, for each tile of the batch."""
-        X, rows = column_major(X), self.shuffles.rows(batch)
+        """Summarise X, which holds the given columns, for each tile of the batch."""
+        X, rows, ranks = column_major(X), self.shuffles.rows(batch), ranks[columns]
         tiles = self.tiles(len(rows))
         so_far: list[_Summaries] = [{} for _ in tiles]
         elements = min(_PANEL_ELEMENTS, _PANEL_WIDTH * X.shape[0])
@@ -113,14 +111,14 @@ class _Work:
         general = columns_where(np.isnan, X[:, panel]) | (self.projector is None)
         if self.projector and not general.all():
             columns = arranged(~general)
-            units = self.projector.standardise(X, columns)
+            standardised = self.projector.standardise(X, columns)
             paths["projected"] = (
-                partial(self.projector.strengths, units),
+                partial(self.projector.statistics, standardised),
                 ranks[columns],
             )
         if general.any():
             columns = arranged(general)
-            score = partial(scored_strengths, self.scorer, X[:, columns])
+            score = partial(scored_statistics, self.scorer, X[:, columns])
             paths["scored"] = score, ranks[columns]
         return paths
 
@@ -129,8 +127,8 @@ class _Work:
     ) -> _Summaries:
         tile, so_far = task
         summaries = {
-            name: self.calibration.summarise(strengths(rows[tile]), ranks)
-            for name, (strengths, ranks) in paths.items()
+            name: self.calibration.summarise(statistics(rows[tile]), ranks)
+            for name, (statistics, ranks) in paths.items()
         }
         return self.merge(so_far, summaries)
 
@@ -158,30 +156,15 @@ def _by_panels(
 ) -> Iterator[Null]:
     for batch in work.batches():
         size = batch.stop - batch.start
-        if is_dask(X):
-            tiles = _summarise_dask(work, X, ranks, batch)
+        # A progress bar cannot follow the work into a cluster.
+        follow = advance if is_in_memory(X) else None
+        summarise = partial(work.summarise, ranks, batch, follow)
+        tiles = reduce_column_blocks(summarise, work.merge_tiles, X)
+        if not follow:
             advance(size)
-        else:
-            tiles = work.summarise(X, ranks, batch, advance)
         yield from thread_map(
             work.finish, tiles, work=8 * size * work.calibration.n_kept
         )
-
-
-def _summarise_dask(
-    work: _Work, X: Matrix, ranks: np.ndarray, batch: slice
-) -> list[_Summaries]:
-    import dask
-
-    summarise, merge = (
-        as_dask_literal(work.summarise),
-        as_dask_literal(work.merge_tiles),
-    )
-    parts = [
-        dask.delayed(run_on_chunk)(chunk, span.start, summarise, ranks[span], batch)
-        for span, chunk in dask_column_blocks(X)
-    ]
-    return dask_reduce(merge, parts).compute()
 
 
 def _by_whole_matrix(
@@ -191,9 +174,8 @@ def _by_whole_matrix(
     most = min(_TILE_ELEMENTS // max(X.shape), max(work.shuffles.count // 256, 8))
     tiles = spans(work.shuffles.count, most)
     columns = work.calibration.arrange(ranks)
-    run = partial(delayed(_whole_matrix_null), work, X, columns, ranks[columns])
-    tasks = map(run, tiles)
-    nulls = Parallel(n_jobs, return_as="generator")(tasks)
+    run = partial(_whole_matrix_null, work, X, columns, ranks[columns])
+    nulls = process_map(run, tiles, n_jobs)
     with closing(nulls):
         for null, tile in zip(nulls, tiles, strict=True):
             advance(tile.stop - tile.start)
@@ -203,6 +185,6 @@ def _by_whole_matrix(
 def _whole_matrix_null(
     work: _Work, X: Matrix, columns: np.ndarray, ranks: np.ndarray, tile: slice
 ) -> Null:
-    strengths = scored_strengths(work.scorer, X, work.shuffles.rows(tile))
-    summary = work.calibration.summarise(strengths.take(columns, axis=1), ranks)
+    statistics = scored_statistics(work.scorer, X, work.shuffles.rows(tile))
+    summary = work.calibration.summarise(statistics.take(columns, axis=1), ranks)
     return work.finish({"scored": summary})

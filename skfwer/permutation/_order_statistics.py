@@ -9,7 +9,7 @@ import numpy as np
 
 from skfwer.permutation._calibration import Null, tolerant
 from skfwer.permutation._extremes import largest
-from skfwer.permutation._strengths import Tail
+from skfwer.permutation._statistics import Tail
 from skfwer.procedures._fractions import false_rejections_to_fail
 
 _MOST_ORDER_STATISTICS = 1000
@@ -31,8 +31,8 @@ class _OnePivot:
     def arrange(self, ranks: np.ndarray) -> np.ndarray:
         return np.arange(len(ranks))
 
-    def summarise(self, strengths: np.ndarray, ranks: np.ndarray) -> Any:
-        return largest(strengths, self.n_kept)
+    def summarise(self, statistics: np.ndarray, ranks: np.ndarray) -> Any:
+        return largest(statistics, self.n_kept)
 
     def merge(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return largest(np.hstack([a, b]), self.n_kept)

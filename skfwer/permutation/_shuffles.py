@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from sklearn import utils
 
-from skfwer._parameters import check_integer
+from skfwer._utils.parameters import check_integer
 
 MOST_PERMUTATIONS = 10_000_000
 

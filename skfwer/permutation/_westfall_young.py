@@ -17,7 +17,7 @@ from skfwer.permutation._extremes import (
     find_records,
     merge_records,
 )
-from skfwer.permutation._strengths import Tail
+from skfwer.permutation._statistics import Tail
 
 _MOST_STEPS = 2**23
 
@@ -34,19 +34,19 @@ class WestfallYoung:
     def arrange(self, ranks: np.ndarray) -> np.ndarray:
         return arrange_for_records(ranks)
 
-    def summarise(self, strengths: np.ndarray, ranks: np.ndarray) -> Records:
-        return find_records(strengths, ranks)
+    def summarise(self, statistics: np.ndarray, ranks: np.ndarray) -> Records:
+        return find_records(statistics, ranks)
 
     def merge(self, a: Records, b: Records) -> Records:
         return merge_records(a, b)
 
     def on_pvalue_scale(self, summary: Records, tail: Tail) -> Records:
-        return summary._replace(strength=-tail(summary.strength))
+        return summary._replace(statistic=-tail(summary.statistic))
 
     def finish(self, summary: Records, tail: Tail) -> Null:
         s = len(self.sorted_pvalues)
         records = merge_records(self.on_pvalue_scale(summary, tail))
-        ends, values = records.rank[::-1] + 1, tolerant(-records.strength[::-1])
+        ends, values = records.rank[::-1] + 1, tolerant(-records.statistic[::-1])
         starts = np.roll(ends, 1) % s  # each shuffle's last step ends at s
         first_event = np.searchsorted(self.sorted_pvalues, values).clip(starts, ends)
         changes = np.bincount(first_event, minlength=s + 1)

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skfwer._exports import exported_from
-from skfwer._parameters import check_choice
+from skfwer._utils.exports import exported_from
+from skfwer._utils.parameters import check_choice
 from skfwer.procedures._rates import FDP, KFWER, ErrorRate, promise
 from skfwer.procedures._result import ControlResult
 

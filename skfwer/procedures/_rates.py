@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any, ClassVar
 
-from skfwer._parameters import check_alpha, check_gamma, check_integer
+from skfwer._utils.parameters import check_alpha, check_gamma, check_integer
 from skfwer.procedures._constants import BetaQuantile, Linear
 from skfwer.procedures._fractions import intended_fraction
 from skfwer.procedures._methods import FDP_METHODS, KFWER_METHODS, Method

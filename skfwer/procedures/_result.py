@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 
+# Users' pickles name this class by this module, so neither may move.
 @dataclass(frozen=True, eq=False)
 class ControlResult:
     """The outcome of a procedure. Printing it states the guarantee."""

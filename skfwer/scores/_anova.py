@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from skfwer.scores._f_test import f_tail, f_test
-from skfwer.scores._measure import Scores
-from skfwer.scores._moments import Moments
-from skfwer.scores._offers import Offer, Projection, offers
-from skfwer.scores._targets import Classes
+from skfwer._data.target import Classes
+from skfwer._kernel.measure import Scores
+from skfwer._kernel.moments import Moments
+from skfwer._scoring.builtin import HypothesisTest, Projection, implements
+from skfwer._tails.f_test import f_tail, f_test
 
 
 def _anova(moments: Moments) -> Scores:
@@ -25,7 +25,7 @@ def _check_classes(labels: np.ndarray, sizes: np.ndarray) -> None:
         )
 
 
-_OFFER = Offer(
+_TEST = HypothesisTest(
     Classes,
     from_moments=_anova,
     check_classes=_check_classes,
@@ -33,7 +33,7 @@ _OFFER = Offer(
 )
 
 
-@offers(_OFFER)
+@implements(_TEST)
 def f_classif(X: Any, y: Any) -> Scores:
     """Test each column for a difference in mean between classes: one-way ANOVA.
 
@@ -66,4 +66,4 @@ def f_classif(X: Any, y: Any) -> Scores:
     >>> f_classif([[1, 7], [2, 7], [5, 7], [6, 7]], ["a", "a", "b", "b"])
     (array([32.,  0.]), array([0.0298575, 1.       ]))
     """
-    return _OFFER(X, y)
+    return _TEST(X, y)

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from skfwer._data.blocks import column_major, map_dask_columns
+from skfwer._data.blocks import map_whole_columns
 from skfwer._data.errors import ColumnError, columns_known_as
 from skfwer._data.frames import column_names
-from skfwer._data.matrix import INFINITE, Matrix, as_matrix, is_dask
+from skfwer._data.matrix import INFINITE, Matrix, as_matrix, column_major
 from skfwer._data.target import as_target
-from skfwer._exports import exported_from
-from skfwer.scores._measure import Scores
-from skfwer.scores._output import function_name, unpack
+from skfwer._kernel.measure import Scores
+from skfwer._scoring.output import function_name, unpack
+from skfwer._utils.exports import exported_from
 
 
 @exported_from("skfwer.scores")
@@ -64,9 +64,7 @@ class Columnwise:
                 y = as_target(y, X.shape[0])
                 if _is_constant(y):
                     raise ValueError("y is constant: it has only one class or value.")
-            if not is_dask(X):
-                return self._score_columns(X, y)
-            statistics, pvalues = map_dask_columns(self._score_columns, X, y)
+            statistics, pvalues = map_whole_columns(self._score_columns, X, y)
         return statistics, pvalues
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -8,12 +8,12 @@ from scipy import special
 from skfwer._data.blocks import map_column_blocks
 from skfwer._data.errors import refuse_columns
 from skfwer._data.matrix import Matrix
-from skfwer._warnings import warn
-from skfwer.scores._measure import Scores
-from skfwer.scores._moments import ratio
-from skfwer.scores._offers import Offer, offers
-from skfwer.scores._tables import count_tables
-from skfwer.scores._targets import Classes
+from skfwer._data.target import Classes
+from skfwer._kernel.measure import Scores
+from skfwer._kernel.moments import ratio
+from skfwer._kernel.tables import count_tables
+from skfwer._scoring.builtin import HypothesisTest, implements
+from skfwer._utils.warnings import warn
 
 _SMALLEST_EXPECTED = 5
 
@@ -50,10 +50,10 @@ def _pearson(X: Matrix, target: Classes) -> Scores:
     return statistics, pvalues
 
 
-_OFFER = Offer(Classes, compute=_pearson)
+_TEST = HypothesisTest(Classes, compute=_pearson)
 
 
-@offers(_OFFER)
+@implements(_TEST)
 def contingency_classif(X: Any, y: Any) -> Scores:
     """Test each categorical column for independence of the class.
 
@@ -91,4 +91,4 @@ def contingency_classif(X: Any, y: Any) -> Scores:
     >>> contingency_classif(X, ["ill"] * 20 + ["well"] * 20)
     (array([7.61904762]), array([0.0057755]))
     """
-    return _OFFER(X, y)
+    return _TEST(X, y)

@@ -7,10 +7,10 @@ import numpy as np
 from skfwer._data.blocks import map_column_blocks
 from skfwer._data.errors import refuse_columns
 from skfwer._data.matrix import Matrix
-from skfwer.scores._measure import Scores
-from skfwer.scores._offers import Offer, offers
-from skfwer.scores._tables import count_tables
-from skfwer.scores._targets import Classes
+from skfwer._data.target import Classes
+from skfwer._kernel.measure import Scores
+from skfwer._kernel.tables import count_tables
+from skfwer._scoring.builtin import HypothesisTest, implements
 
 _TIE = 1e-10  # tables whose log probabilities differ by less are equally likely
 
@@ -70,10 +70,10 @@ def _check_classes(labels: np.ndarray, sizes: np.ndarray) -> None:
         )
 
 
-_OFFER = Offer(Classes, compute=_fisher, check_classes=_check_classes)
+_TEST = HypothesisTest(Classes, compute=_fisher, check_classes=_check_classes)
 
 
-@offers(_OFFER)
+@implements(_TEST)
 def fisher_classif(X: Any, y: Any) -> Scores:
     """Test each two-valued column for independence of two classes, exactly.
 
@@ -106,4 +106,4 @@ def fisher_classif(X: Any, y: Any) -> Scores:
     >>> pvalues
     array([0.02857143])
     """
-    return _OFFER(X, y)
+    return _TEST(X, y)

@@ -7,11 +7,11 @@ from scipy import special
 
 from skfwer._data.blocks import map_column_blocks
 from skfwer._data.matrix import Matrix
-from skfwer.scores._measure import Scores, measure
-from skfwer.scores._moments import ratio
-from skfwer.scores._offers import Offer, Projection, offers
-from skfwer.scores._ranks import ranked
-from skfwer.scores._targets import Classes
+from skfwer._data.target import Classes
+from skfwer._kernel.measure import Scores, measure
+from skfwer._kernel.moments import ratio
+from skfwer._kernel.ranks import ranked
+from skfwer._scoring.builtin import HypothesisTest, Projection, implements
 
 
 def _tail(r_squared: np.ndarray, n_rows: Any, df: Any) -> np.ndarray:
@@ -32,10 +32,12 @@ def _kruskal(X: Matrix, target: Classes) -> Scores:
     return statistics, pvalues
 
 
-_OFFER = Offer(Classes, compute=_kruskal, projection=Projection(_tail, on_ranks=True))
+_TEST = HypothesisTest(
+    Classes, compute=_kruskal, projection=Projection(_tail, on_ranks=True)
+)
 
 
-@offers(_OFFER)
+@implements(_TEST)
 def kruskal_classif(X: Any, y: Any) -> Scores:
     """Test whether each column tends to be larger in some classes, by its ranks.
 
@@ -71,4 +73,4 @@ def kruskal_classif(X: Any, y: Any) -> Scores:
     >>> kruskal_classif(X, [0, 0, 0, 1, 1, 1])
     (array([3.85714286]), array([0.04953461]))
     """
-    return _OFFER(X, y)
+    return _TEST(X, y)

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from skfwer.scores._f_test import correlation_test, f_tail
-from skfwer.scores._measure import Scores
-from skfwer.scores._moments import Moments
-from skfwer.scores._offers import Offer, Projection, offers
-from skfwer.scores._targets import Numbers
+from skfwer._data.target import Numbers
+from skfwer._kernel.measure import Scores
+from skfwer._kernel.moments import Moments
+from skfwer._scoring.builtin import HypothesisTest, Projection, implements
+from skfwer._tails.f_test import correlation_test, f_tail
 
 
 def _pearson(moments: Moments) -> Scores:
@@ -14,10 +14,10 @@ def _pearson(moments: Moments) -> Scores:
     return correlation_test(moments.correlation, moments.n[0])
 
 
-_OFFER = Offer(Numbers, from_moments=_pearson, projection=Projection(f_tail))
+_TEST = HypothesisTest(Numbers, from_moments=_pearson, projection=Projection(f_tail))
 
 
-@offers(_OFFER)
+@implements(_TEST)
 def f_regression(X: Any, y: Any) -> Scores:
     """Test each column for a linear association with a numeric target.
 
@@ -49,4 +49,4 @@ def f_regression(X: Any, y: Any) -> Scores:
     >>> f_regression([[1], [2], [4], [3]], [1.0, 2.0, 3.0, 4.0])
     (array([3.55555556]), array([0.2]))
     """
-    return _OFFER(X, y)
+    return _TEST(X, y)

@@ -4,14 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from skfwer._data.blocks import BLOCK_ELEMENTS, map_column_blocks, spans
+from skfwer._data.blocks import map_column_blocks
 from skfwer._data.matrix import Matrix, dense
-from skfwer.scores._f_test import correlation_test, f_tail
-from skfwer.scores._measure import Scores, measure
-from skfwer.scores._moments import two_pass_pair
-from skfwer.scores._offers import Offer, Projection, offers
-from skfwer.scores._ranks import ranked
-from skfwer.scores._targets import Numbers
+from skfwer._data.spans import BLOCK_ELEMENTS, spans
+from skfwer._data.target import Numbers
+from skfwer._kernel.measure import Scores, measure
+from skfwer._kernel.moments import two_pass_pair
+from skfwer._kernel.ranks import ranked
+from skfwer._scoring.builtin import HypothesisTest, Projection, implements
+from skfwer._tails.f_test import correlation_test, f_tail
 
 
 def _spearman_block(block: Matrix, y_ranks: np.ndarray) -> Scores:
@@ -21,8 +22,9 @@ def _spearman_block(block: Matrix, y_ranks: np.ndarray) -> Scores:
     assert rho is not None
     # Where a column has NaN, y has to be ranked again on the rows that remain.
     incomplete = np.flatnonzero(np.broadcast_to(n < len(y_ranks), rho.shape))
+    ranks = ranks[:, incomplete]
     for span in spans(len(incomplete), BLOCK_ELEMENTS // len(y_ranks)):
-        x = dense(ranks[:, incomplete[span]])
+        x = dense(ranks[:, span])
         y = ranked(np.where(np.isnan(x), np.nan, y_ranks[:, None]))
         _, rho[incomplete[span]] = two_pass_pair(x, y)
     f_statistics, pvalues = correlation_test(rho, n)
@@ -30,15 +32,17 @@ def _spearman_block(block: Matrix, y_ranks: np.ndarray) -> Scores:
 
 
 def _spearman(X: Matrix, target: Numbers) -> Scores:
-    y_ranks = ranked(target.values[:, None])[:, 0]
+    y_ranks = ranked(target.values[:, None])[:, 0].copy()
     statistics, pvalues = map_column_blocks(_spearman_block, X, y_ranks)
     return statistics, pvalues
 
 
-_OFFER = Offer(Numbers, compute=_spearman, projection=Projection(f_tail, on_ranks=True))
+_TEST = HypothesisTest(
+    Numbers, compute=_spearman, projection=Projection(f_tail, on_ranks=True)
+)
 
 
-@offers(_OFFER)
+@implements(_TEST)
 def spearman_regression(X: Any, y: Any) -> Scores:
     """Test each column for a monotone association with a numeric target.
 
@@ -70,4 +74,4 @@ def spearman_regression(X: Any, y: Any) -> Scores:
     >>> spearman_regression([[1], [2], [400], [3]], [4.0, 3.0, 2.0, 1.0])
     (array([0.8]), array([0.2]))
     """
-    return _OFFER(X, y)
+    return _TEST(X, y)

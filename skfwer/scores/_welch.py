@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from skfwer.scores._f_test import f_test
-from skfwer.scores._measure import Scores
-from skfwer.scores._moments import Moments, ratio
-from skfwer.scores._offers import Offer, offers
-from skfwer.scores._targets import Classes
+from skfwer._data.target import Classes
+from skfwer._kernel.measure import Scores
+from skfwer._kernel.moments import Moments, ratio
+from skfwer._scoring.builtin import HypothesisTest, implements
+from skfwer._tails.f_test import f_test
 
 # A class with no variance is taken at the limit: nearly all the weight goes to it.
 _LEAST_VARIANCE = 1e-200
@@ -42,10 +42,10 @@ def _check_classes(labels: np.ndarray, sizes: np.ndarray) -> None:
         )
 
 
-_OFFER = Offer(Classes, from_moments=_welch, check_classes=_check_classes)
+_TEST = HypothesisTest(Classes, from_moments=_welch, check_classes=_check_classes)
 
 
-@offers(_OFFER)
+@implements(_TEST)
 def welch_classif(X: Any, y: Any) -> Scores:
     """Test each column for a difference in mean, allowing unequal spreads.
 
@@ -80,4 +80,4 @@ def welch_classif(X: Any, y: Any) -> Scores:
     >>> pvalues.round(3)
     array([0.086])
     """
-    return _OFFER(X, y)
+    return _TEST(X, y)

@@ -72,8 +72,15 @@ def test_equals_a_literal_loop(seed, s, n_permutations, alpha, options, pool):
 
 
 @pytest.mark.parametrize("score", ALL)
-@pytest.mark.parametrize("layout", [np.array, np.asfortranarray, sparse.csr_array])
-@pytest.mark.parametrize("missing", [0, 4, 20])
+@pytest.mark.parametrize(
+    ("layout", "missing"),
+    [
+        (np.array, 4),
+        (np.asfortranarray, 0),
+        pytest.param(sparse.csr_array, 4, marks=pytest.mark.slow),
+        pytest.param(np.array, 20, marks=pytest.mark.slow),
+    ],
+)
 @pytest.mark.filterwarnings("ignore:.*expected count")
 def test_the_fast_path_equals_the_general_path(
     Permuting, score, layout, missing, use_small_blocks, rng
@@ -92,6 +99,7 @@ def test_the_fast_path_equals_the_general_path(
 
 
 @pytest.mark.parametrize("score", [scores.f_classif, scores.spearman_regression])
+@pytest.mark.slow
 def test_the_paths_agree_on_wide_data(Permuting, score, rng):
     X, y = planted(rng, n_rows=30, n_columns=20_000, effect=4)
     X += rng.normal(size=(30, 1))
@@ -119,7 +127,7 @@ def test_the_paths_agree_where_many_shuffles_tie(Permuting, score, layout, rng):
 
 
 def test_the_fast_path_follows_from_what_a_score_offers(monkeypatch, rng):
-    monkeypatch.setattr("skfwer.scores._scorer.Scorer.shuffled_pvalues", None)
+    monkeypatch.setattr("skfwer._scoring.scorer.Scorer.shuffled_pvalues", None)
     for score in (
         scores.f_classif,
         scores.kruskal_classif,

@@ -15,11 +15,13 @@ from sklearn.base import clone
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from skfwer import SelectKFWER, scores
-from skfwer.permutation._strengths import Projector
+from skfwer.permutation._statistics import Projector
 from tests.data import planted, unadorned
 
 
-@pytest.mark.parametrize("backend", ["loky", "threading"])
+@pytest.mark.parametrize(
+    "backend", [pytest.param("loky", marks=pytest.mark.slow), "threading"]
+)
 @pytest.mark.parametrize("score", [feature_selection.f_classif, scores.welch_classif])
 def test_one_seed_gives_one_result_whatever_n_jobs(Permuting, score, backend, rng):
     X, y = planted(rng, effect=1)
@@ -88,15 +90,15 @@ def interruptible():
 
 def test_an_interrupt_stops_the_work_and_cleans_up(interruptible, monkeypatch, rng):
     X, y = planted(rng, n_columns=20_000)
-    calls, strengths = [], Projector.strengths
+    calls, statistics = [], Projector.statistics
 
-    def interrupting(self, units, shuffles):
+    def interrupting(self, standardised, shuffles):
         calls.append(len(shuffles))
         if len(calls) == 3:
             _thread.interrupt_main()
-        return strengths(self, units, shuffles)
+        return statistics(self, standardised, shuffles)
 
-    monkeypatch.setattr(Projector, "strengths", interrupting)
+    monkeypatch.setattr(Projector, "statistics", interrupting)
     before = threadpool_info()
     selector = SelectKFWER(method="permutation", n_permutations=10**6)
     with pytest.raises(KeyboardInterrupt):

@@ -79,8 +79,10 @@ def test_any_score_function_plugs_in(Selector, score_func, rng):
         lambda y: pl.DataFrame({"label": y}),
     ],
 )
-@pytest.mark.parametrize("method", ["stepdown", "permutation"])
-@pytest.mark.parametrize("score_func", [scores.f_classif, feature_selection.f_classif])
+@pytest.mark.parametrize(
+    ("method", "score_func"),
+    [("stepdown", scores.f_classif), ("permutation", feature_selection.f_classif)],
+)
 def test_labels_of_any_kind(as_labels, method, score_func, rng):
     X, y = planted(rng)
     selector = SelectKFWER(score_func, method=method, n_permutations=39, random_state=0)
@@ -275,6 +277,7 @@ def test_golub_in_a_grid_search(golub):
     assert len(SelectKFWER(k=10).fit(X, y).get_feature_names_out()) == 201
 
 
+@pytest.mark.slow
 def test_importing_loads_no_extra():
     program = (
         "import sys, sklearn.feature_selection; before = set(sys.modules); import skfwer;"

@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from skfwer._data.blocks import BLOCK_ELEMENTS, spans
 from skfwer._data.matrix import Matrix
-from skfwer._threads import thread_map
+from skfwer._data.spans import BLOCK_ELEMENTS, spans
+from skfwer._utils.buffers import buffer
+from skfwer._utils.threads import thread_map
 
 # Keys: "x", "xx", with y "xy", and where X has NaN "gaps", "gaps_y" and "gaps_yy".
 Sums = dict[str, np.ndarray]
@@ -138,7 +139,9 @@ def _scatter(
     b: np.ndarray | None = None,
 ) -> np.ndarray:
     # toarray adds up the entries that share a cell, and releases the GIL to do it.
-    parts = (a if b is None else a * b, targets, indptr)
+    if b is not None:
+        a = np.multiply(a, b, out=buffer("products", a.shape))
+    parts = (a, targets, indptr)
     return sparse.csr_array(parts, shape=(len(indptr) - 1, width)).toarray()
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from skfwer.scores._f_distribution import f_survival
-from skfwer.scores._measure import Scores
+from skfwer._kernel.measure import Scores
+from skfwer._tails.f_distribution import f_survival
 
 
 def f_test(

@@ -1,6 +1,6 @@
 """How strong each column looks under each shuffle.
 
-A strength is any number that rises as the p-value falls. The general path uses minus
+Here a statistic is any number that rises as the p-value falls. The general path uses minus
 the p-value. The fast path uses R², and a `Tail` turns the few that matter into p-values.
 """
 
@@ -10,23 +10,23 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from skfwer._data.blocks import column_spans
 from skfwer._data.matrix import Matrix, stored_columns, with_data
-from skfwer._threads import stop_if_cancelled, thread_map
-from skfwer._warnings import warnings_ignored
-from skfwer.scores._measure import measure_columns
-from skfwer.scores._moments import ratio
-from skfwer.scores._offers import Projection
-from skfwer.scores._ranks import ranked
-from skfwer.scores._scorer import Scorer
-from skfwer.scores._targets import Classes
+from skfwer._data.spans import column_spans
+from skfwer._data.target import Classes
+from skfwer._kernel.measure import measure_columns
+from skfwer._kernel.moments import ratio
+from skfwer._kernel.ranks import ranked
+from skfwer._scoring.builtin import Projection
+from skfwer._scoring.scorer import Scorer
+from skfwer._utils.threads import stop_if_cancelled, thread_map
+from skfwer._utils.warnings import warnings_ignored
 
 Tail = Callable[[np.ndarray], np.ndarray]
 
 _MOST_CLASSES = 65  # the product grows with the classes, and the general path does not
 
 
-def scored_strengths(scorer: Scorer, X: Matrix, shuffles: np.ndarray) -> np.ndarray:
+def scored_statistics(scorer: Scorer, X: Matrix, shuffles: np.ndarray) -> np.ndarray:
     """Call the score function once for each shuffle. A NaN counts as p = 1."""
     pvalues = np.empty((len(shuffles), X.shape[1]))
     with warnings_ignored:
@@ -44,8 +44,8 @@ class Projector:
     basis: np.ndarray  # (df, n_rows)
 
     @classmethod
-    def offered_by(cls, scorer: Scorer) -> "Projector | None":
-        projection = scorer.offer.projection if scorer.offer else None
+    def for_scorer(cls, scorer: Scorer) -> "Projector | None":
+        projection = scorer.test.projection if scorer.test else None
         target = scorer.target
         if projection is None:
             return None
@@ -58,21 +58,21 @@ class Projector:
         )
 
     def standardise(self, X: Matrix, columns: np.ndarray) -> Matrix:
-        """Return the given columns, which have no NaN, ready for `strengths`."""
+        """Return the given columns, which have no NaN, ready for `statistics`."""
         on_ranks = self.projection.on_ranks
         if sparse.issparse(X):
             return _standardised(X[:, columns], on_ranks)
-        units = np.empty((len(X), len(columns)))
+        standardised = np.empty((len(X), len(columns)))
 
         def fill(span: slice) -> None:
-            units[:, span] = _standardised(_gather(X, columns[span]), on_ranks)
+            standardised[:, span] = _standardised(_gather(X, columns[span]), on_ranks)
 
-        list(thread_map(fill, column_spans(units), work=2 * units.size))
-        return units
+        list(thread_map(fill, column_spans(standardised), work=2 * standardised.size))
+        return standardised
 
-    def strengths(self, units: Matrix, shuffles: np.ndarray) -> np.ndarray:
+    def statistics(self, standardised: Matrix, shuffles: np.ndarray) -> np.ndarray:
         df, n_rows = self.basis.shape
-        products = self.basis.take(shuffles, axis=1).reshape(-1, n_rows) @ units
+        products = self.basis.take(shuffles, axis=1).reshape(-1, n_rows) @ standardised
         squares = np.ascontiguousarray(np.square(products, out=products))
         return (
             squares if df == 1 else squares.reshape(df, len(shuffles), -1).sum(axis=0)
@@ -100,7 +100,7 @@ def _standardised(block: Matrix, on_ranks: bool) -> Matrix:
         at = stored_columns(block)
         centred = block.data - (anchor * full)[at] - (offset * full)[at]
         return with_data(block, ratio(centred, spread[at]))
-    units = np.subtract(block, anchor, dtype=float)
-    units -= offset
-    units /= np.where(spread > 0, spread, np.inf)
-    return units
+    standardised = np.subtract(block, anchor, dtype=float)
+    standardised -= offset
+    standardised /= np.where(spread > 0, spread, np.inf)
+    return standardised

@@ -1,18 +1,18 @@
-"""Moments gathered batch by batch."""
+"""The sufficient statistics of the F tests, gathered batch by batch."""
 
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from skfwer.scores._measure import Scores, score_moments
-from skfwer.scores._moments import Moments, merge
-from skfwer.scores._offers import Offer
-from skfwer.scores._targets import Classes, Target, check_numbers
+from skfwer._data.target import Classes, Target, check_numbers
+from skfwer._kernel.measure import Scores, score_moments
+from skfwer._kernel.moments import Moments, merge
+from skfwer._scoring.builtin import HypothesisTest
 
 
 @dataclass(frozen=True)
-class Stream:
+class SufficientStatistics:
     """All that is kept of the rows so far.
 
     A numeric target has no `labels`. Its `sizes` hold the number of rows, and `y_range`
@@ -26,7 +26,7 @@ class Stream:
     declared: np.ndarray | None = None  # the only labels allowed, if the user gave them
 
     @classmethod
-    def of(cls, moments: Moments, target: Target) -> "Stream":
+    def of(cls, moments: Moments, target: Target) -> "SufficientStatistics":
         if isinstance(target, Classes):
             return cls(moments, target.sizes, labels=target.labels)
         y = target.values
@@ -38,11 +38,11 @@ class Stream:
         return self.moments._asdict() | rest
 
     @classmethod
-    def from_arrays(cls, arrays: dict[str, Any]) -> "Stream":
+    def from_arrays(cls, arrays: dict[str, Any]) -> "SufficientStatistics":
         rest = dict(arrays)
         return cls(Moments(*map(rest.pop, Moments._fields)), **rest)
 
-    def then(self, batch: "Stream") -> "Stream":
+    def then(self, batch: "SufficientStatistics") -> "SufficientStatistics":
         if self.labels is not None and batch.labels is not None:
             return self._then_classes(self.labels, batch, batch.labels)
         if self.y_range is None or batch.y_range is None:
@@ -52,11 +52,11 @@ class Stream:
             )
         y_range = np.sort(np.r_[self.y_range, batch.y_range])[[0, -1]]
         moments = merge(self.moments, batch.moments)
-        return Stream(moments, self.sizes + batch.sizes, y_range=y_range)
+        return SufficientStatistics(moments, self.sizes + batch.sizes, y_range=y_range)
 
     def _then_classes(
-        self, old: np.ndarray, batch: "Stream", new: np.ndarray
-    ) -> "Stream":
+        self, old: np.ndarray, batch: "SufficientStatistics", new: np.ndarray
+    ) -> "SufficientStatistics":
         if _is_text(old) != _is_text(new):
             raise ValueError(
                 f"y has labels such as {new.tolist()[0]!r}, but the earlier rows had "
@@ -69,9 +69,11 @@ class Stream:
             positions = np.searchsorted(labels, own_labels)
             sizes[positions] += part.sizes
             parts.append(part.moments.regrouped(positions, len(labels)))
-        return Stream(merge(*parts), sizes, labels, declared=self.declared)
+        return SufficientStatistics(
+            merge(*parts), sizes, labels, declared=self.declared
+        )
 
-    def restricted_to(self, classes: Any) -> "Stream":
+    def restricted_to(self, classes: Any) -> "SufficientStatistics":
         """Check the labels against `classes`, or against those given before."""
         if self.labels is None:
             if classes is not None:
@@ -92,23 +94,28 @@ class Stream:
             )
         return replace(self, declared=declared)
 
-    def obstacle(self, offer: Offer) -> str | None:
+    def why_untestable(self, test: HypothesisTest) -> str | None:
         """Return the error that `fit` would raise on these rows. More may mend it."""
         try:
             if self.labels is not None:
-                offer.check_labels(self.labels, self.sizes)
+                test.check_labels(self.labels, self.sizes)
             elif self.y_range is not None:
                 check_numbers(self.sizes[0], self.y_range[0] < self.y_range[1])
         except ValueError as error:
             return str(error)
         return None
 
-    def scores(self, offer: Offer) -> Scores:
-        assert offer.from_moments
-        if self.obstacle(offer):
+    def scores(self, test: HypothesisTest) -> Scores:
+        assert test.from_moments
+        if self.why_untestable(test):
             n_columns = self.moments.offset.shape[1]
             return np.zeros(n_columns), np.ones(n_columns)
-        return score_moments(offer.from_moments, self.moments)
+        return score_moments(test.from_moments, self.moments)
+
+
+def stored_form(moments: Moments | None, target: Any) -> dict[str, Any] | None:
+    """Return what a selector keeps so that `partial_fit` can go on from `fit`."""
+    return moments and SufficientStatistics.of(moments, target).to_arrays()
 
 
 def _is_text(labels: np.ndarray) -> bool:

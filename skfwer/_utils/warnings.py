@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from types import FrameType
 
-from skfwer._exports import exported_from
+from skfwer._utils.exports import exported_from
 
 
 @exported_from("skfwer")

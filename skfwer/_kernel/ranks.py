@@ -4,12 +4,14 @@ import numpy as np
 from scipy import sparse
 
 from skfwer._data.matrix import Matrix, refuse_infinite, stored_columns, with_data
+from skfwer._utils.buffers import buffer
 
 
 def ranked(block: Matrix) -> Matrix:
     """Return the ranks of each column plus a constant, with ties averaged and NaN kept.
 
     In a sparse (CSC) block the constant gives zeros the rank 0, so it stays sparse.
+    A dense result is a buffer: copy it to keep it past the next call.
     """
     refuse_infinite(block)
     return _sparse_ranks(block) if sparse.issparse(block) else _dense_ranks(block)
@@ -23,16 +25,18 @@ def _run_middles(starts_run: np.ndarray) -> np.ndarray:
 
 
 def _dense_ranks(block: np.ndarray) -> np.ndarray:
-    columns = np.ascontiguousarray(block.T)
+    columns = buffer("columns", block.shape[::-1], block.dtype)
+    columns[...] = block.T
     n_columns, n_rows = columns.shape
     first = np.arange(n_columns)[:, None] * n_rows
     order = columns.argsort(axis=1, kind="stable" if columns.itemsize <= 2 else None)
     order += first
-    ordered = columns.take(order)
+    ordered = buffer("ordered", columns.shape, block.dtype)
+    columns.take(order, out=ordered, mode="clip")  # the default mode copies `out`
     starts_run = np.ones(columns.shape, dtype=bool)
     np.not_equal(ordered[:, 1:], ordered[:, :-1], out=starts_run[:, 1:])
 
-    ranks = np.empty(columns.size)
+    ranks = buffer("ranks", (columns.size,))
     middle = (n_rows - 1) / 2  # centred ranks spare the kernel any cancellation
     if starts_run.all():
         ranks[order] = np.arange(n_rows) - middle

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from skfwer.scores._measure import Scores
+from skfwer._kernel.measure import Scores
 
 
 def function_name(function: Any) -> str:

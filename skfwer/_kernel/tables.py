@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from skfwer._data.blocks import BLOCK_ELEMENTS
 from skfwer._data.matrix import Matrix, refuse_infinite, stored_columns
-from skfwer.scores._targets import Classes
+from skfwer._data.spans import BLOCK_ELEMENTS
+from skfwer._data.target import Classes
 
 
 @dataclass(frozen=True)

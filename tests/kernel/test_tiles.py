@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 from scipy import sparse
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from skfwer import _threads
+from skfwer._utils import threads as _threads
 from skfwer.scores import f_classif
 from tests.containers import LAYOUTS
 from tests.scores.references import ALL, ON_AMOUNTS, assert_scores, data_for, reference
@@ -25,6 +25,7 @@ def started_threads(monkeypatch):
     return started
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("score", ON_AMOUNTS)
 @pytest.mark.parametrize("shape", [(210, 17_000), (120_000, 40)])
 def test_every_tile_and_any_number_of_threads(score, shape, monkeypatch, rng):

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from skfwer._extras import import_extra
+from skfwer._utils.extras import import_extra
 
 
 def import_tqdm() -> Any:

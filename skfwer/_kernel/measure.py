@@ -2,35 +2,31 @@
 
 from collections.abc import Callable
 from contextlib import closing
-from functools import reduce
+from functools import partial, reduce
 from itertools import islice, product
 
 import numpy as np
 from scipy import sparse
 
-from skfwer._data.blocks import (
-    BLOCK_ELEMENTS,
-    as_dask_literal,
-    chunk_spans,
-    column_spans,
-    dask_reduce,
-    run_on_chunk,
-    spans,
-)
+from skfwer._data.chunks import reduce_chunks
 from skfwer._data.errors import columns_known_as
-from skfwer._data.matrix import Matrix, is_dask
-from skfwer._threads import thread_map
-from skfwer.scores._block_moments import block_moments
-from skfwer.scores._moments import Moments, merge, side_by_side
-from skfwer.scores._sums import is_column_major
-from skfwer.scores._targets import Classes, Target
+from skfwer._data.matrix import Matrix
+from skfwer._data.spans import BLOCK_ELEMENTS, column_spans, spans
+from skfwer._data.target import Classes, Target
+from skfwer._kernel.block_moments import block_moments
+from skfwer._kernel.moments import Moments, merge, side_by_side
+from skfwer._kernel.sums import is_column_major
+from skfwer._utils.threads import thread_map
 
 Scores = tuple[np.ndarray, np.ndarray]
 
 
 def measure(X: Matrix, target: Target) -> Moments:
-    if is_dask(X):
-        return _measure_dask(X, target)
+    return side_by_side(*reduce_chunks(partial(_measure_chunk, target), merge, X))
+
+
+def _measure_chunk(target: Target, X: Matrix, rows: slice) -> Moments:
+    target = target[rows]
     n_classes = len(target.labels) if isinstance(target, Classes) else 1
     bands, panels = _layout(X, n_classes)
     if len(bands) == len(panels) == 1:
@@ -82,16 +78,3 @@ def _layout(X: Matrix, n_classes: int) -> tuple[list[slice], list[slice]]:
     # Merging bands takes time, so they are for when the panels alone are too few tasks.
     height = max(2**22 * len(panels) // width, 128 * n_classes)
     return spans(n_rows, height), panels
-
-
-def _measure_dask(X: Matrix, target: Target) -> Moments:
-    import dask
-
-    targets = [as_dask_literal(target[band]) for band in chunk_spans(X.chunks[0])]
-    run = dask.delayed(run_on_chunk)
-    panels = []
-    for span, chunks in zip(chunk_spans(X.chunks[1]), X.to_delayed().T, strict=True):
-        pairs = zip(chunks, targets, strict=True)
-        parts = [run(chunk, span.start, measure, part) for chunk, part in pairs]
-        panels.append(dask_reduce(merge, parts))
-    return side_by_side(dask.compute(*panels), chunk_spans(X.chunks[1]))

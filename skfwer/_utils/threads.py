@@ -5,13 +5,14 @@ import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
 from functools import cache
 from typing import TypeVar
 
-import numpy as np
 from joblib import cpu_count
 from threadpoolctl import ThreadpoolController
+
+from skfwer._utils.buffers import reusing
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -21,10 +22,6 @@ _worker = threading.local()
 # Overlapping limits would restore each other's temporary values, and only the thread
 # that set a limit can lift it. So fits take turns, each with all the threads.
 _blas_turn = threading.RLock()
-
-# glibc hands each freed tile back to the system, and faults the next one in page by
-# page, until it has once seen a larger block freed. This one is never touched.
-np.empty(2**24, dtype=np.uint8)
 
 
 def thread_map(
@@ -44,7 +41,7 @@ def thread_map_with_blas(
 ) -> Iterator[Iterator[Result]]:
     """Give what `thread_map` does, and keep BLAS from starting threads on top."""
     if _is_worker() or work < _MIN_THREADED_WORK:
-        yield map(function, tasks)
+        yield _map(function, tasks, 1)
         return
     blas = _native_pools().select(user_api="blas")
 
@@ -106,15 +103,15 @@ def _thread_count(n_tasks: int, work: int) -> int:
 def _map(
     function: Callable[[Task], Result], tasks: Sequence[Task], n_threads: int
 ) -> Generator[Result, None, None]:
-    if n_threads == 1:
-        yield from map(function, tasks)
-        return
-    cancelled = threading.Event()
+    cancelled, buffers = threading.Event(), threading.local()
 
     def run(task: Task) -> Result:
-        with as_worker(cancelled):
+        with as_worker(cancelled) if n_threads > 1 else nullcontext(), reusing(buffers):
             return function(task)
 
+    if n_threads == 1:
+        yield from map(run, tasks)
+        return
     pool = ThreadPoolExecutor(n_threads, thread_name_prefix="skfwer")
     pending: deque[Future[Result]] = deque()
     try:

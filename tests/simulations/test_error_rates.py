@@ -6,7 +6,10 @@ import pytest
 from skfwer import SelectFDP, SelectKFWER, scores
 from tests.monte_carlo import attains, exceeds
 
-pytestmark = pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning"),
+]
 
 RUNS, ALPHA, N_TRUE = 400, 0.05, 20
 UNBALANCED, BALANCED = np.arange(200) < 20, np.arange(60) < 30

@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from skfwer._data.blocks import map_column_blocks, map_dask_columns
-from skfwer._data.matrix import Matrix, is_dask, read_only, refuse_infinite
-from skfwer._data.target import as_target
-from skfwer.scores._measure import Scores, measure, score_moments
-from skfwer.scores._moments import Moments
-from skfwer.scores._offers import Offer, offer_of
-from skfwer.scores._output import checked_output, function_name
-from skfwer.scores._targets import Classes, Numbers
+from skfwer._data.blocks import map_column_blocks, map_whole_columns
+from skfwer._data.matrix import Matrix, read_only, refuse_infinite
+from skfwer._data.target import Classes, Numbers, as_target
+from skfwer._kernel.measure import Scores, measure, score_moments
+from skfwer._kernel.moments import Moments
+from skfwer._scoring.builtin import HypothesisTest, builtin_test
+from skfwer._scoring.output import checked_output, function_name
 
 
 @dataclass(frozen=True)
@@ -26,13 +25,13 @@ class Scorer:
 
     @classmethod
     def checked(cls, score_func: Any, y: Any, n_rows: int) -> "Scorer":
-        if offer := offer_of(score_func):
-            return cls(score_func, offer.read_target(y, n_rows))
+        if test := builtin_test(score_func):
+            return cls(score_func, test.read_target(y, n_rows))
         return cls(score_func, None if y is None else as_target(y, n_rows))
 
     @property
-    def offer(self) -> Offer | None:
-        return offer_of(self.score_func)
+    def test(self) -> HypothesisTest | None:
+        return builtin_test(self.score_func)
 
     @property
     def y(self) -> np.ndarray | None:
@@ -43,21 +42,19 @@ class Scorer:
 
     def observe(self, X: Matrix) -> tuple[Scores, Moments | None]:
         """Score X, and keep the moments if the score is a function of them."""
-        offer = self.offer
-        if offer and offer.from_moments:
+        test = self.test
+        if test and test.from_moments:
             moments = measure(X, self.target)
-            return score_moments(offer.from_moments, moments), moments
-        if offer:
-            return offer.score(X, self.target), None
-        if not is_dask(X):
-            return self._check_and_call(X), None
-        statistics, pvalues = map_dask_columns(self._check_and_call, X)
+            return score_moments(test.from_moments, moments), moments
+        if test:
+            return test.score(X, self.target), None
+        statistics, pvalues = map_whole_columns(self._check_and_call, X)
         return (statistics, pvalues), None
 
     def shuffled_pvalues(self, X: Matrix, rows: np.ndarray) -> np.ndarray:
         """Score X, which `observe` has checked, against y[rows]."""
-        if offer := self.offer:
-            return offer.score(X, self.target[rows])[1]
+        if test := self.test:
+            return test.score(X, self.target[rows])[1]
         return self._call(X, self.target[rows])[1]
 
     def _check_and_call(self, X: Matrix) -> Scores:

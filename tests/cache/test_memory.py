@@ -213,6 +213,7 @@ SCRIPT = """
 """
 
 
+@pytest.mark.slow
 def test_functions_of_a_script_in_worker_processes_and_under_one_name(tmp_path):
     (tmp_path / "script.py").write_text(textwrap.dedent(SCRIPT))
     printed = subprocess.check_output(

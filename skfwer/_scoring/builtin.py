@@ -1,4 +1,4 @@
-"""What a built-in score offers beyond being called.
+"""The hypothesis test behind a built-in score, and the shortcuts that it allows.
 
 Selectors ask for these capabilities, and never for a score's name.
 """
@@ -12,16 +12,16 @@ import numpy as np
 from skfwer._data.errors import columns_known_as
 from skfwer._data.frames import column_names
 from skfwer._data.matrix import Matrix, as_matrix
-from skfwer._exports import exported_from
-from skfwer.scores._measure import Scores, measure, score_moments
-from skfwer.scores._moments import Moments
-from skfwer.scores._targets import (
+from skfwer._data.target import (
     Classes,
     Numbers,
     Target,
     check_numbers,
     warn_if_quantity,
 )
+from skfwer._kernel.measure import Scores, measure, score_moments
+from skfwer._kernel.moments import Moments
+from skfwer._utils.exports import exported_from
 
 Function = TypeVar("Function", bound=Callable[..., Scores])
 
@@ -39,7 +39,7 @@ class Projection:
 
 
 @dataclass(frozen=True)
-class Offer:
+class HypothesisTest:
     """A built-in score. It gives either `from_moments` or `compute`."""
 
     target: type[Classes] | type[Numbers]
@@ -81,18 +81,18 @@ class Offer:
 
 # Kept by identity and not as attributes: functools.wraps copies attributes, and a
 # wrapper that changes the result must not inherit the shortcuts.
-_OFFERS: list[tuple[Callable[..., Scores], Offer]] = []
+_BUILTIN: list[tuple[Callable[..., Scores], HypothesisTest]] = []
 
 
-def offers(offer: Offer) -> Callable[[Function], Function]:
-    """Publish a function in `skfwer.scores`, together with what it offers."""
+def implements(test: HypothesisTest) -> Callable[[Function], Function]:
+    """Publish a function in `skfwer.scores`, together with the test that it runs."""
 
     def publish(function: Function) -> Function:
-        _OFFERS.append((function, offer))
+        _BUILTIN.append((function, test))
         return exported_from("skfwer.scores")(function)
 
     return publish
 
 
-def offer_of(score_func: Any) -> Offer | None:
-    return next((offer for owner, offer in _OFFERS if owner is score_func), None)
+def builtin_test(score_func: Any) -> HypothesisTest | None:
+    return next((test for owner, test in _BUILTIN if owner is score_func), None)

@@ -5,18 +5,18 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from skfwer._data.blocks import BLOCK_ELEMENTS, spans
 from skfwer._data.errors import columns_known_as
 from skfwer._data.matrix import Matrix, dense
-from skfwer.scores._moments import (
+from skfwer._data.spans import BLOCK_ELEMENTS, spans
+from skfwer._data.target import Classes, Numbers, Target
+from skfwer._kernel.moments import (
     Moments,
     ratio,
     two_pass_moments,
     two_pass_pair,
     unit_vector,
 )
-from skfwer.scores._sums import Sums, column_sums
-from skfwer.scores._targets import Classes, Numbers, Target
+from skfwer._kernel.sums import Sums, column_sums
 
 # A p-value of 1e-300 needs 11 digits of its statistic, so 3 of 16 may cancel.
 _CANCELLED = 1e-3

@@ -1,0 +1,1 @@
+"""Sums, moments, ranks and tables of X, computed in tiles."""

@@ -1,0 +1,1 @@
+"""How any score function is called, and what a built-in one declares."""

@@ -1,0 +1,102 @@
+"""Fit a selector batch by batch."""
+
+from collections.abc import Callable
+from types import MethodType
+from typing import Any
+
+from skfwer._data.target import warn_if_quantity
+from skfwer._kernel.measure import measure
+from skfwer._scoring.batches import SufficientStatistics
+from skfwer._scoring.builtin import builtin_test
+from skfwer._scoring.output import function_name
+from skfwer._selectors.outcome import warn_if_empty
+from skfwer._utils.warnings import EmptySelectionWarning, warn
+from skfwer.procedures._control import step_down
+
+
+class IfMergeable:
+    """Hides a method as `available_if` does, but gives the reason in the error."""
+
+    def __init__(self, method: Callable[..., Any]) -> None:
+        self.method = method
+
+    def __get__(self, selector: Any, owner: Any = None) -> Any:
+        if selector is None:
+            return self.method
+        if selector.method == "permutation":
+            raise AttributeError(
+                "partial_fit is not available with method='permutation', which shuffles "
+                "all the rows at once. Call fit, with a memmap or a Dask array if X is large."
+            )
+        test = builtin_test(selector.score_func)
+        if not (test and test.from_moments):
+            raise AttributeError(
+                f"partial_fit is not available with {function_name(selector.score_func)}, "
+                "whose scores cannot be merged across batches. Use f_classif, "
+                "welch_classif or f_regression from skfwer.scores."
+            )
+        return MethodType(self.method, selector)
+
+
+def partial_fit(self: Any, X: Any, y: Any, classes: Any = None) -> Any:
+    """Add a batch of rows to those seen so far, and decide again.
+
+    The result equals one `fit` on all the rows. The method exists for `f_classif`,
+    `welch_classif` and `f_regression`, and not with `method="permutation"`.
+
+    Parameters
+    ----------
+    X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
+        The features of this batch.
+    y : array-like of shape (n_samples,)
+        Its target. A batch may lack some classes.
+    classes : array-like, default=None
+        All class labels. Once they are given, any other label is an error.
+
+    Returns
+    -------
+    self : object
+        The fitted selector. After an error it is as it was before the call.
+
+    Notes
+    -----
+    Decide beforehand how many rows to read. Stopping when the result looks good
+    voids the guarantee.
+    """
+    rate, test = self._check_parameters(), builtin_test(self.score_func)
+    assert test
+    earlier = _earlier_rows(self)
+    with self._all_or_nothing(X):
+        X = self._read(X, rate, reset=earlier is None)
+        target = test.target.read(y, X.shape[0])
+        batch = SufficientStatistics.of(measure(X, target), target)
+        rows = (earlier.then(batch) if earlier else batch).restricted_to(classes)
+        if rows.labels is not None and rows.declared is None:
+            warn_if_quantity(rows.labels, rows.sizes)
+        scores, untestable = rows.scores(test), rows.why_untestable(test)
+        result = step_down(scores[1], rate, self.method)
+
+        # One warning serves a whole run of batches that are empty for one reason.
+        warned = (
+            earlier
+            and not self._support.any()
+            and earlier.why_untestable(test) == untestable
+        )
+        self._record(scores, result, rate, lambda: rows.moments)
+        self._sufficient = rows.to_arrays()
+        if untestable and not warned:
+            warn(f"The rows so far allow no test: {untestable}", EmptySelectionWarning)
+        elif not warned:
+            warn_if_empty(self, result, rate)
+    return self
+
+
+def _earlier_rows(selector: Any) -> SufficientStatistics | None:
+    if not hasattr(selector, "rejected_"):
+        return None
+    if selector._sufficient is None:
+        raise ValueError(
+            "The last fit used a score that partial_fit cannot add to. Start again "
+            "with a clone of the selector."
+        )
+    return SufficientStatistics.from_arrays(selector._sufficient)

@@ -1,0 +1,1 @@
+"""Threads, warnings, progress, parameter checks and optional dependencies."""
