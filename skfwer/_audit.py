@@ -10,6 +10,7 @@ from sklearn.base import clone
 from sklearn.feature_selection import SelectFdr, SelectFwe
 
 from skfwer._data.target import as_target
+from skfwer._scoring.builtin import builtin_test
 from skfwer._selectors.base import BaseSelector
 from skfwer._utils.exports import exported_from
 from skfwer._utils.parameters import check_alpha, check_flag, check_n_jobs
@@ -91,7 +92,8 @@ def audit_error_rate(
     >>> from skfwer import SelectKFWER, audit_error_rate
     >>> X = np.random.default_rng(0).lognormal(size=(200, 500))
     >>> y = np.arange(200) < 20
-    >>> audit = audit_error_rate(SelectKFWER(), X, y, random_state=0)
+    >>> unchecked = SelectKFWER(pvalue_method="nominal")
+    >>> audit = audit_error_rate(unchecked, X, y, random_state=0)
     >>> audit.confidence_interval[0] > audit.alpha
     True
     """
@@ -158,7 +160,9 @@ def _judgement(selector: Any, compatible: bool, alpha: float) -> str:
         )
     elif isinstance(selector, BaseSelector):
         advice = "use method='permutation', or a score_func that suits these data"
+        if selector.pvalue_method != "corrected" and builtin_test(selector.score_func):
+            advice = "use method='permutation', or pvalue_method='corrected'"
     else:
         ours = "SelectFDP" if isinstance(selector, SelectFdr) else "SelectKFWER"
-        advice = f"use skfwer.{ours}(method='permutation')"
+        advice = f"use skfwer.{ours}"
     return f"not compatible with alpha={alpha:g}: {advice}."

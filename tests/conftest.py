@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import settings
+from scipy import sparse
 
 from skfwer import SelectFDP, SelectKFWER
 
@@ -32,7 +33,7 @@ def rng():
 @pytest.fixture(scope="session")
 def data_folder():
     if not os.environ.get("SKFWER_DATA"):
-        pytest.skip("SKFWER_DATA does not name the folder with the Golub data")
+        pytest.skip("SKFWER_DATA does not name the folder with the real data")
     return Path(os.environ["SKFWER_DATA"])
 
 
@@ -45,3 +46,23 @@ def golub(data_folder):
 @pytest.fixture(scope="session")
 def golub_in_r(data_folder):
     return pd.read_csv(data_folder / "reference" / "golub.csv")
+
+
+@pytest.fixture(scope="session")
+def words(data_folder):
+    topics = pd.read_csv(data_folder / "data" / "fortunes_topics.csv")["topic"]
+    return sparse.load_npz(data_folder / "data" / "fortunes_counts.npz"), topics
+
+
+@pytest.fixture(scope="session")
+def ames(data_folder):
+    table = pd.read_csv(data_folder / "data" / "ames.csv.gz", keep_default_na=False)
+    return table.drop(columns="Sale_Price"), table["Sale_Price"]
+
+
+@pytest.fixture(scope="session")
+def gse7390(data_folder):
+    """The genes, the clinical columns, and R's p-values."""
+    table = pd.read_csv(data_folder / "data" / "gse7390.csv")
+    in_r = pd.read_csv(data_folder / "reference" / "gse7390.csv")
+    return table[in_r["gene"]], table.drop(columns=in_r["gene"]), in_r

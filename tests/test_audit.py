@@ -21,8 +21,8 @@ def skewed(rng):
 @pytest.mark.parametrize(
     ("selector", "advice"),
     [
-        (SelectKFWER(), "use method='permutation'"),
-        (SelectFDP(), "use method='permutation'"),
+        (SelectKFWER(pvalue_method="nominal"), "use method='permutation'"),
+        (SelectFDP(pvalue_method="nominal"), "use method='permutation'"),
         (SelectFwe(), "use skfwer.SelectKFWER"),
         (SelectFdr(), "use skfwer.SelectFDP"),
     ],
@@ -46,7 +46,11 @@ def test_permutations_mend_it_and_each_fit_gets_its_own_seed(skewed):
 
 
 def test_the_event_is_k_or_more_and_ignores_a_top_up(skewed):
-    audit = audit_error_rate(SelectKFWER(k=3, min_features=50), *skewed, random_state=0)
+    audit = audit_error_rate(
+        SelectKFWER(k=3, min_features=50, pvalue_method="nominal"),
+        *skewed,
+        random_state=0,
+    )
     n_failures = (audit.n_selected >= 3).sum()
     assert audit.n_selected.shape == (200,)
     assert audit.n_selected.max() < 50

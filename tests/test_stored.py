@@ -28,6 +28,10 @@ def test_stored_selectors_still_work(name, count):
     assert len(selectors) == count
     for stored in selectors:
         fresh = clone(stored).fit(X, y)
+        assert stored.pvalue_method == "auto"
+        assert stored.pvalue_method_ == "nominal"
+        assert_array_equal(stored.nominal_pvalues_, stored.pvalues_)
+        assert set(vars(stored)) == set(vars(fresh))
         assert stored.get_feature_names_out()[:2].tolist() == ["a", "b"]
         assert "at most 0.05" in stored.guarantee_
         assert type(stored.transform(X)) is type(fresh.transform(X))

@@ -8,8 +8,8 @@ import numpy as np
 
 from skfwer._data.chunks import reduce_column_blocks
 from skfwer._data.errors import columns_known_as
-from skfwer._data.matrix import Matrix, column_major
-from skfwer._data.spans import column_spans
+from skfwer._data.matrix import Matrix, column_major, gather_columns
+from skfwer._data.spans import BLOCK_ELEMENTS, column_spans
 from skfwer._utils.threads import thread_map
 
 # Gives arrays with one entry, along their first axis, for each column of a block.
@@ -17,10 +17,22 @@ _ByColumn = Callable[..., Sequence[np.ndarray]]
 
 
 def map_column_blocks(
-    function: _ByColumn, X: Matrix, *args: Any
+    function: _ByColumn,
+    X: Matrix,
+    *args: Any,
+    columns: np.ndarray | None = None,
+    cells: int = 0,
 ) -> tuple[np.ndarray, ...]:
-    """Join what `function(block, *args)` gives for blocks that fit in the cache."""
-    return map_whole_columns(_map_small_blocks, X, function, args)
+    """Join what `function(block, *args)` gives for blocks that fit in the cache.
+
+    `columns` picks some columns, in ascending order and without copying them all at once.
+    `cells` is how many numbers the function holds for each column, besides its values.
+    """
+    if columns is not None and len(columns) == X.shape[1]:
+        columns = None
+    if columns is not None and not isinstance(X, np.ndarray):
+        X, columns = X[:, columns], None
+    return map_whole_columns(_map_small_blocks, X, function, args, columns, cells)
 
 
 def map_whole_columns(
@@ -37,15 +49,24 @@ def _call(
 
 
 def _map_small_blocks(
-    X: Matrix, function: _ByColumn, args: tuple[Any, ...]
+    X: Matrix,
+    function: _ByColumn,
+    args: tuple[Any, ...],
+    columns: np.ndarray | None,
+    cells: int,
 ) -> tuple[np.ndarray, ...]:
     X = column_major(X)
+    picked = X if columns is None else X[:, : len(columns)]  # only its shape is used
 
     def run(span: slice) -> Sequence[np.ndarray]:
+        block = X[:, span] if columns is None else gather_columns(X, columns[span])
         with columns_known_as(range(span.start, span.stop)):
-            return function(X[:, span], *args)
+            return function(block, *args)
 
-    return _joined(*thread_map(run, column_spans(X), work=X.size))
+    # Work on cells takes many small steps, which wider blocks repay.
+    blocks = column_spans(picked, BLOCK_ELEMENTS * (3 if cells else 1), cells=4 * cells)
+    work = picked.size + 32 * cells * picked.shape[1]
+    return _joined(*thread_map(run, blocks, work=work))
 
 
 def _joined(*results: Sequence[np.ndarray]) -> tuple[np.ndarray, ...]:

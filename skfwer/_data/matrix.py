@@ -51,6 +51,11 @@ def column_major(X: Matrix) -> Matrix:
     return X.tocsc() if sparse.issparse(X) else X
 
 
+def gather_columns(X: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    # `take` is the faster, but would first copy all of an X in any other order.
+    return X.take(columns, axis=1) if X.flags.c_contiguous else X[:, columns]
+
+
 def stored_columns(block: Matrix) -> np.ndarray:
     """Return the column of each stored value of a CSC matrix."""
     return np.repeat(np.arange(block.shape[1]), np.diff(block.indptr))

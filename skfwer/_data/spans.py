@@ -18,12 +18,16 @@ def spans(length: int, most: int) -> list[slice]:
     return [slice(start, stop) for start, stop in pairwise(edges)]
 
 
-def column_spans(X: Matrix, elements: int = BLOCK_ELEMENTS) -> list[slice]:
+def column_spans(
+    X: Matrix, elements: int = BLOCK_ELEMENTS, *, cells: int = 0
+) -> list[slice]:
     """Cut a dense or CSC matrix into blocks of about `elements` stored values."""
     n_rows, n_columns = X.shape
     if not sparse.issparse(X):
-        return spans(n_columns, elements // n_rows)
+        return spans(n_columns, elements // max(n_rows, cells))
     by_values = np.searchsorted(X.indptr, np.arange(elements, X.nnz, elements))
-    by_width = np.arange(0, n_columns, _MAX_SPARSE_WIDTH)
+    by_width = np.arange(
+        0, n_columns, min(_MAX_SPARSE_WIDTH, elements // max(cells, 1) + 1)
+    )
     edges = np.unique(np.r_[by_values, by_width, n_columns]).tolist()
     return [slice(start, stop) for start, stop in pairwise(edges)]

@@ -84,6 +84,10 @@ class Classes:
             ) from error
         return cls(labels, codes.astype(np.min_scalar_type(len(labels))))
 
+    @classmethod
+    def single(cls, n_rows: int) -> "Classes":
+        return cls(np.zeros(1), np.zeros(n_rows, np.uint8))
+
     @property
     def sizes(self) -> np.ndarray:
         return np.bincount(self.codes, minlength=len(self.labels))

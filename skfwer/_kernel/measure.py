@@ -47,7 +47,7 @@ def _measure_chunk(target: Target, X: Matrix, rows: slice) -> Moments:
 
 def measure_columns(X: Matrix) -> Moments:
     """Measure each column as a whole, with no regard to y."""
-    return measure(X, Classes(np.zeros(1), np.zeros(X.shape[0], np.uint8)))
+    return measure(X, Classes.single(X.shape[0]))
 
 
 def score_moments(test: Callable[[Moments], Scores], moments: Moments) -> Scores:

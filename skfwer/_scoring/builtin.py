@@ -21,21 +21,10 @@ from skfwer._data.target import (
 )
 from skfwer._kernel.measure import Scores, measure, score_moments
 from skfwer._kernel.moments import Moments
+from skfwer._tails.shuffled import NominalTail, Scale, ShuffledNull
 from skfwer._utils.exports import exported_from
 
 Function = TypeVar("Function", bound=Callable[..., Scores])
-
-
-@dataclass(frozen=True)
-class Projection:
-    """The score is a decreasing function of R², the share of a column that y explains.
-
-    For a column with no NaN, R² under any shuffle is then one matrix product away.
-    """
-
-    # P-values from (R², number of rows, degrees of freedom of the target).
-    tail: Callable[[np.ndarray, int, int], np.ndarray]
-    on_ranks: bool = False
 
 
 @dataclass(frozen=True)
@@ -47,7 +36,16 @@ class HypothesisTest:
     compute: Callable[[Matrix, Any], Scores] | None = None
     # Raises when the score is undefined for these (labels, class sizes).
     check_classes: Callable[[np.ndarray, np.ndarray], None] | None = None
-    projection: Projection | None = None
+    # Its p-value as a function of R², the share of a column that y explains. An exact
+    # test has none.
+    tail: NominalTail | None = None
+    scale: Scale = "values"  # what of a column it looks at
+    studentised: bool = False  # then `tail` is that of the same test with one variance
+
+    def null(self, target: Target) -> ShuffledNull | None:
+        if self.tail is None:
+            return None
+        return ShuffledNull(target, self.tail, self.scale, self.studentised)
 
     def read_target(self, y: Any, n_rows: int) -> Target:
         target = self.target.read(y, n_rows)

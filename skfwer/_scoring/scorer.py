@@ -14,6 +14,7 @@ from skfwer._kernel.measure import Scores, measure, score_moments
 from skfwer._kernel.moments import Moments
 from skfwer._scoring.builtin import HypothesisTest, builtin_test
 from skfwer._scoring.output import checked_output, function_name
+from skfwer._tails.inflation import Null
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,11 @@ class Scorer:
     @property
     def test(self) -> HypothesisTest | None:
         return builtin_test(self.score_func)
+
+    @property
+    def null(self) -> Null | None:
+        """The distribution that checks and corrects the p-values, if they need one."""
+        return self.test.null(self.target) if self.test else None
 
     @property
     def y(self) -> np.ndarray | None:

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -12,13 +12,16 @@ from skfwer._cache.store import Cache, as_memory
 from skfwer._data.errors import columns_known_as
 from skfwer._data.frames import column_names
 from skfwer._data.matrix import Matrix
-from skfwer._kernel.measure import Scores, measure_columns
-from skfwer._kernel.moments import Moments
+from skfwer._kernel.measure import measure_columns
 from skfwer._scoring.batches import stored_form
 from skfwer._scoring.builtin import builtin_test
+from skfwer._scoring.correction import check_pvalue_method
+from skfwer._scoring.doubts import warn_if_not_normal
 from skfwer._scoring.output import function_name
 from skfwer._scoring.scorer import Scorer
+from skfwer._selectors.basis import with_basis
 from skfwer._selectors.columns import ColumnSelector
+from skfwer._selectors.evidence import Evidence, gather_evidence
 from skfwer._selectors.migration import migrated
 from skfwer._selectors.outcome import best_first, guarantee, topped_up, warn_if_empty
 from skfwer._selectors.partial_fit import IfMergeable, partial_fit
@@ -30,7 +33,7 @@ from skfwer._utils.parameters import (
     check_n_jobs,
 )
 from skfwer._utils.progress import import_tqdm
-from skfwer._utils.warnings import warn, warnings_held
+from skfwer._utils.warnings import warn
 from skfwer.permutation._control import PermutationTest
 from skfwer.permutation._shuffles import (
     check_n_permutations,
@@ -49,6 +52,7 @@ class BaseSelector(ColumnSelector):
         score_func: Callable[..., Any],
         alpha: float,
         method: str,
+        pvalue_method: str,
         min_features: int,
         n_permutations: int,
         random_state: Any,
@@ -59,6 +63,7 @@ class BaseSelector(ColumnSelector):
         self.score_func = score_func
         self.alpha = alpha
         self.method = method
+        self.pvalue_method = pvalue_method
         self.min_features = min_features
         self.n_permutations = n_permutations
         self.random_state = random_state
@@ -90,15 +95,17 @@ class BaseSelector(ColumnSelector):
             scorer = Scorer.checked(self.score_func, y, X.shape[0])
             shuffler = self._permutation_test(scorer)
             cache = Cache(self.memory, self.score_func, X, scorer.target)
-            scores, moments = _observe(X, scorer, cache, quiet=bool(shuffler))
+            evidence = gather_evidence(self, X, scorer, cache)
             if shuffler:
-                result = shuffler.control(X, scores[1], rate, cache.cached)
+                result = shuffler.control(X, evidence.nominal, rate, cache.cached)
             else:
-                result = step_down(scores[1], rate, self.method)
-            self._record(scores, result, rate, lambda: moments or measure_columns(X))
-            self._sufficient = stored_form(moments, scorer.target)
+                result = step_down(evidence.pvalues.values, rate, self.method)
+            self._record(X, evidence, result, rate)
+            self._sufficient = stored_form(evidence.moments, scorer.target)
             impossible = shuffler.why_unattainable(rate.alpha) if shuffler else None
             warn_if_empty(self, result, rate, impossible)
+            if evidence.pvalues.too_few_rows:
+                warn_if_not_normal(X, scorer, result.rejected)
         return self
 
     partial_fit = IfMergeable(partial_fit)
@@ -146,6 +153,7 @@ class BaseSelector(ColumnSelector):
                 f"skfwer.scores.f_classif; got {self.score_func!r}."
             )
         check_choice("method", self.method, [*rate.methods, "permutation"])
+        check_pvalue_method(self.pvalue_method, self.score_func, self.method)
         check_integer("min_features", self.min_features, minimum=0)
         check_n_permutations(self.n_permutations)
         check_random_state(self.random_state)
@@ -185,14 +193,20 @@ class BaseSelector(ColumnSelector):
 
     def _record(
         self,
-        scores: Scores,
+        X: Matrix,
+        evidence: Evidence,
         result: ControlResult,
         rate: ErrorRate,
-        moments: Callable[[], Moments],
     ) -> None:
         """Set the fitted state. Pickles hold it, so it is plain, and its names stay."""
         # Copied, since a cache may map them read-only.
-        self.scores_, self.pvalues_ = map(np.array, scores)
+        pvalues = evidence.pvalues
+        self.scores_, self.pvalues_ = (
+            np.array(evidence.statistics),
+            np.array(pvalues.values),
+        )
+        self.nominal_pvalues_ = np.array(evidence.nominal)
+        self.pvalue_method_, self.inflation_ = pvalues.method, float(pvalues.inflation)
         if n_missing := np.isnan(self.pvalues_).sum():
             warn(
                 f"{function_name(self.score_func)} returned NaN for {n_missing} of "
@@ -202,19 +216,21 @@ class BaseSelector(ColumnSelector):
         self.critical_values_ = result.critical_values
         self.rejected_ = result.rejected
         self._support = topped_up(
-            result.rejected, *scores, self.min_features, lambda: moments().varies()
+            result.rejected,
+            self.scores_,
+            self.pvalues_,
+            self.min_features,
+            lambda: (evidence.moments or measure_columns(X)).varies(),
         )
-        self.guarantee_ = guarantee(result, self._support, rate)
+        self.guarantee_ = with_basis(
+            guarantee(result, self._support, rate),
+            self.score_func,
+            self.method,
+            pvalues,
+        )
+        self._warned_of_batches = False
         self._fitted_with: dict[str, Any] = {
             "alpha": rate.alpha,
             "formula": rate.formula,
             "method": str(self.method),
         }
-
-
-def _observe(
-    X: Matrix, scorer: Scorer, cache: Cache, *, quiet: bool
-) -> tuple[Scores, Moments | None]:
-    # Permutations do not need accurate p-values, nor a warning about them.
-    with warnings_held() if quiet and scorer.test else nullcontext():
-        return cache.scores(lambda: scorer.observe(X))

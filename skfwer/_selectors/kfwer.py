@@ -32,6 +32,12 @@ class SelectKFWER(BaseSelector):
         exchangeable rows, useless features that are jointly independent of y, and a
         score that treats each column alone. A feature that differs between classes in
         spread alone is then not useless.
+    pvalue_method : {"auto", "nominal", "corrected"}, default="auto"
+        "nominal" takes the score's own p-values, which skewed or rare features can make
+        far too small. "corrected" takes each column's permutation p-value, from a formula.
+        "auto" checks the nominal ones on this X, and corrects them if `inflation_` is
+        above 1.5; so where it keeps them, the error rate may reach 1.5 alpha. Only
+        built-in scores can be checked or corrected, and "permutation" needs neither.
     min_features : int, default=0
         Top a smaller selection up with the best-ranked testable features, so that the
         next step of a Pipeline has columns. `guarantee_` says if that is still covered.
@@ -54,7 +60,14 @@ class SelectKFWER(BaseSelector):
     scores_ : ndarray of shape (n_features,)
         The statistics from `score_func`.
     pvalues_ : ndarray of shape (n_features,)
+        The p-values that the method was given.
+    nominal_pvalues_ : ndarray of shape (n_features,)
         The p-values from `score_func`.
+    pvalue_method_ : {"nominal", "corrected"}
+        Which kind `pvalues_` holds.
+    inflation_ : float
+        How many times too often a nominal p-value would fall below 0.05 / n_features on
+        shuffled y. NaN if that was not checked.
     adjusted_pvalues_ : ndarray of shape (n_features,)
         The smallest alpha that rejects each feature.
     critical_values_ : ndarray of shape (n_features,)
@@ -90,6 +103,7 @@ class SelectKFWER(BaseSelector):
         k: int = 1,
         alpha: float = 0.05,
         method: str = "stepdown",
+        pvalue_method: str = "auto",
         min_features: int = 0,
         n_permutations: int = 999,
         random_state: Any = None,
@@ -102,6 +116,7 @@ class SelectKFWER(BaseSelector):
             score_func,
             alpha,
             method,
+            pvalue_method,
             min_features,
             n_permutations,
             random_state,

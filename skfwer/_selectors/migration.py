@@ -5,6 +5,14 @@ from typing import Any
 
 def migrated(state: dict[str, Any]) -> dict[str, Any]:
     state = dict(state)
-    if "_stream" in state:  # its name in 0.1.0
-        state["_sufficient"] = state.pop("_stream")
+    if "pvalue_method" not in state:  # 0.1.0
+        state["pvalue_method"] = "auto"
+        if "pvalues_" in state:
+            state.update(
+                _sufficient=state.pop("_stream"),
+                nominal_pvalues_=state["pvalues_"].copy(),
+                pvalue_method_="nominal",
+                inflation_=float("nan"),
+                _warned_of_batches=False,
+            )
     return state

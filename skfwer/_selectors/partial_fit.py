@@ -8,7 +8,10 @@ from skfwer._data.target import warn_if_quantity
 from skfwer._kernel.measure import measure
 from skfwer._scoring.batches import SufficientStatistics
 from skfwer._scoring.builtin import builtin_test
+from skfwer._scoring.correction import PValues
+from skfwer._scoring.doubts import batch_is_in_doubt, warn_of_nominal_batches
 from skfwer._scoring.output import function_name
+from skfwer._selectors.evidence import Evidence
 from skfwer._selectors.outcome import warn_if_empty
 from skfwer._utils.warnings import EmptySelectionWarning, warn
 from skfwer.procedures._control import step_down
@@ -41,8 +44,10 @@ class IfMergeable:
 def partial_fit(self: Any, X: Any, y: Any, classes: Any = None) -> Any:
     """Add a batch of rows to those seen so far, and decide again.
 
-    The result equals one `fit` on all the rows. The method exists for `f_classif`,
-    `welch_classif` and `f_regression`, and not with `method="permutation"`.
+    The result equals one `fit` on all the rows with `pvalue_method="nominal"`. Batches
+    cannot be corrected, so "auto" warns once if the rows look as if they should be. The
+    method exists for `f_classif`, `welch_classif` and `f_regression`, and not with
+    `method="permutation"`.
 
     Parameters
     ----------
@@ -65,6 +70,11 @@ def partial_fit(self: Any, X: Any, y: Any, classes: Any = None) -> Any:
     """
     rate, test = self._check_parameters(), builtin_test(self.score_func)
     assert test
+    if self.pvalue_method == "corrected":
+        raise ValueError(
+            "partial_fit does not work with pvalue_method='corrected', which needs all the "
+            "rows at once. Call fit, with a memmap or a Dask array if X is large."
+        )
     earlier = _earlier_rows(self)
     with self._all_or_nothing(X):
         X = self._read(X, rate, reset=earlier is None)
@@ -82,7 +92,15 @@ def partial_fit(self: Any, X: Any, y: Any, classes: Any = None) -> Any:
             and not self._support.any()
             and earlier.why_untestable(test) == untestable
         )
-        self._record(scores, result, rate, lambda: rows.moments)
+        doubted = bool(earlier and self._warned_of_batches)
+        if self.pvalue_method == "auto" and not (doubted or untestable):
+            was_corrected = earlier and self.pvalue_method_ == "corrected"
+            if doubted := was_corrected or batch_is_in_doubt(X, target, rows, test):
+                warn_of_nominal_batches()
+        self._record(
+            X, Evidence(*scores, PValues(scores[1]), rows.moments), result, rate
+        )
+        self._warned_of_batches = doubted
         self._sufficient = rows.to_arrays()
         if untestable and not warned:
             warn(f"The rows so far allow no test: {untestable}", EmptySelectionWarning)

@@ -1,5 +1,7 @@
 """The F test that ANOVA and linear regression share."""
 
+from typing import Any
+
 import numpy as np
 
 from skfwer._kernel.measure import Scores
@@ -22,7 +24,7 @@ def f_test(
     return statistics, np.where(testable, pvalues, 1)
 
 
-def f_tail(r_squared: np.ndarray, n_rows: int, df_model: int) -> np.ndarray:
+def f_tail(r_squared: np.ndarray, n_rows: Any, df_model: Any) -> np.ndarray:
     return f_test(r_squared, 1 - r_squared, df_model, n_rows - df_model - 1)[1]
 
 

@@ -10,13 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from skfwer._data.matrix import Matrix, stored_columns, with_data
+from skfwer._data.matrix import Matrix, gather_columns, stored_columns, with_data
 from skfwer._data.spans import column_spans
 from skfwer._data.target import Classes
 from skfwer._kernel.measure import measure_columns
 from skfwer._kernel.moments import ratio
 from skfwer._kernel.ranks import ranked
-from skfwer._scoring.builtin import Projection
+from skfwer._scoring.builtin import HypothesisTest
 from skfwer._scoring.scorer import Scorer
 from skfwer._utils.threads import stop_if_cancelled, thread_map
 from skfwer._utils.warnings import warnings_ignored
@@ -40,32 +40,31 @@ def scored_statistics(scorer: Scorer, X: Matrix, shuffles: np.ndarray) -> np.nda
 class Projector:
     """R² of standardised columns on a shuffled, orthonormal basis of the target."""
 
-    projection: Projection
+    test: HypothesisTest
     basis: np.ndarray  # (df, n_rows)
 
     @classmethod
     def for_scorer(cls, scorer: Scorer) -> "Projector | None":
-        projection = scorer.test.projection if scorer.test else None
-        target = scorer.target
-        if projection is None:
+        test, target = scorer.test, scorer.target
+        if test is None or test.studentised or test.scale == "levels":
             return None
         if isinstance(target, Classes) and len(target.labels) > _MOST_CLASSES:
             return None
         if isinstance(target, Classes):
-            return cls(projection, np.ascontiguousarray(target.basis().T))
-        return cls(
-            projection, _standardised(target.values[:, None], projection.on_ranks).T
-        )
+            return cls(test, np.ascontiguousarray(target.basis().T))
+        return cls(test, _standardised(target.values[:, None], test.scale == "ranks").T)
 
     def standardise(self, X: Matrix, columns: np.ndarray) -> Matrix:
         """Return the given columns, which have no NaN, ready for `statistics`."""
-        on_ranks = self.projection.on_ranks
+        on_ranks = self.test.scale == "ranks"
         if sparse.issparse(X):
             return _standardised(X[:, columns], on_ranks)
         standardised = np.empty((len(X), len(columns)))
 
         def fill(span: slice) -> None:
-            standardised[:, span] = _standardised(_gather(X, columns[span]), on_ranks)
+            standardised[:, span] = _standardised(
+                gather_columns(X, columns[span]), on_ranks
+            )
 
         list(thread_map(fill, column_spans(standardised), work=2 * standardised.size))
         return standardised
@@ -81,11 +80,8 @@ class Projector:
     def tail(self, r_squared: np.ndarray) -> np.ndarray:
         # Rounded up, so that a perfect fit that lost a digit still ties with p = 0.
         df, n_rows = self.basis.shape
-        return self.projection.tail(np.minimum(r_squared * (1 + 1e-12), 1), n_rows, df)
-
-
-def _gather(X: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    return X.take(columns, axis=1) if X.flags.c_contiguous else X[:, columns]
+        assert self.test.tail
+        return self.test.tail(np.minimum(r_squared * (1 + 1e-12), 1), n_rows, df)
 
 
 def _standardised(block: Matrix, on_ranks: bool) -> Matrix:

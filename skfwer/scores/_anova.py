@@ -7,7 +7,7 @@ import numpy as np
 from skfwer._data.target import Classes
 from skfwer._kernel.measure import Scores
 from skfwer._kernel.moments import Moments
-from skfwer._scoring.builtin import HypothesisTest, Projection, implements
+from skfwer._scoring.builtin import HypothesisTest, implements
 from skfwer._tails.f_test import f_tail, f_test
 
 
@@ -29,7 +29,7 @@ _TEST = HypothesisTest(
     Classes,
     from_moments=_anova,
     check_classes=_check_classes,
-    projection=Projection(f_tail),
+    tail=f_tail,
 )
 
 

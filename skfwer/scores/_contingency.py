@@ -45,12 +45,16 @@ def _pearson(X: Matrix, target: Classes) -> Scores:
         warn(
             f"{doubtful.sum()} of {len(doubtful)} columns have an expected count below "
             f"{_SMALLEST_EXPECTED}, where the p-values of contingency_classif can be far "
-            "too small. Use fisher_classif, or method='permutation'."
+            "too small. Use fisher_classif, or a skfwer selector with pvalue_method='auto'."
         )
     return statistics, pvalues
 
 
-_TEST = HypothesisTest(Classes, compute=_pearson)
+def _tail(r_squared: np.ndarray, n_rows: Any, df: Any) -> np.ndarray:
+    return special.chdtrc(np.maximum(df, 1), n_rows * r_squared)
+
+
+_TEST = HypothesisTest(Classes, compute=_pearson, tail=_tail, scale="levels")
 
 
 @implements(_TEST)

@@ -70,7 +70,9 @@ def _check_classes(labels: np.ndarray, sizes: np.ndarray) -> None:
         )
 
 
-_TEST = HypothesisTest(Classes, compute=_fisher, check_classes=_check_classes)
+_TEST = HypothesisTest(
+    Classes, compute=_fisher, check_classes=_check_classes, scale="levels"
+)
 
 
 @implements(_TEST)

@@ -11,7 +11,7 @@ from skfwer._data.target import Classes
 from skfwer._kernel.measure import Scores, measure
 from skfwer._kernel.moments import ratio
 from skfwer._kernel.ranks import ranked
-from skfwer._scoring.builtin import HypothesisTest, Projection, implements
+from skfwer._scoring.builtin import HypothesisTest, implements
 
 
 def _tail(r_squared: np.ndarray, n_rows: Any, df: Any) -> np.ndarray:
@@ -32,9 +32,7 @@ def _kruskal(X: Matrix, target: Classes) -> Scores:
     return statistics, pvalues
 
 
-_TEST = HypothesisTest(
-    Classes, compute=_kruskal, projection=Projection(_tail, on_ranks=True)
-)
+_TEST = HypothesisTest(Classes, compute=_kruskal, tail=_tail, scale="ranks")
 
 
 @implements(_TEST)

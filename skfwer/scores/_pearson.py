@@ -5,7 +5,7 @@ from typing import Any
 from skfwer._data.target import Numbers
 from skfwer._kernel.measure import Scores
 from skfwer._kernel.moments import Moments
-from skfwer._scoring.builtin import HypothesisTest, Projection, implements
+from skfwer._scoring.builtin import HypothesisTest, implements
 from skfwer._tails.f_test import correlation_test, f_tail
 
 
@@ -14,7 +14,7 @@ def _pearson(moments: Moments) -> Scores:
     return correlation_test(moments.correlation, moments.n[0])
 
 
-_TEST = HypothesisTest(Numbers, from_moments=_pearson, projection=Projection(f_tail))
+_TEST = HypothesisTest(Numbers, from_moments=_pearson, tail=f_tail)
 
 
 @implements(_TEST)

@@ -11,7 +11,7 @@ from skfwer._data.target import Numbers
 from skfwer._kernel.measure import Scores, measure
 from skfwer._kernel.moments import two_pass_pair
 from skfwer._kernel.ranks import ranked
-from skfwer._scoring.builtin import HypothesisTest, Projection, implements
+from skfwer._scoring.builtin import HypothesisTest, implements
 from skfwer._tails.f_test import correlation_test, f_tail
 
 
@@ -37,9 +37,7 @@ def _spearman(X: Matrix, target: Numbers) -> Scores:
     return statistics, pvalues
 
 
-_TEST = HypothesisTest(
-    Numbers, compute=_spearman, projection=Projection(f_tail, on_ranks=True)
-)
+_TEST = HypothesisTest(Numbers, compute=_spearman, tail=f_tail, scale="ranks")
 
 
 @implements(_TEST)

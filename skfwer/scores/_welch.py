@@ -8,7 +8,7 @@ from skfwer._data.target import Classes
 from skfwer._kernel.measure import Scores
 from skfwer._kernel.moments import Moments, ratio
 from skfwer._scoring.builtin import HypothesisTest, implements
-from skfwer._tails.f_test import f_test
+from skfwer._tails.f_test import f_tail, f_test
 
 # A class with no variance is taken at the limit: nearly all the weight goes to it.
 _LEAST_VARIANCE = 1e-200
@@ -42,7 +42,13 @@ def _check_classes(labels: np.ndarray, sizes: np.ndarray) -> None:
         )
 
 
-_TEST = HypothesisTest(Classes, from_moments=_welch, check_classes=_check_classes)
+_TEST = HypothesisTest(
+    Classes,
+    from_moments=_welch,
+    check_classes=_check_classes,
+    tail=f_tail,
+    studentised=True,
+)
 
 
 @implements(_TEST)

@@ -176,7 +176,9 @@ def test_closures_are_not_cached_and_say_so(tmp_path, rng):
 def test_a_cached_result_repeats_its_warning(tmp_path):
     y = np.arange(40) % 2
     X = np.c_[y, np.arange(40) < 3]
-    selector = SelectKFWER(scores.contingency_classif, memory=tmp_path)
+    selector = SelectKFWER(
+        scores.contingency_classif, pvalue_method="nominal", memory=tmp_path
+    )
     clone(selector).set_params(method="permutation", n_permutations=39).fit(X, y)
     for _ in range(2):
         with pytest.warns(UserWarning, match="expected count"):

@@ -53,7 +53,7 @@ def test_parameters_reach_the_procedure(Selector, control, options, rng):
     expected = control(selector.pvalues_, **options)
     assert_array_equal(selector.adjusted_pvalues_, expected.adjusted_pvalues)
     assert_array_equal(selector.rejected_, expected.rejected)
-    assert selector.guarantee_ in str(expected)
+    assert selector.guarantee_.startswith(str(expected).split("rejected. ")[1])
 
 
 @pytest.mark.parametrize(
@@ -180,6 +180,7 @@ def test_inf_names_the_column(score_func, rng):
     [
         ("alpha", np.nan),
         ("method", "permutations"),
+        ("pvalue_method", "exact"),
         ("min_features", -1),
         ("min_features", 0.5),
         ("n_permutations", 0),

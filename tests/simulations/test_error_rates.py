@@ -75,7 +75,7 @@ def test_permutations_keep_the_promise(design, n_true, rng):
         SelectFDP(**options),
     ]
     *results, (plain_failures, _) = simulate(
-        [*selectors, SelectKFWER()], design, n_true, rng
+        [*selectors, SelectKFWER(pvalue_method="nominal")], design, n_true, rng
     )
     for failures, power in results:
         assert not exceeds(failures, ALPHA)
@@ -131,7 +131,7 @@ def unequal_spread(rng, n_true):
     ],
 )
 def test_each_kind_of_data_has_its_score(design, right, wrong, rng):
-    selectors = [SelectKFWER(right), SelectKFWER(wrong)]
+    selectors = [SelectKFWER(right), SelectKFWER(wrong, pvalue_method="nominal")]
     (failures, power), (wrong_failures, _) = simulate(
         selectors, design, N_TRUE, rng, runs=200
     )

@@ -1,0 +1,179 @@
+"""Split the association of each column with y into correlations of one degree of freedom.
+
+A variable with several levels gives one indicator for each, with the weight 1 - its share
+of the rows. R² is the weighted sum of the squared correlations; for a table it is
+Pearson's statistic over n.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse, special
+
+from skfwer._data.matrix import Matrix, columns_where
+from skfwer._data.target import Classes, Target
+from skfwer._kernel.histograms import N_BINS, histograms
+from skfwer._kernel.moments import ratio, unit_vector
+from skfwer._kernel.tables import Tables, count_tables
+from skfwer._tails.margins import Margins
+from skfwer._tails.saddlepoint import log_table_chance
+
+_Y_BINS = 16
+
+
+@dataclass(frozen=True)
+class Contrasts:
+    """The contrasts of a block. A column that cannot be tested has df 0, and none."""
+
+    # For each column:
+    n: np.ndarray
+    df: np.ndarray
+    largest: np.ndarray  # the most that R² can be: 1, except in a table
+    log_chance: Callable[[], np.ndarray]  # that a shuffle gives the observed table
+    # For each contrast, with the columns ascending:
+    column: np.ndarray
+    weight: np.ndarray
+    r: np.ndarray
+    margins: Callable[[np.ndarray], tuple[Margins, Margins]]  # of the given contrasts
+
+    def of_simple_columns(self) -> np.ndarray:
+        """Return one contrast for each column with df 1, all of whose contrasts agree."""
+        first = np.diff(self.column, prepend=-1) > 0
+        return np.flatnonzero(first & (self.df[self.column] == 1))
+
+
+def cells_for_each_column(target: Target) -> int:
+    return N_BINS * (len(target.labels) if isinstance(target, Classes) else _Y_BINS)
+
+
+def amounts_by_class(block: Matrix, target: Classes) -> Contrasts:
+    counts, sums, _ = histograms(block, target.codes, len(target.labels))
+    x = Margins.of_bins(np.einsum("jbg->jb", counts), np.einsum("jbg->jb", sums))
+    sizes = np.einsum("jbg->jg", counts)
+    n = sizes.sum(axis=1)
+    df = (np.count_nonzero(sizes, axis=1) - 1) * x.values.any(axis=1)
+    column, code = np.nonzero((sizes > 0) & (df > 0)[:, None])
+    size, rows = sizes[column, code], n[column]
+    r = np.einsum("jbg->jg", sums)[column, code] / np.sqrt(
+        size * rows * (1 - size / rows)
+    )
+    return Contrasts(
+        n,
+        df,
+        np.ones(len(n)),
+        lambda: log_table_chance(counts, x.counts, sizes) + log_renamings(sizes),
+        column,
+        1 - size / rows,
+        r,
+        lambda at: (x.take(column[at]), Margins.of_indicator(size[at], rows[at])),
+    )
+
+
+def amounts_by_number(block: Matrix, y: np.ndarray) -> Contrasts:
+    y = unit_vector(y)[1] * np.sqrt(len(y))
+    codes, means = _binned(y, _Y_BINS)
+    counts, sums, products = histograms(block, codes, len(means), y=y)
+    x = Margins.of_bins(np.einsum("jbg->jb", counts), np.einsum("jbg->jb", sums))
+    sizes = np.einsum("jbg->jg", counts)
+    n = sizes.sum(axis=1)
+    blur = np.full(len(n), np.mean((y - means[codes]) ** 2))
+    y_margins = Margins.of_bins(sizes, sizes * means, blur=blur)
+    df = (x.values.any(axis=1) & (np.count_nonzero(sizes, axis=1) > 1) & (n > 2)) * 1
+    column = np.flatnonzero(df)
+    r = ratio(products, n * _deviation_where_present(block, y))[column]
+    return Contrasts(
+        n,
+        df,
+        np.ones(len(n)),
+        lambda: np.full(len(n), -np.inf),
+        column,
+        np.ones(len(column)),
+        r,
+        lambda at: (x.take(column[at]), y_margins.take(column[at])),
+    )
+
+
+def levels_by_class(block: Matrix, target: Classes) -> Contrasts:
+    tables = count_tables(block, target)
+    sizes, level_sizes = tables.class_totals(), tables.counts.sum(axis=1)
+    n = sizes.sum(axis=1)
+    free = np.maximum([tables.total() - 1, np.count_nonzero(sizes, axis=1) - 1], 0)
+    df = free.prod(axis=0)
+    level, code = np.nonzero(((sizes > 0) & (df > 0)[:, None])[tables.column])
+    column = tables.column[level]
+    a, b, rows = level_sizes[level], sizes[column, code], n[column]
+    weight = (1 - a / rows) * (1 - b / rows)
+    r = (tables.counts[level, code] - a * b / rows) / np.sqrt(a * b * weight)
+    return Contrasts(
+        n,
+        df,
+        np.maximum(free.min(axis=0), 1),
+        lambda: _log_chance_of_tables(tables, sizes),
+        column,
+        weight,
+        r,
+        lambda at: (
+            Margins.of_indicator(a[at], rows[at]),
+            Margins.of_indicator(b[at], rows[at]),
+        ),
+    )
+
+
+def scaled_up(parts: Contrasts, sizes: np.ndarray) -> Contrasts:
+    """Give the contrasts of more rows like these, with the given class sizes.
+
+    A numeric y has one size, its number of rows. The correlations are lost.
+    """
+    n, n_classes = np.full(len(parts.n), float(sizes.sum())), len(sizes)
+    first = np.flatnonzero(np.diff(parts.column, prepend=-1))
+    source, size = np.repeat(first, n_classes), np.tile(sizes, len(first))
+
+    def margins(at: np.ndarray) -> tuple[Margins, Margins]:
+        x, y = (side.resized(n[0]) for side in parts.margins(source[at]))
+        return x, y if n_classes == 1 else Margins.of_indicator(
+            size[at], n[:1].repeat(len(at))
+        )
+
+    df, column = (parts.df > 0) * max(n_classes - 1, 1), parts.column[source]
+    return replace(
+        parts, n=n, df=df, column=column, weight=1 - size / n[0], margins=margins
+    )
+
+
+def log_renamings(sizes: np.ndarray) -> np.ndarray:
+    """Count, in logs, the ways to swap the names of equally large classes."""
+    ordered, place = np.sort(sizes, axis=-1), np.arange(sizes.shape[-1])
+    starts = np.where(np.diff(ordered, prepend=-1) > 0, place, 0)
+    among_equals = place - np.maximum.accumulate(starts, axis=-1) + 1
+    return (np.log(among_equals) * (ordered > 0)).sum(axis=-1)
+
+
+def _log_chance_of_tables(tables: Tables, sizes: np.ndarray) -> np.ndarray:
+    by_level = special.gammaln(tables.counts.sum(axis=1) + 1)
+    by_level -= special.gammaln(tables.counts + 1).sum(axis=1)
+    by_class = special.gammaln(sizes + 1).sum(axis=1)
+    return tables.total(by_level) + by_class - special.gammaln(sizes.sum(axis=1) + 1)
+
+
+def _binned(y: np.ndarray, n_bins: int) -> tuple[np.ndarray, np.ndarray]:
+    """Number the occupied bins of a standardised y, and return their means."""
+    levels, codes = np.unique(y, return_inverse=True)
+    if len(levels) > n_bins:
+        place = np.arcsinh(y) - np.arcsinh(levels[0])
+        bins = (place * ((n_bins - 0.17) / place.max()) + 0.03).astype(int)
+        codes = np.unique(bins, return_inverse=True)[1]
+    return codes, np.bincount(codes, y) / np.bincount(codes)
+
+
+def _deviation_where_present(block: Matrix, y: np.ndarray) -> np.ndarray:
+    deviation = np.ones(block.shape[1])
+    gappy = np.flatnonzero(columns_where(np.isnan, block))
+    if len(gappy):
+        some = block[:, gappy]
+        missing = some != some if sparse.issparse(some) else np.isnan(some)
+        powers = np.array([np.ones(len(y)), y, y * y])
+        n, total, squares = powers.sum(axis=1)[:, None] - powers @ missing
+        variance = ratio(squares, n) - ratio(total, n) ** 2
+        deviation[gappy] = np.sqrt(np.maximum(variance, 0))
+    return deviation

@@ -1,0 +1,241 @@
+"""The tail of a correlation over all shuffles, by Skovgaard's double saddlepoint.
+
+S is the sum of x y over the n rows, so the correlation is S / n. The saddlepoint is the
+fit of P(level m of y | x) ~ exp(b(m) + t x y(m)) that matches S and the counts of y.
+Every function solves one problem for each line of its arguments.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from skfwer._data.spans import spans
+from skfwer._tails.margins import Margins
+
+_CELLS_AT_ONCE = 2**15
+_MOST_STEPS = 80
+_CONVERGED = 1e-3  # of the squared Newton decrement, which is the error left in w²
+
+
+def observed_tails(x: Margins, y: Margins, r: np.ndarray, *, both: bool) -> np.ndarray:
+    """Return the chance of a correlation as far out as the observed r.
+
+    That is on both sides, or on its own side with ties counted as a half.
+    """
+    x = x.times(r)
+    # Binning can leave the observed value beyond the largest possible one.
+    r = np.minimum(np.abs(r), _largest_sum(x, y) / x.counts.sum(axis=1))
+    tails, atoms = _upper_tails(x, y, r, np.zeros(len(r)), is_atom=True)
+    if not both:
+        return tails - atoms / 2
+    mirrored = x.times(-np.ones(len(r)))
+    return np.minimum(tails + _upper_tails(mirrored, y, r, tails / 300, True)[0], 1)
+
+
+def upper_tail(
+    x: Margins, y: Margins, r: np.ndarray, *, negligible: float
+) -> np.ndarray:
+    """Return P(correlation >= r), for r > 0, or a bound on it if that is `negligible`."""
+    return _upper_tails(x, y, r, np.full(len(r), negligible), is_atom=False)[0]
+
+
+def log_table_chance(
+    cells: np.ndarray, rows: np.ndarray, columns: np.ndarray
+) -> np.ndarray:
+    """Return the log of the chance that a shuffle gives each table, from its margins."""
+
+    def log_factorials(counts: np.ndarray) -> np.ndarray:
+        return special.gammaln(counts + 1).sum(axis=tuple(range(1, counts.ndim)))
+
+    both = log_factorials(rows) + log_factorials(columns)
+    return both - log_factorials(rows.sum(axis=1)) - log_factorials(cells)
+
+
+def _upper_tails(
+    x: Margins, y: Margins, r: np.ndarray, negligible: np.ndarray, is_atom: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the tails, and the part of each that ties. `is_atom`: r may be attained."""
+    n, largest = x.counts.sum(axis=1), _largest_sum(x, y)
+    room = largest - n * np.minimum(r, 2)
+    on_lattice = x.on_lattice & y.on_lattice
+    step = x.gap * y.gap * (on_lattice | is_atom)
+    whole_steps = np.floor(room / np.where(on_lattice, step, 1) + 1e-7)
+    room = np.where(on_lattice, whole_steps * step, room)
+    # Half a step is the continuity correction. At S = 0 the formula is singular.
+    total = np.maximum(largest - room - step / 2, np.minimum(0.1 * n**0.5, largest / 2))
+
+    tails, tied = np.zeros(len(r)), (step > 0) * 1.0
+    for at in _batches((room > -1e-9 * n) & (room < largest / 4 + step), x, y):
+        xs, ys = x.take(at), y.take(at)
+        tails[at] = np.exp(
+            log_table_chance(_sorted_table(xs, ys), xs.counts, ys.counts)
+        )
+    for at in _batches(room > 1e-9 * n, x, y):
+        smooth, t = _skovgaard(
+            x.take(at), y.take(at), total[at], step[at], negligible[at]
+        )
+        # Off a lattice, the smooth tail misses half of the observed arrangement itself.
+        smooth += tails[at] * (is_atom & ~on_lattice[at]) / 2
+        tails[at], tied[at] = np.maximum(tails[at], smooth), -np.expm1(-t * step[at])
+    return tails, tails * tied
+
+
+def _batches(wanted: np.ndarray, x: Margins, y: Margins) -> list[np.ndarray]:
+    lines, cells = np.flatnonzero(wanted), x.counts.shape[1] * (y.counts.shape[1] - 1)
+    return [lines[at] for at in spans(len(lines), max(_CELLS_AT_ONCE // cells, 128))]
+
+
+def _sorted_table(x: Margins, y: Margins) -> np.ndarray:
+    """Count the pairs of levels when x and y are both sorted, which maximises S."""
+    x_ends, y_ends = (
+        x.counts.cumsum(axis=1)[:, None],
+        y.counts.cumsum(axis=1)[..., None],
+    )
+    starts = np.maximum(x_ends - x.counts[:, None], y_ends - y.counts[..., None])
+    return np.maximum(np.minimum(x_ends, y_ends) - starts, 0)
+
+
+def _largest_sum(x: Margins, y: Margins) -> np.ndarray:
+    """Each step up in y multiplies the sum of the values of x that are sorted above it."""
+    steps = np.diff(
+        np.maximum.accumulate(np.where(y.counts > 0, y.values, -1e9), axis=1)
+    )
+    ends, below = x.counts.cumsum(axis=1), y.counts.cumsum(axis=1)
+    sums = np.zeros(len(ends))
+    for level in range(steps.shape[1]):
+        above = np.minimum(np.maximum(ends - below[:, level, None], 0), x.counts)
+        sums += (
+            np.einsum("jb,jb->j", above, x.values)
+            * steps[:, level]
+            * (below[:, level] > 0)
+        )
+    return sums
+
+
+class _Model(NamedTuple):
+    """y's commonest level is the reference, and has no parameter. t comes last."""
+
+    weights: np.ndarray  # (j, bins): the counts of x
+    products: np.ndarray  # (j, levels, bins): x (y - the reference's y)
+    observed: np.ndarray  # (j, levels + 1): the counts of y, and S
+
+    def take(self, lines: np.ndarray) -> "_Model":
+        return _Model(*(field[lines] for field in self))
+
+    def evaluate(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return minus the log likelihood, its gradient, and the information."""
+        weights, products, observed = self
+        terms = np.empty((*theta.shape, weights.shape[1]))
+        chances = terms[:, :-1]
+        np.multiply(products, theta[:, -1, None, None], out=chances)
+        chances += theta[:, :-1, None]
+        top = chances.max(axis=1, initial=0)
+        chances -= top[:, None]
+        np.exp(np.maximum(chances, -60, out=chances), out=chances)
+        scale = chances.sum(axis=1) + np.exp(np.maximum(-top, -60))
+        chances /= scale[:, None]
+        loss = np.einsum("jb,jb->j", weights, top + np.log(scale))
+        loss -= np.einsum("jm,jm->j", theta, observed)
+
+        moved = chances * products
+        moved.sum(axis=1, out=terms[:, -1])
+        weighted = terms * weights[:, None]
+        expected = np.einsum("jmb->jm", weighted)
+        information = -(weighted @ terms.transpose(0, 2, 1))
+        cross = np.einsum("jmb,jb->jm", moved, weights)
+        information[:, :-1, -1] += cross
+        information[:, -1, :-1] += cross
+        diagonal = np.einsum("jmm->jm", information)
+        # An empty level gets a 1, which changes no determinant.
+        diagonal[:, :-1] += expected[:, :-1] + (observed[:, :-1] == 0)
+        diagonal[:, -1] += np.einsum("jmb,jmb,jb->j", moved, products, weights)
+        diagonal += 1e-10 + 1e-13 * np.abs(expected)
+        return loss, expected - observed, information
+
+
+def _skovgaard(
+    x: Margins, y: Margins, total: np.ndarray, step: np.ndarray, negligible: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return P(S >= total) and t."""
+    n = x.counts.sum(axis=1)
+    order = np.argsort(-y.counts, axis=1, kind="stable")
+    counts, values = (np.take_along_axis(a, order, axis=1) for a in y[:2])
+    products = (values[:, 1:] - values[:, :1])[..., None] * x.values[:, None]
+    model = _Model(x.counts, products, np.column_stack([counts[:, 1:], total]))
+    with np.errstate(divide="ignore"):
+        intercepts = np.maximum(np.log(counts[:, 1:] / counts[:, :1]), -1e9)
+    # Right for normal data as r goes to 0, and for rare ones as it grows.
+    reach = np.maximum(x.skewness() * y.skewness(), 1e-9) / 2
+    start = np.column_stack([intercepts, np.log1p(total / n * reach) / reach])
+    null_loss = -special.xlogy(counts, counts / n[:, None]).sum(axis=1)
+    enough = null_loss + np.log(np.maximum(negligible, 1e-320))
+    loss, t, information = _newton(model, start, enough)
+
+    w = np.sqrt(2 * np.maximum(null_loss - loss, 1e-12))
+    tails, fitted = np.exp(-(w**2) / 2), np.flatnonzero(loss > enough)
+    w, information, counts = w[fitted], information[fitted], counts[fitted]
+    half = np.maximum(t * step / 2, 1e-300)
+    log_u = (np.log(t) + half + np.log(-np.expm1(-2 * half) / (2 * half)))[
+        fitted
+    ]  # sinh
+    log_u += _half_log_ratio(information, counts, 0)
+    smooth = special.ndtr(-w - (log_u - np.log(w)) / w)
+    # Near the largest S, u goes to 0. Chernoff's bound holds there too.
+    edge = log_u < 0
+    bound = _half_log_ratio(information[edge, :-1, :-1], counts[edge], 1 / (2 * np.pi))
+    smooth[edge] = np.minimum(smooth[edge], np.exp(-bound - w[edge] ** 2 / 2))
+    tails[fitted] = smooth
+    return tails, t
+
+
+def _half_log_ratio(
+    information: np.ndarray, counts: np.ndarray, ridge: float
+) -> np.ndarray:
+    """Set its determinant against that of b's information at t = 0, each with a ridge."""
+    others = counts[:, 1:]
+    diagonal = others + (others == 0) + ridge
+    at_zero = np.log(diagonal).sum(axis=1)
+    at_zero += np.log1p(-(others**2 / diagonal).sum(axis=1) / counts.sum(axis=1))
+    ridged = information + ridge * np.eye(information.shape[1])
+    return (np.linalg.slogdet(ridged)[1] - at_zero) / 2
+
+
+def _newton(
+    model: _Model, theta: np.ndarray, enough: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """Return the least loss, or one below `enough`, with t and the information there.
+
+    A line that runs out of steps keeps a larger loss, and so a larger tail.
+    """
+    size = theta.shape[1]
+    least, t = np.full(len(theta), np.inf), theta[:, -1].copy()
+    information = np.empty((len(theta), size, size))
+    lines, last, move = np.arange(len(theta)), least.copy(), np.zeros_like(theta)
+    for _ in range(_MOST_STEPS):
+        loss, gradient, curvature = model.evaluate(theta + move)
+        better = loss <= last
+        newton = -np.linalg.solve(curvature, gradient[..., None])[..., 0]
+        decrement = -np.einsum("jm,jm->j", newton, gradient)
+        done = better & (np.abs(decrement) < _CONVERGED)
+        theta = np.where(better[:, None], theta + move, theta)
+        last = np.minimum(last, loss)
+        least[lines] = last - done * decrement / 2
+        t[lines] = theta[:, -1] + done * newton[:, -1].clip(-theta[:, -1] / 2)
+        information[lines[better]] = curvature[better]
+        done |= last <= enough[lines]
+
+        # Where the likelihood is flat a full step flies off, so t keeps near its size.
+        growth = newton[:, -1] / theta[:, -1]
+        excess = np.maximum(growth / 2, -growth / 0.7)
+        leeway = 3 + np.abs(theta[:, :-1]) / 2
+        excess = np.maximum(excess, (np.abs(newton[:, :-1]) / leeway).max(axis=1))
+        move = np.where(
+            better[:, None], newton / np.maximum(excess, 1)[:, None], move / 3
+        )
+        if done.all():
+            break
+        if done.any():
+            model = model.take(~done)
+            lines, theta, last, move = (a[~done] for a in (lines, theta, last, move))
+    return least, t, information

@@ -1,0 +1,178 @@
+"""What "auto" decides, and what the selector then says."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from sklearn import feature_selection
+from sklearn.base import clone
+
+from skfwer import SelectFDP, SelectKFWER, scores
+from tests.containers import CONTAINERS
+from tests.data import planted
+from tests.scores.references import ALL, ON_TABLES, data_for
+
+pytestmark = pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
+
+
+@pytest.fixture
+def skewed(rng):
+    X, y = rng.lognormal(size=(200, 600)), np.arange(200) < 20
+    X[y, :5] += 6
+    return X, y
+
+
+def assert_nominal(selector, X, y):
+    selector.fit(X, y)
+    assert selector.pvalue_method_ == "nominal"
+    assert_array_equal(selector.pvalues_, selector.score_func(X, y)[1])
+    assert_array_equal(selector.nominal_pvalues_, selector.pvalues_)
+
+
+@pytest.mark.parametrize("sizes", [(5, 5), (12, 12), (11, 27), (20, 180)])
+@pytest.mark.parametrize("effect", [0, 4])
+def test_the_f_test_on_normal_data_stays_bit_for_bit(sizes, effect, rng):
+    y = np.repeat([0, 1], sizes)
+    X = rng.normal(size=(len(y), 2000))
+    X[y == 0, :100] += effect
+    assert_nominal(SelectKFWER(), X, y)
+
+
+@pytest.mark.parametrize("score", ALL)
+@pytest.mark.parametrize("effect", [0, 4])
+def test_every_score_on_balanced_classes_stays_bit_for_bit(score, effect, rng):
+    X, y = planted(rng, n_rows=120, n_columns=1000, effect=effect)
+    assert_nominal(SelectKFWER(score), X > 0 if score in ON_TABLES else X, y)
+
+
+def test_says_what_happened(Selector, skewed):
+    auto, nominal, corrected = (
+        Selector(pvalue_method=name).fit(*skewed)
+        for name in ("auto", "nominal", "corrected")
+    )
+    assert auto.pvalue_method_ == corrected.pvalue_method_ == "corrected"
+    assert auto.inflation_ > 5
+    assert np.isnan([nominal.inflation_, corrected.inflation_]).all()
+    assert_array_equal(auto.pvalues_, corrected.pvalues_)
+    assert_array_equal(auto.nominal_pvalues_, nominal.pvalues_)
+    assert_array_equal(auto.scores_, nominal.scores_)
+    assert auto.rejected_[:5].all()
+    assert "corrected ones of f_classif" in auto.guarantee_
+    assert "independent of y" in auto.guarantee_
+    assert (
+        "unchecked. They assume independent rows and roughly normal"
+        in nominal.guarantee_
+    )
+
+
+@pytest.mark.parametrize("container", ["fortran", "csr", "dask", "pandas"])
+def test_the_check_ignores_the_container_and_the_pairing(container, skewed, rng):
+    X, y = skewed
+    found = SelectKFWER().fit(CONTAINERS[container](X[:, :300]), rng.permutation(y))
+    assert found.inflation_ == pytest.approx(
+        SelectKFWER().fit(X[:, :300], y).inflation_
+    )
+
+
+@pytest.mark.parametrize("score", [scores.f_classif, scores.kruskal_classif])
+@pytest.mark.parametrize("container", [np.array, sparse.csr_array])
+def test_three_rare_columns_among_thousands_are_found(score, container, rng):
+    X, y = rng.normal(size=(1000, 2000)), np.arange(1000) < 5
+    X[:, [77, 1234, 1999]] = rng.permuted(np.arange(1000)[:, None] < [4, 5, 6], axis=0)
+    assert SelectKFWER(score).fit(container(X), y).pvalue_method_ == "corrected"
+
+
+def test_a_foreign_function_is_left_alone(Selector, skewed):
+    selector = Selector(feature_selection.f_classif)
+    assert_nominal(selector, *skewed)
+    assert np.isnan(selector.inflation_)
+    assert (
+        "nominal p-values of f_classif, which cannot be checked" in selector.guarantee_
+    )
+    with pytest.raises(ValueError, match="'corrected' does not work with f_classif"):
+        selector.set_params(pvalue_method="corrected").fit(*skewed)
+
+
+def test_fisher_is_exact_already(rng):
+    X, y = data_for(scores.fisher_classif, rng)
+    selector = SelectKFWER(scores.fisher_classif, pvalue_method="corrected").fit(X, y)
+    assert_array_equal(selector.pvalues_, scores.fisher_classif(X, y)[1])
+    assert "exact" in selector.guarantee_
+
+
+def test_permutations_take_the_nominal_pvalues(skewed):
+    selector = SelectKFWER(method="permutation", n_permutations=39)
+    assert_nominal(selector, *skewed)
+    with pytest.raises(
+        ValueError, match="'corrected' does not go with method='permutation'"
+    ):
+        selector.set_params(pvalue_method="corrected").fit(*skewed)
+
+
+def test_thin_tables_warn_only_when_unchecked(rng):
+    X, y = rng.random((200, 300)) < 0.01, np.arange(200) < 20
+    selector = SelectKFWER(scores.contingency_classif).fit(X, y)
+    assert selector.pvalue_method_ == "corrected"
+    with pytest.warns(UserWarning, match="expected count"):
+        selector.set_params(pvalue_method="nominal").fit(X, y)
+
+
+@pytest.mark.parametrize("kind", ["0/1", "skewed"])
+def test_too_few_rows_and_plainly_not_normal_warns_once(kind, rng):
+    y = np.arange(12) < 6 if kind == "0/1" else np.arange(100) < 2
+    X = rng.lognormal(size=(len(y), 2000))
+    X = np.c_[y, X > 1] if kind == "0/1" else X
+    with pytest.warns(UserWarning, match="too few rows.*not normal") as caught:
+        selector = SelectKFWER().fit(X, y)
+    assert len(caught) == 1
+    assert selector.pvalue_method_ == "nominal"
+    assert "too few rows to check" in selector.guarantee_
+
+
+@pytest.mark.parametrize("sort", [False, True])
+def test_partial_fit_warns_once_on_rare_counts(sort, rng):
+    y = rng.choice(3, size=900, p=[0.6, 0.35, 0.05])
+    X, y = sparse.csr_array(rng.poisson(0.01, (900, 500))), np.sort(y) if sort else y
+    selector = SelectKFWER()
+    with pytest.warns(UserWarning, match="partial_fit cannot correct") as caught:  # noqa: PT031
+        for rows in np.split(np.arange(900), 6):
+            selector.partial_fit(X[rows], y[rows])
+    assert sum("in doubt" in str(warning.message) for warning in caught) == 1
+    assert selector.pvalue_method_ == "nominal"
+    assert_allclose(selector.pvalues_, scores.f_classif(X, y)[1])
+    SelectKFWER(pvalue_method="nominal").partial_fit(X, y)
+    with pytest.raises(ValueError, match="partial_fit.*'corrected'"):
+        SelectKFWER(pvalue_method="corrected").partial_fit(X, y)
+
+
+def test_partial_fit_warns_when_it_undoes_a_correction(skewed):
+    X, y = skewed
+    with pytest.warns(UserWarning, match="partial_fit cannot correct"):
+        SelectKFWER().fit(X, y).partial_fit(X[:1], y[:1])
+
+
+def test_the_cache_keeps_the_kinds_apart(skewed, tmp_path):
+    for name in ["nominal", "auto", "corrected", "auto"]:
+        fresh = SelectKFWER(pvalue_method=name).fit(*skewed)
+        cached = clone(fresh).set_params(memory=tmp_path).fit(*skewed)
+        assert_array_equal(cached.pvalues_, fresh.pvalues_)
+        assert cached.guarantee_ == fresh.guarantee_
+
+
+def test_power_on_skewed_features(rng):
+    y = np.arange(100) < 50
+    X = rng.lognormal(np.outer(y, np.arange(2000) < 200))
+    nominal, corrected = (
+        SelectKFWER(pvalue_method=name).fit(X, y).rejected_[:200].sum()
+        for name in ("nominal", "corrected")
+    )
+    assert corrected >= 2 * nominal > 20
+
+
+def test_power_on_real_data(words, ames):
+    assert SelectKFWER().fit(*words).rejected_.sum() >= 80
+    assert SelectKFWER(k=10).fit(*words).rejected_.sum() >= 100
+    assert SelectFDP().fit(*words).rejected_.sum() >= 100
+    houses = SelectKFWER(scores.f_regression).fit(pd.get_dummies(ames[0]), ames[1])
+    assert houses.rejected_.sum() >= 150
