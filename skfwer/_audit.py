@@ -9,6 +9,10 @@ from scipy.stats import binomtest
 from sklearn.base import clone
 from sklearn.feature_selection import SelectFdr, SelectFwe
 
+from skfwer._data.errors import columns_known_as
+from skfwer._data.frames import column_names, warn_if_reordered
+from skfwer._data.matrix import as_matrix
+from skfwer._data.memmaps import for_workers
 from skfwer._data.target import as_target
 from skfwer._scoring.builtin import builtin_test
 from skfwer._selectors.base import BaseSelector
@@ -103,10 +107,13 @@ def audit_error_rate(
     check_n_jobs(n_jobs)
     if y is None:
         raise ValueError("The audit shuffles y, so y cannot be None.")
-    y = as_target(y, X.shape[0] if hasattr(X, "shape") else len(X))
+    warn_if_reordered(X, y=y)
+    with columns_known_as(column_names(X)):
+        X = as_matrix(X)
+    y = as_target(y, X.shape[0])
 
     seed = draw_seed(random_state)
-    fit = partial(_fit_shuffled, selector, X, y, seed)
+    fit = partial(_fit_shuffled, selector, for_workers(X), y.copy(), seed)
     n_selected = np.zeros(n_shuffles, dtype=int)
     n_failures = 0
     with progress(n_shuffles, shown=check_flag("verbose", verbose)) as advance:
@@ -143,7 +150,7 @@ def _fit_shuffled(
 ) -> np.ndarray:
     rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(2006, number)))
     shuffled, selector = rng.permutation(y), clone(selector)
-    with warnings_ignored:
+    with warnings_ignored():
         if not isinstance(selector, BaseSelector):
             return selector.fit(X, shuffled).get_support()
         selector.set_params(random_state=rng, memory=None, verbose=False)

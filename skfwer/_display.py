@@ -167,6 +167,10 @@ class SelectionDisplay:
         # A log axis has no 0, so such p-values stand just below all else.
         positive = np.r_[self.pvalues[self.pvalues > 0][:1], critical[critical > 0], 1]
         floor = max(positive.min() / 100, 1e-300)
+        # So do those that would squash the thresholds against the top.
+        strictest = np.r_[critical[critical > 0], 1e-4].min()
+        if clipped := floor < strictest**5.5:
+            floor = 10 ** np.floor(4 * np.log10(strictest))
         heights = np.maximum(self.pvalues[ranks - 1], floor)
         dots = {"marker": ".", "linestyle": "none", "markersize": 4}
         (self.line_,) = ax.plot(ranks, heights, **_with_defaults(style, dots))
@@ -178,7 +182,7 @@ class SelectionDisplay:
             ax.axvline(n_rejected + 0.5, color=color, linestyle=":", linewidth=1.2)
         at_floor = self.pvalues[ranks - 1] < floor
         if at_floor.any():
-            label = "p = 0" if floor > 1e-300 else "p < 1e-300"
+            label = f"p < {floor:g}" if clipped or floor == 1e-300 else "p = 0"
             ax.plot(
                 ranks[at_floor], heights[at_floor], "v", color=color, ms=5, label=label
             )
@@ -219,6 +223,8 @@ class SelectionDisplay:
             )
 
     def _plot_path(self, n_rejected: int, style: dict[str, Any]) -> None:
+        from matplotlib.ticker import MaxNLocator
+
         ax = self.ax_
         adjusted = np.sort(self.adjusted_pvalues)
         low, high = min(1e-4, self.alpha / 10), max(0.5, self.alpha)
@@ -233,9 +239,11 @@ class SelectionDisplay:
         ax.set(
             xscale="log", xlabel="alpha (dot: as fitted)", ylabel="features selected"
         )
-        most = max(max(line.get_ydata()) for line in ax.lines)
-        ax.set_ylim(-0.02 * max(most, 1), 1.05 * max(most, 1))
-        ax.yaxis.get_major_locator().set_params(integer=True)
+        if ax.get_yscale() == "linear":
+            most = max(ax.dataLim.y1, 1)
+            ax.set_ylim(-0.02 * most, 1.05 * most)
+        if isinstance(locator := ax.yaxis.get_major_locator(), MaxNLocator):
+            locator.set_params(integer=True)
 
 
 def _thinned(s: int, keep: int) -> np.ndarray:

@@ -2,6 +2,7 @@ import os
 from pathlib import Path
 
 import matplotlib
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -66,3 +67,9 @@ def gse7390(data_folder):
     table = pd.read_csv(data_folder / "data" / "gse7390.csv")
     in_r = pd.read_csv(data_folder / "reference" / "gse7390.csv")
     return table[in_r["gene"]], table.drop(columns=in_r["gene"]), in_r
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")

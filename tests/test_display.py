@@ -13,12 +13,6 @@ from skfwer import SelectFDP, SelectionDisplay, SelectKFWER
 from tests.data import fit_on_pvalues, planted
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
-
-
 def drawn(selector, **options):
     display = SelectionDisplay.from_estimator(selector, **options)
     display.figure_.canvas.draw()
@@ -117,3 +111,25 @@ def test_bad_input(monkeypatch, rng):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r"pip install matplotlib.*\[plot\]"):
         drawn(selector)
+
+
+@pytest.mark.parametrize(
+    "prepare",
+    [
+        lambda ax: ax.set_yscale("log"),
+        lambda ax: ax.set_yticks([0, 5, 10]),
+        lambda ax: ax.plot([], []),
+    ],
+)
+def test_a_path_on_axes_that_were_set_up(prepare, rng):
+    prepare(ax := plt.subplots()[1])
+    display = drawn(SelectKFWER().fit(*planted(rng)), kind="path", ax=ax)
+    assert ax.get_ylim()[1] >= display.line_.get_ydata().max() >= 5
+
+
+def test_tiny_pvalues_leave_room_for_the_cut(rng):
+    pvalues = np.r_[np.geomspace(1e-250, 1e-7, 30), rng.random(970)]
+    ax = drawn(fit_on_pvalues(SelectKFWER(), pvalues)).ax_
+    height = (ax.transData - ax.transAxes).transform((30, 0.05 / 1000))[1]
+    assert 0.2 < height < 0.8
+    assert "p < 1e-18" in [text.get_text() for text in ax.get_legend().get_texts()]

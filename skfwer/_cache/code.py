@@ -1,21 +1,56 @@
-"""Digests of a score function and of everything that it refers to.
+"""A digest of a score function and of everything that it refers to.
 
 A pickle names a function and no more, so it would miss an edit to the function's body,
-to a helper or to a global setting.
+to a helper or to a global setting. What cannot be followed raises, and is not cached.
 """
 
+import dis
 import hashlib
 import pickle
 import sys
 import sysconfig
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import cache
+from functools import cache, cached_property
+from importlib import import_module
+from itertools import pairwise
 from pathlib import Path
-from types import CodeType, FunctionType, ModuleType, SimpleNamespace
+from types import (
+    CodeType,
+    FunctionType,
+    GetSetDescriptorType,
+    MappingProxyType,
+    MemberDescriptorType,
+    ModuleType,
+    SimpleNamespace,
+)
 from typing import Any
 
 _Definition = FunctionType | type | ModuleType
+# Through these, code reaches things that it does not name.
+_INDIRECT = {
+    "__import__",
+    "environ",
+    "eval",
+    "exec",
+    "getenv",
+    "globals",
+    "import_module",
+    "modules",
+}
+# Python's own records in a class or a module, which hold no setting.
+_BOOKKEEPING = {
+    "__builtins__",
+    "__cached__",
+    "__loader__",
+    "__spec__",
+    "__slotnames__",
+    "__warningregistry__",
+    "__annotations__",
+    "__dataclass_fields__",
+    "__dataclass_params__",
+    "_abc_impl",
+}
 
 
 @cache
@@ -25,56 +60,61 @@ def own_source_digest() -> str:
     return hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()
 
 
-def identity(function: Any) -> str:
-    """Return a digest of its name and arguments. Raise if it has no name of its own."""
-
-    class Pickler(pickle.Pickler):
-        def persistent_id(self, part: Any) -> str | None:
-            # A script's functions reach worker processes by value, under no import path.
-            in_script = (
-                isinstance(part, FunctionType | type) and part.__module__ == "__main__"
-            )
-            return _name(part) if in_script and "<" not in _name(part) else None
-
+def fingerprint(function: Any) -> str:
+    """Return a digest that changes when `function` may give another result, or raise."""
     digest = hashlib.sha256()
-    Pickler(SimpleNamespace(write=digest.update), protocol=5).dump(function)
-    return digest.hexdigest()
-
-
-def dependencies(function: Any) -> dict[str, str]:
-    """Map the name of each thing that `function` relies on to a digest of its value."""
-    found: dict[str, str] = {}
-    pending: list[_Definition] = []
-    seen: dict[int, _Definition] = {}
-    _digest(function, pending)
-    while pending:
-        definition = pending.pop()
-        if id(definition) in seen:
-            continue
-        seen[id(definition)] = definition
-        for part, value in _parts(definition):
-            name = f"{_name(definition)}: {part}"
-            found[name] = found.get(name, "") + _digest(value, pending)
-    return found
-
-
-def _digest(value: Any, pending: list[_Definition]) -> str:
-    """Hash a value, with each definition in it replaced by its name and queued."""
+    found: list[Any] = []
+    numbers: dict[int, int] = {}
 
     class Pickler(pickle.Pickler):
         def persistent_id(self, part: Any) -> Any:
-            if isinstance(part, CodeType):
-                return part.co_code, part.co_consts, part.co_names
             if isinstance(part, _Definition):
-                pending.append(part)
-                return _name(part)
-            return None
+                if numbers.setdefault(id(part), len(found)) == len(found):
+                    found.append(part)
+                return numbers[id(part)]
+            return _stand_in(part)
 
-    digest = hashlib.sha256()
-    # What cannot be pickled, such as a lock, holds no setting.
-    with suppress(Exception):
+        def reducer_override(self, part: Any) -> Any:
+            kind = type(part)
+            if _is_installed(kind.__module__) or not hasattr(part, "__dict__"):
+                return NotImplemented
+            # A user's __getstate__ or __reduce__ may leave a setting out.
+            reduced = part.__reduce_ex__(5)
+            if isinstance(reduced, str):
+                reduced = (kind, ())
+            state = reduced[2:3], vars(part)
+            return (*reduced[:2], state, *reduced[3:5])
+
+    def add(value: Any) -> None:
         Pickler(SimpleNamespace(write=digest.update), protocol=5).dump(value)
+
+    add(function)
+    if found and "<" in _name(found[0]):
+        raise pickle.PicklingError("it is a lambda or a closure")
+    for definition in found:  # which grows meanwhile
+        add(_name(definition))
+        for name, value in _parts(definition):
+            add(name)
+            add(value)
     return digest.hexdigest()
+
+
+def _stand_in(part: Any) -> Any:
+    """Replace what pickle refuses, or would know by its name alone."""
+    if isinstance(part, CodeType):
+        return part.co_code, part.co_consts, part.co_names
+    if isinstance(part, property):
+        return [part.fget]
+    if isinstance(part, cached_property):
+        return [part.func]
+    if isinstance(part, MappingProxyType):
+        return list(part.items())
+    if callable(part) or isinstance(part, classmethod):
+        wrapped = getattr(part, "__wrapped__", None)
+        # A user's own wrapper can hold settings too, and is pickled as usual.
+        if wrapped is not None and _is_installed(type(part).__module__):
+            return [type(part), wrapped, getattr(part, "__self__", None)]
+    return None
 
 
 def _name(definition: _Definition) -> str:
@@ -84,55 +124,66 @@ def _name(definition: _Definition) -> str:
 
 
 def _parts(definition: _Definition) -> Iterator[tuple[str, Any]]:
+    home = _name(definition)
     if isinstance(definition, FunctionType):
-        # A decorator from a library can hold the user's function.
-        for name, cell in zip(
-            definition.__code__.co_freevars, definition.__closure__ or (), strict=True
-        ):
-            with suppress(ValueError):
-                yield name, cell.cell_contents
-    # functools.wraps copies __module__, but a function's globals tell where it is from.
-    scope = definition.__globals__ if isinstance(definition, FunctionType) else {}
-    home = scope.get("__name__") or _name(definition)
-    package = sys.modules.get(home.split(".")[0])
-    if _is_installed(package):
+        # functools.wraps copies __module__, but a function's globals tell where it is from.
+        home = definition.__globals__.get("__name__", "__main__")
+    if _is_installed(home):
+        package = sys.modules[home.split(".")[0]]
         yield "version", getattr(package, "__version__", sys.version)
-    elif isinstance(definition, type):
-        yield "bases", definition.__bases__
-        for name, member in list(vars(definition).items()):
-            if name != "__slotnames__":  # pickling adds it
-                yield name, getattr(member, "__func__", getattr(member, "fget", member))
+        if isinstance(
+            definition, FunctionType
+        ):  # a decorator holds the user's function
+            yield from _closure(definition)
     elif isinstance(definition, FunctionType):
-        defaults = definition.__defaults__, definition.__kwdefaults__
-        yield "its code", definition.__code__
-        yield "its defaults", defaults
-        yield "its attributes", vars(definition)
-        yield from _used(definition.__globals__, _names(definition.__code__), ())
+        yield "code", definition.__code__
+        yield "defaults", (definition.__defaults__, definition.__kwdefaults__)
+        yield "attributes", sorted(vars(definition).items())
+        yield from _closure(definition)
+        yield from _globals_read(definition.__code__, definition.__globals__)
+    else:  # all of a class or a module, since any member can be reached with getattr
+        yield "bases", getattr(definition, "__bases__", None)
+        for name, member in sorted(vars(definition).items()):
+            slot = isinstance(member, GetSetDescriptorType | MemberDescriptorType)
+            if name not in _BOOKKEEPING and not slot:
+                yield name, member
 
 
-def _used(
-    namespace: dict[str, Any], names: set[str], path: tuple[str, ...]
-) -> Iterator[tuple[str, Any]]:
-    """Yield the named members, and those of the user's own modules among them."""
-    for name in sorted((names & namespace.keys()) - set(path)):
-        value = namespace[name]
-        yield ".".join((*path, name)), value
-        if isinstance(value, ModuleType) and not _is_installed(value):
-            yield from _used(vars(value), names, (*path, name))
-        elif callable(value) and hasattr(value, "__wrapped__"):
-            yield f"{name} unwrapped", value.__wrapped__
+def _closure(function: FunctionType) -> Iterator[tuple[str, Any]]:
+    cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
+    for name, cell in cells:
+        with suppress(ValueError):
+            yield name, cell.cell_contents
 
 
-def _names(code: CodeType) -> set[str]:
-    inner = (_names(part) for part in code.co_consts if isinstance(part, CodeType))
-    return set(code.co_names).union(*inner)
+def _globals_read(code: CodeType, scope: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    if indirect := _INDIRECT.intersection(code.co_names):
+        raise pickle.PicklingError(f"{code.co_name} uses {min(indirect)}")
+    steps = [
+        step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"
+    ]
+    for step, following in pairwise(steps):
+        name = step.argval
+        if step.opname == "IMPORT_NAME":
+            if not name or not _is_installed(import_module(name).__name__):
+                raise pickle.PicklingError(f"{code.co_name} imports {name} as it runs")
+            yield name, sys.modules[name]
+        elif step.opname in {"LOAD_GLOBAL", "LOAD_NAME"} and name in scope:
+            # Adding to a log reads nothing from it.
+            logs = type(scope[name]) is list and following.argval == "append"
+            if not (logs and following.opname in {"LOAD_ATTR", "LOAD_METHOD"}):
+                yield name, scope[name]
+    for inner in code.co_consts:
+        if isinstance(inner, CodeType):
+            yield from _globals_read(inner, scope)
 
 
-def _is_installed(module: ModuleType | None) -> bool:
-    if module is None or module.__name__ == "__main__":
+def _is_installed(name: str) -> bool:
+    package = name.split(".")[0]
+    if package == "__main__" or package not in sys.modules:
         return False
-    if module.__name__.split(".")[0] in {"skfwer", *sys.builtin_module_names}:
+    if package in {"skfwer", *sys.builtin_module_names}:
         return True
-    path = Path(getattr(module, "__file__", None) or "")
+    path = Path(getattr(sys.modules[package], "__file__", None) or "")
     in_packages = not {"site-packages", "dist-packages"}.isdisjoint(path.parts)
     return in_packages or path.is_relative_to(sysconfig.get_path("stdlib"))

@@ -1,12 +1,15 @@
 """pandas and polars frames."""
 
 import sys
+from numbers import Real
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from skfwer._data.errors import ColumnError
 from skfwer._utils.extras import is_instance
+from skfwer._utils.warnings import warn
 
 _NUMERIC_OBJECTS = {
     "boolean",
@@ -37,6 +40,34 @@ def distinct_text_names(X: Any) -> np.ndarray | None:
     return names if plain else None
 
 
+def other_labels(X: Any) -> np.ndarray | None:
+    """Return, as text, the labels of a pandas frame's columns, if they are no positions."""
+    if frame_library(X) != "pandas":
+        return None
+    labels = list(map(str, X.columns))
+    return None if labels == list(map(str, range(len(labels)))) else np.array(labels)
+
+
+def warn_if_reordered(X: Any, **by_row: Any) -> None:
+    if frame_library(X) != "pandas":
+        return
+    for name, values in by_row.items():
+        if not any(
+            is_instance(values, "pandas", kind) for kind in ("Series", "DataFrame")
+        ):
+            continue
+        ours, theirs = X.index, values.index
+        if (
+            len(ours) == len(theirs)
+            and not ours.equals(theirs)
+            and set(ours) == set(theirs)
+        ):
+            warn(
+                f"{name} has the index of X in another order, but rows are paired by "
+                f"position. To pair them by index, pass {name}.loc[X.index]."
+            )
+
+
 def take_columns(frame: Any, mask: np.ndarray) -> Any:
     if frame_library(frame) == "pandas":
         return frame.take(np.flatnonzero(mask), axis=1)
@@ -64,14 +95,12 @@ def _pandas_values(frame: Any) -> Any:
     distinct = set(dtypes)
     if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in distinct):
         return frame.to_numpy(dtype=np.result_type(*distinct))
-    if all(
-        isinstance(dtype, pandas.SparseDtype) and dtype.fill_value == 0
-        for dtype in distinct
-    ):
-        return frame.sparse.to_coo()
+    if all(map(_is_sparse_around_zero, distinct)):
+        return _sparse_values([column.array for _, column in frame.items()])
 
     values = np.empty(frame.shape, order="F")
     for position, (_, column) in enumerate(frame.items()):
+        column = plain_column(column)
         if column.dtype.kind not in "biuf":
             held = pandas.api.types.infer_dtype(column.dropna().astype(object))
             if held not in _NUMERIC_OBJECTS:
@@ -79,6 +108,34 @@ def _pandas_values(frame: Any) -> Any:
             column = column.astype(object).where(column.notna(), np.nan)
         values[:, position] = column.to_numpy(dtype=float, na_value=np.nan)
     return values
+
+
+def _is_sparse_around_zero(dtype: Any) -> bool:
+    if not isinstance(dtype, sys.modules["pandas"].SparseDtype):
+        return False
+    fill = dtype.fill_value
+    return dtype.kind in "biuf" and isinstance(fill, Real | np.bool_) and fill == 0
+
+
+def _sparse_values(columns: list[Any]) -> Any:
+    data = np.concatenate([column.sp_values for column in columns])
+    rows = np.concatenate(
+        [column.sp_index.to_int_index().indices for column in columns]
+    )
+    indptr = np.cumsum([0, *(len(column.sp_values) for column in columns)])
+    return sparse.csc_matrix(
+        (data, rows, indptr), (len(columns[0]), len(columns))
+    ).tocsr()
+
+
+def plain_column(column: Any) -> Any:
+    """Make a sparse pandas column dense, which pandas cannot if its fill value is NA."""
+    pandas = sys.modules["pandas"]
+    if not isinstance(column.dtype, pandas.SparseDtype):
+        return column
+    values = np.full(len(column), column.array.fill_value, dtype=object)
+    values[column.array.sp_index.to_int_index().indices] = column.array.sp_values
+    return pandas.Series(values).infer_objects()
 
 
 def _polars_values(frame: Any) -> np.ndarray:

@@ -8,6 +8,7 @@ from sklearn.utils import check_array
 
 from skfwer._data.errors import ColumnError, refuse_columns
 from skfwer._data.frames import frame_library, frame_values
+from skfwer._data.missing import is_missing
 from skfwer._utils.extras import is_instance
 
 Matrix: TypeAlias = Any
@@ -21,7 +22,7 @@ def is_in_memory(X: Any) -> bool:
 
 def as_matrix(X: Any) -> Matrix:
     """Return X in its own dtype, and as a view where that is possible."""
-    refuse_lazy_frame(X)
+    _refuse_unreadable(X)
     if not is_in_memory(X):
         return _check_dask(X)
     if frame_library(X) and 0 not in X.shape:
@@ -36,11 +37,23 @@ def as_matrix(X: Any) -> Matrix:
     return X if X.dtype.kind in "biuf" else _as_numbers(X)
 
 
-def refuse_lazy_frame(X: Any) -> None:
+def _refuse_unreadable(X: Any) -> None:
     if is_instance(X, "dask.dataframe", "DataFrame"):
         raise TypeError("X is a Dask DataFrame. Pass X.to_dask_array(lengths=True).")
     if is_instance(X, "polars", "LazyFrame"):
         raise TypeError("X is a polars LazyFrame. Pass X.collect().")
+    kind = type(X).__name__
+    if kind in {"AnnData", "MuData"}:
+        raise TypeError(f"X is an {kind} object. Pass its matrix, such as adata.X.")
+    readable = (
+        sparse.issparse(X) or hasattr(X, "__array__") or isinstance(X, memoryview)
+    )
+    # AnnData's matrices on disk offer __array__ only to refuse it.
+    if hasattr(X, "to_memory") or (hasattr(X, "shape") and not readable):
+        raise TypeError(
+            f"X is a {kind}, which cannot be read as an array. Pass a NumPy array, a "
+            "sparse matrix or a Dask array; for AnnData on disk, adata.X.to_memory()."
+        )
 
 
 def dense(block: Matrix) -> np.ndarray:
@@ -122,7 +135,7 @@ def _as_numbers(X: np.ndarray) -> np.ndarray:
     not_numbers = (str, bytes, np.datetime64, np.timedelta64)
     is_text = np.frompyfunc(lambda value: isinstance(value, not_numbers), 1, 1)
     refuse_columns(is_text(X).astype(bool).any(axis=0), "is not numeric.")
-    return X.astype(float)
+    return np.where(is_missing(X), np.nan, X).astype(float)
 
 
 def _reads_as_numbers(text: np.ndarray) -> bool:

@@ -1,64 +1,74 @@
 """Read y: as a plain array, as class codes, or as real numbers."""
 
+from contextlib import suppress
 from dataclasses import dataclass
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from skfwer._utils.warnings import warn
+from skfwer._data.missing import is_missing
+
+_IF_SURVIVAL = "If y is (event, time), use skfwer.scores.logrank_survival."
 
 
-def as_target(y: Any, n_rows: int) -> np.ndarray:
-    """Return y with nothing missing. One column becomes 1-D; several stay 2-D."""
-    values = y.toarray() if sparse.issparse(y) else np.asarray(y)
+def as_target(y: Any, n_rows: int, name: str = "y") -> np.ndarray:
+    """Return a copy of y with nothing missing. One column becomes 1-D; several stay 2-D."""
+    try:
+        values = y.toarray() if sparse.issparse(y) else np.array(np.asarray(y))
+    except ValueError as error:
+        raise ValueError(_several_labels(name)) from error
     if values.ndim == 0 or len(values) != n_rows:
         raise ValueError(
-            f"X and y have inconsistent lengths: X has {n_rows} rows, and y has shape "
-            f"{values.shape}."
+            f"X and {name} have inconsistent lengths: X has {n_rows} rows, and {name} has "
+            f"shape {values.shape}."
         )
     if values.dtype.kind == "c":
-        raise ValueError("Complex data not supported in y.")
+        raise ValueError(f"Complex data not supported in {name}.")
+    if values.dtype.kind == "T":  # NumPy's StringDType hides NaN from comparisons
+        values = values.astype(object)
     # In a list of strings NumPy would turn NaN into the label "nan".
     listed_text = isinstance(y, list | tuple) and values.dtype.kind in "US"
-    missing = _missing(np.asarray(y, dtype=object) if listed_text else values)
+    missing = is_missing(np.asarray(y, dtype=object) if listed_text else values)
     if np.ma.isMaskedArray(y):
-        missing |= np.ma.getmaskarray(y)
+        missing |= np.ma.getmaskarray(y).astype(bool)
     if missing.any():
         raise ValueError(
-            "y contains a missing value (NaN or None), first in row "
-            f"{np.argwhere(missing)[0, 0]}. Drop the rows that have no target."
+            f"{name} contains a missing value (NaN or None), first in row "
+            f"{np.argwhere(missing)[0, 0]}. Drop the rows that have none."
         )
     values = _unboxed(values)
     if values.dtype.kind == "f" and np.isinf(values).any():
-        raise ValueError(
-            f"y contains inf in row {np.argwhere(np.isinf(values))[0, 0]}."
-        )
+        row = np.argwhere(np.isinf(values))[0, 0]
+        raise ValueError(f"{name} contains inf in row {row}.")
     return values[:, 0] if values.shape[1:] == (1,) else values
 
 
-def _missing(values: np.ndarray) -> np.ndarray:
-    if values.dtype.kind == "O":
-        return np.frompyfunc(_is_missing, 1, 1)(values).astype(bool)
-    return values != values
-
-
-def _is_missing(value: Any) -> bool:
-    try:
-        return value is None or bool(value != value)
-    except TypeError:  # pandas.NA has no truth value
-        return True
+def _several_labels(name: str) -> str:
+    return (
+        f"{name} must hold one value for each row, not a collection: multi-label targets "
+        "are not supported. Select for one label at a time."
+    )
 
 
 def _unboxed(values: np.ndarray) -> np.ndarray:
-    """Give Python objects that are all strings, or all numbers, their NumPy dtype."""
+    """Give Python objects that are all strings, or all numbers, a NumPy dtype."""
     if values.dtype.kind != "O":
         return values
     kinds = set(map(type, values.flat))
-    for family in (str, (int, float, np.number, np.bool_)):
-        if all(issubclass(kind, family) for kind in kinds):
-            return np.array(values.tolist())
-    return values
+    if all(issubclass(kind, str) for kind in kinds):
+        return np.array(values.tolist())
+    if not all(issubclass(kind, Real | Decimal | np.bool_) for kind in kinds):
+        return values
+    numbers = np.array(values.tolist())
+    if numbers.dtype.kind != "O":
+        return numbers
+    floats = values.astype(float)
+    # Long identifiers that floats would merge stay as they are.
+    merged = len(np.unique(floats)) < len(set(values.flat))
+    return values if merged and np.abs(floats).max() > 2**53 else floats
 
 
 @dataclass(frozen=True)
@@ -78,6 +88,8 @@ class Classes:
             )
         try:
             labels, codes = np.unique(values, return_inverse=True)
+            if values.dtype.kind == "O" and not (labels[:-1] < labels[1:]).all():
+                raise TypeError("as sets cannot; use strings or integers")
         except TypeError as error:
             raise ValueError(
                 f"Unknown label type: y mixes labels that cannot be ordered ({error})."
@@ -111,6 +123,9 @@ class Numbers:
     @classmethod
     def read(cls, y: Any, n_rows: int) -> "Numbers":
         values = _one_column(y, n_rows)
+        if values.dtype.kind == "O" and isinstance(values[0], int | Decimal):
+            with suppress(TypeError, ValueError):
+                values = values.astype(float)
         if values.dtype.kind not in "biuf":
             raise ValueError(
                 f"y must be numeric for this score; got dtype {values.dtype}. For class "
@@ -125,13 +140,24 @@ class Numbers:
 Target = Classes | Numbers
 
 
-def warn_if_quantity(labels: np.ndarray, sizes: np.ndarray) -> None:
-    if labels.dtype.kind in "iuf" and len(labels) > max(sizes.sum() / 2, 5):
-        warn(
-            f"y has {len(labels)} distinct values in {sizes.sum()} rows, and each is "
-            "taken as a class. If y is a quantity, use f_regression or "
-            "spearman_regression."
-        )
+def quantity_hint(labels: np.ndarray, sizes: np.ndarray) -> str | None:
+    """Say so, if these classes look like the values of a quantity."""
+    n_classes, n_rows = len(labels), sizes.sum()
+    if labels.dtype.kind in "iufmM" and n_classes > 10 and np.ptp(sizes) > 1:
+        first, last = labels[[0, -1]].astype(float)
+        numbered = abs(first) <= 1 and last < 1.5 * n_classes  # as codes are
+        thin = n_classes > n_rows / 3 or np.mean(sizes == 1) > 0.25
+        uneven = n_classes > 20 or sizes.max() > 3 * sizes.min()
+        likely = thin or (uneven and not numbered)
+    else:
+        likely = False
+    if labels.dtype.kind in "US" or not (likely or n_classes > max(n_rows / 2, 5)):
+        return None
+    return (
+        f"y has {n_classes} distinct values in {n_rows} rows, and each is taken as a "
+        "class. If y is a quantity, use f_regression or spearman_regression; if these are "
+        "classes, giving them as strings says so."
+    )
 
 
 def check_numbers(n_rows: int, varies: bool) -> None:
@@ -148,5 +174,23 @@ def _one_column(y: Any, n_rows: int) -> np.ndarray:
         )
     values = as_target(y, n_rows)
     if values.ndim != 1:
-        raise ValueError(f"y should be a 1d array; got shape {values.shape}.")
+        raise ValueError(
+            f"y should be a 1d array; got shape {values.shape}. {_IF_SURVIVAL}"
+        )
+    if values.dtype.names and len(values.dtype.names) == 1:
+        return _one_column(values[values.dtype.names[0]], n_rows)
+    kinds = set(map(type, values)) if values.dtype.kind == "O" else set()
+    if values.dtype.names or (
+        any(issubclass(kind, tuple) for kind in kinds) and _holds_times(values)
+    ):
+        raise ValueError(f"y holds records, such as {values[0]}. {_IF_SURVIVAL}")
+    if any(issubclass(kind, list | set | dict | np.ndarray) for kind in kinds):
+        raise ValueError(_several_labels("y"))
     return values
+
+
+def _holds_times(tuples: np.ndarray) -> bool:
+    """Tell records from labels such as ("north", 2)."""
+    parts = [part for label in tuples if isinstance(label, tuple) for part in label]
+    numeric = all(isinstance(part, Real | np.bool_) for part in parts)
+    return numeric and len(set(tuples)) > max(len(tuples) / 3, 10)

@@ -10,19 +10,20 @@ from typing import Any, TypeVar
 import numpy as np
 
 from skfwer._data.errors import columns_known_as
-from skfwer._data.frames import column_names
+from skfwer._data.frames import column_names, warn_if_reordered
 from skfwer._data.matrix import Matrix, as_matrix
 from skfwer._data.target import (
     Classes,
     Numbers,
     Target,
     check_numbers,
-    warn_if_quantity,
+    quantity_hint,
 )
 from skfwer._kernel.measure import Scores, measure, score_moments
 from skfwer._kernel.moments import Moments
 from skfwer._tails.shuffled import NominalTail, Scale, ShuffledNull
 from skfwer._utils.exports import exported_from
+from skfwer._utils.warnings import warn
 
 Function = TypeVar("Function", bound=Callable[..., Scores])
 
@@ -50,8 +51,13 @@ class HypothesisTest:
     def read_target(self, y: Any, n_rows: int) -> Target:
         target = self.target.read(y, n_rows)
         if isinstance(target, Classes):
-            self.check_labels(target.labels, target.sizes)
-            warn_if_quantity(target.labels, target.sizes)
+            hint = quantity_hint(target.labels, target.sizes)
+            try:
+                self.check_labels(target.labels, target.sizes)
+            except ValueError as error:
+                raise ValueError(f"{error} {hint or ''}".strip()) from None
+            if hint:
+                warn(hint)
         else:
             check_numbers(n_rows, target.values.min() < target.values.max())
         return target
@@ -72,7 +78,8 @@ class HypothesisTest:
         return self.compute(X, target)
 
     def __call__(self, X: Any, y: Any) -> Scores:
-        with columns_known_as(column_names(X)):
+        warn_if_reordered(X, y=y)
+        with columns_known_as(column_names(X)), np.errstate(under="ignore"):
             X = as_matrix(X)
             return self.score(X, self.read_target(y, X.shape[0]))
 

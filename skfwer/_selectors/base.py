@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skfwer._cache.store import Cache, as_memory
 from skfwer._data.errors import columns_known_as
-from skfwer._data.frames import column_names
+from skfwer._data.frames import column_names, warn_if_reordered
 from skfwer._data.matrix import Matrix
 from skfwer._kernel.measure import measure_columns
 from skfwer._scoring.batches import stored_form
@@ -90,6 +90,7 @@ class BaseSelector(ColumnSelector):
             The fitted selector. After an error it is as it was before the call.
         """
         rate = self._check_parameters()
+        warn_if_reordered(X, y=y)
         with self._all_or_nothing(X):
             X = self._read(X, rate, reset=True)
             scorer = Scorer.checked(self.score_func, y, X.shape[0])
@@ -167,7 +168,7 @@ class BaseSelector(ColumnSelector):
     def _all_or_nothing(self, X: Any) -> Iterator[None]:
         before = dict(vars(self))
         try:
-            with columns_known_as(column_names(X)):
+            with columns_known_as(column_names(X)), np.errstate(under="ignore"):
                 yield
         except BaseException:
             self.__dict__ = before

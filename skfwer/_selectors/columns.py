@@ -3,16 +3,19 @@
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from sklearn import get_config
 from sklearn.base import BaseEstimator
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from skfwer._data.conversion import as_frame_of
 from skfwer._data.errors import columns_known_as
 from skfwer._data.frames import (
     column_names,
     distinct_text_names,
     frame_library,
+    other_labels,
     take_columns,
 )
 from skfwer._data.matrix import Matrix, as_matrix, widened
@@ -46,7 +49,14 @@ class ColumnSelector(SelectorMixin, BaseEstimator):
         self._check_columns(X, reset=False)
         selected = take_columns(X, mask)
         output = getattr(self, "_output", None) or get_config()["transform_output"]
-        return selected if output == library else _values(selected)
+        if output == library or (output != "default" and mask.any()):
+            return as_frame_of(output, selected)
+        values = _values(selected)
+        return (
+            values
+            if sparse.issparse(values) or values.flags.writeable
+            else values.copy()
+        )
 
     def inverse_transform(self, X: Any) -> Any:
         """Put the selected features back in their places, with zeros for the rest.
@@ -94,6 +104,12 @@ class ColumnSelector(SelectorMixin, BaseEstimator):
         # report what is unusual.
         names = distinct_text_names(X)
         known = None if reset else getattr(self, "feature_names_in_", None)
+        # scikit-learn neither keeps nor checks names that are not strings.
+        labels = None if names is not None else other_labels(X)
+        if reset:
+            self._labels = labels
+        elif _is_reordering(labels, self._labels):
+            raise ValueError("X must have the columns seen in fit, in the same order.")
         if names is not None and reset:
             self.feature_names_in_, self.n_features_in_ = names, len(names)
         elif names is None or known is None:
@@ -108,11 +124,19 @@ class ColumnSelector(SelectorMixin, BaseEstimator):
     def _names_of(self, columns: np.ndarray) -> list[str]:
         if hasattr(self, "feature_names_in_"):
             return self.feature_names_in_[columns].tolist()
+        if self._labels is not None:
+            return self._labels[columns].tolist()
         return [f"x{column}" for column in columns.tolist()]
 
     def _get_support_mask(self) -> np.ndarray:
         check_is_fitted(self)
         return self._support.copy()
+
+
+def _is_reordering(a: np.ndarray | None, b: np.ndarray | None) -> bool:
+    if a is None or b is None or np.array_equal(a, b):
+        return False
+    return np.array_equal(np.sort(a), np.sort(b))
 
 
 def _values(X: Any) -> Matrix:

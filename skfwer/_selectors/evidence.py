@@ -30,7 +30,9 @@ def gather_evidence(
     # A built-in score warns of its p-values, which is moot if they are checked or only rank.
     quiet = scorer.test and (permutes or pvalue_method != "nominal")
     with warnings_held() if quiet else nullcontext():
-        (statistics, nominal), moments = cache.scores(lambda: scorer.observe(X))
+        (statistics, nominal), moments = cache.cached(
+            "scores", lambda: scorer.observe(X)
+        )
     pvalues = cache.cached(
         pvalue_method,
         lambda: choose_pvalues(X, scorer, nominal, moments, pvalue_method),

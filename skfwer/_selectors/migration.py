@@ -13,6 +13,7 @@ def migrated(state: dict[str, Any]) -> dict[str, Any]:
                 nominal_pvalues_=state["pvalues_"].copy(),
                 pvalue_method_="nominal",
                 inflation_=float("nan"),
+                _labels=None,
                 _warned_of_batches=False,
             )
     return state

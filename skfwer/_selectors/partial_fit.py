@@ -4,7 +4,8 @@ from collections.abc import Callable
 from types import MethodType
 from typing import Any
 
-from skfwer._data.target import warn_if_quantity
+from skfwer._data.frames import warn_if_reordered
+from skfwer._data.target import quantity_hint
 from skfwer._kernel.measure import measure
 from skfwer._scoring.batches import SufficientStatistics
 from skfwer._scoring.builtin import builtin_test
@@ -76,13 +77,15 @@ def partial_fit(self: Any, X: Any, y: Any, classes: Any = None) -> Any:
             "rows at once. Call fit, with a memmap or a Dask array if X is large."
         )
     earlier = _earlier_rows(self)
+    warn_if_reordered(X, y=y)
     with self._all_or_nothing(X):
         X = self._read(X, rate, reset=earlier is None)
         target = test.target.read(y, X.shape[0])
         batch = SufficientStatistics.of(measure(X, target), target)
         rows = (earlier.then(batch) if earlier else batch).restricted_to(classes)
-        if rows.labels is not None and rows.declared is None:
-            warn_if_quantity(rows.labels, rows.sizes)
+        undeclared = rows.labels if rows.declared is None else None
+        if undeclared is not None and (hint := quantity_hint(undeclared, rows.sizes)):
+            warn(hint)
         scores, untestable = rows.scores(test), rows.why_untestable(test)
         result = step_down(scores[1], rate, self.method)
 

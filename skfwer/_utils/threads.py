@@ -7,7 +7,7 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import closing, contextmanager, nullcontext
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from joblib import cpu_count
 from threadpoolctl import ThreadpoolController
@@ -20,8 +20,9 @@ Result = TypeVar("Result")
 _MIN_THREADED_WORK = 2**20  # array elements; less is done before threads would pay
 _worker = threading.local()
 # Overlapping limits would restore each other's temporary values, and only the thread
-# that set a limit can lift it. So fits take turns, each with all the threads.
-_blas_turn = threading.RLock()
+# that set a limit can lift it. So fits take turns, each with all the threads. A
+# forked child has a lock of its own, since the thread that held its parent's is gone.
+_blas_turns: dict[int, Any] = {}
 
 
 def thread_map(
@@ -49,7 +50,7 @@ def thread_map_with_blas(
         with blas.limit(limits=1):  # some libraries keep a limit for each thread
             return function(task)
 
-    with _blas_turn:
+    with _blas_turns.setdefault(os.getpid(), threading.RLock()):
         n_threads = _thread_count(len(tasks), work)
         with blas.limit(limits=1), closing(_map(run, tasks, n_threads)) as results:
             yield results

@@ -1,12 +1,12 @@
 """Warnings, pointed at the caller's own line."""
 
 import sys
-import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from types import FrameType
+from typing import Any
 
 from skfwer._utils.exports import exported_from
 
@@ -47,30 +47,31 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-class _IgnoreWarnings:
-    """A filter that the first thread in sets and the last thread out lifts.
+_ignoring: ContextVar[bool] = ContextVar("ignoring", default=False)
 
-    Overlapping `catch_warnings` would restore each other's temporary filters.
+
+class _WhileIgnoring(type):
+    def __subclasscheck__(cls, subclass: type) -> bool:
+        return _ignoring.get()
+
+
+class _IgnoredHere(Warning, metaclass=_WhileIgnoring):
+    """Matches every warning in a thread that ignores them, and none in any other."""
+
+
+@contextmanager
+def warnings_ignored() -> Iterator[None]:
+    """Silence this thread, whose work on shuffled y would repeat each warning.
+
+    `catch_warnings` would silence all threads.
     """
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._undo = ExitStack()
-        self._holders = 0
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._holders:
-                self._undo.enter_context(warnings.catch_warnings())
-                warnings.simplefilter("ignore")
-            self._holders += 1
-
-    def __exit__(self, *exception: object) -> None:
-        with self._lock:
-            self._holders -= 1
-            if not self._holders:
-                self._undo.close()
-
-
-# For work on shuffled y, which would repeat each warning once a shuffle.
-warnings_ignored = _IgnoreWarnings()
+    token = _ignoring.set(True)
+    entry: Any = ("ignore", None, _IgnoredHere, None, 0)
+    filters: Any = warnings.filters
+    filters.insert(0, entry)
+    try:
+        yield
+    finally:
+        _ignoring.reset(token)
+        with suppress(ValueError):  # someone has reset the filters
+            filters.remove(entry)

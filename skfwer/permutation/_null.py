@@ -14,6 +14,7 @@ import numpy as np
 
 from skfwer._data.chunks import reduce_column_blocks
 from skfwer._data.matrix import Matrix, column_major, columns_where, is_in_memory
+from skfwer._data.memmaps import for_workers
 from skfwer._data.spans import column_spans, spans
 from skfwer._scoring.scorer import Scorer
 from skfwer._utils.processes import process_map
@@ -174,7 +175,7 @@ def _by_whole_matrix(
     most = min(_TILE_ELEMENTS // max(X.shape), max(work.shuffles.count // 256, 8))
     tiles = spans(work.shuffles.count, most)
     columns = work.calibration.arrange(ranks)
-    run = partial(_whole_matrix_null, work, X, columns, ranks[columns])
+    run = partial(_whole_matrix_null, work, for_workers(X), columns, ranks[columns])
     nulls = process_map(run, tiles, n_jobs)
     with closing(nulls):
         for null, tile in zip(nulls, tiles, strict=True):

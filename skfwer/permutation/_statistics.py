@@ -29,7 +29,7 @@ _MOST_CLASSES = 65  # the product grows with the classes, and the general path d
 def scored_statistics(scorer: Scorer, X: Matrix, shuffles: np.ndarray) -> np.ndarray:
     """Call the score function once for each shuffle. A NaN counts as p = 1."""
     pvalues = np.empty((len(shuffles), X.shape[1]))
-    with warnings_ignored:
+    with warnings_ignored():
         for line, rows in zip(pvalues, shuffles, strict=True):
             stop_if_cancelled()
             np.fmin(scorer.shuffled_pvalues(X, rows), 1, out=line)

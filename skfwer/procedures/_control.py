@@ -117,8 +117,9 @@ def step_down(pvalues: np.ndarray, rate: ErrorRate, method: str) -> ControlResul
     constants = rate.constants(method, len(pvalues))
     order = np.argsort(pvalues)  # NaN sorts last, and stays NaN below
     ordered = pvalues[order]
-    levels = constants.levels(ordered)
-    critical = constants.critical_values(rate.alpha)
+    with np.errstate(under="ignore"):
+        levels = constants.levels(ordered)
+        critical = constants.critical_values(rate.alpha)
 
     # p <= c and level <= alpha are one test, rounded in two ways: either passes.
     split = np.flatnonzero((ordered <= critical) != (levels <= rate.alpha))

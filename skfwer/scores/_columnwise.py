@@ -9,7 +9,7 @@ from scipy import sparse
 
 from skfwer._data.blocks import map_whole_columns
 from skfwer._data.errors import ColumnError, columns_known_as
-from skfwer._data.frames import column_names
+from skfwer._data.frames import column_names, warn_if_reordered
 from skfwer._data.matrix import INFINITE, Matrix, as_matrix, column_major
 from skfwer._data.target import as_target
 from skfwer._kernel.measure import Scores
@@ -58,6 +58,7 @@ class Columnwise:
     test: Callable[..., Any]
 
     def __call__(self, X: Any, y: Any = None) -> Scores:
+        warn_if_reordered(X, y=y)
         with columns_known_as(column_names(X)):
             X = as_matrix(X)
             if y is not None:

@@ -10,7 +10,7 @@ from skfwer._kernel.moments import Moments, ratio
 from skfwer._scoring.builtin import HypothesisTest, implements
 from skfwer._tails.f_test import f_tail, f_test
 
-# A class with no variance is taken at the limit: nearly all the weight goes to it.
+# Where no variance is left, take the limit: nearly all the weight goes to that class.
 _LEAST_VARIANCE = 1e-200
 
 
@@ -19,7 +19,13 @@ def _welch(moments: Moments) -> Scores:
     n_classes = np.count_nonzero(n, axis=0)
     means, spreads = moments._replace(n=n).standardised()
     df = np.maximum(n - 1, 1)
-    weights = n / np.maximum(spreads**2 / df, _LEAST_VARIANCE)
+    squares = spreads**2 * (n > 0)
+    variances = squares / df
+    # A few tied values are no proof of a constant class. Two classes are left as the t
+    # test has them, which is finite.
+    by_chance = (variances == 0) & (n_classes > 2)
+    pooled = ratio(squares.sum(axis=0), n.sum(axis=0) - n_classes)
+    weights = n / np.maximum(np.where(by_chance, pooled, variances), _LEAST_VARIANCE)
     shares = ratio(weights, weights.sum(axis=0))
     # Centred on the heaviest class, so that its weight multiplies no rounding error.
     means -= np.take_along_axis(means, weights.argmax(axis=0)[None], axis=0)
@@ -74,10 +80,9 @@ def welch_classif(X: Any, y: Any) -> Scores:
 
     Notes
     -----
-    The p-values are approximate and assume roughly normal features. They are far too
-    small on skewed features with a small class (use `kruskal_classif` or
-    `method="permutation"`), and on rare 0/1 features, where a small class often has
-    no variance at all (use `fisher_classif`).
+    The p-values are approximate and assume roughly normal features. With a small class
+    they are far too small, even on normal data; a selector checks and corrects that.
+    Among three or more classes, one whose values all tie is given the pooled variance.
 
     Examples
     --------

@@ -1,0 +1,50 @@
+"""From pandas to polars and back, with dtypes kept, and no need for pyarrow."""
+
+import importlib
+from typing import Any
+
+import numpy as np
+
+from skfwer._data.frames import frame_library, plain_column
+
+
+def as_frame_of(library: str, frame: Any) -> Any:
+    if library == frame_library(frame):
+        return frame
+    module = importlib.import_module(library)
+    if library == "polars":
+        return module.DataFrame(
+            [_in_polars(module, str(j), c) for j, (_, c) in enumerate(frame.items())]
+        )
+    return module.DataFrame({c.name: _in_pandas(module, c) for c in frame})
+
+
+def _in_polars(polars: Any, name: str, column: Any) -> Any:
+    categorical, column = column.dtype == "category", plain_column(column)
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind != "O":
+        return polars.Series(name, column.to_numpy())
+    values = column.astype(object).where(column.notna(), None).tolist()
+    series = polars.Series(name, values, strict=False)
+    if column.dtype.kind in "biuf":
+        numpy_dtype = getattr(column.dtype, "numpy_dtype", float)
+        return series.cast(polars.Series(np.empty(0, numpy_dtype)).dtype)
+    return (
+        series.cast(polars.Categorical)
+        if categorical and series.dtype == polars.String
+        else series
+    )
+
+
+def _in_pandas(pandas: Any, column: Any) -> Any:
+    name = str(column.dtype.base_type())
+    if name in {"Categorical", "Enum"}:
+        return pandas.Categorical(column.to_list())
+    if column.null_count() and (column.dtype.is_integer() or name == "Boolean"):
+        return pandas.array(
+            column.to_list(), dtype="boolean" if name == "Boolean" else name
+        )
+    return (
+        column.cast(float).to_numpy()
+        if name in {"Decimal", "Null"}
+        else column.to_numpy()
+    )
