@@ -1,6 +1,6 @@
 """Measure a selector's error rate on the user's own X."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -13,8 +13,12 @@ from skfwer._data.errors import columns_known_as
 from skfwer._data.frames import column_names, warn_if_reordered
 from skfwer._data.matrix import as_matrix
 from skfwer._data.memmaps import for_workers
-from skfwer._data.target import as_target
+from skfwer._data.target import Classes, Numbers, Target, as_target, number_rows
+from skfwer._scoring.adjustment import Adjustment
 from skfwer._scoring.builtin import builtin_test
+from skfwer._scoring.design import Design
+from skfwer._scoring.scorer import Scorer
+from skfwer._scoring.study import Study
 from skfwer._selectors.base import BaseSelector
 from skfwer._utils.exports import exported_from
 from skfwer._utils.parameters import check_alpha, check_flag, check_n_jobs
@@ -25,6 +29,7 @@ from skfwer.permutation._shuffles import (
     check_n_permutations,
     check_random_state,
     draw_seed,
+    shuffled_rows,
 )
 
 
@@ -49,6 +54,8 @@ def audit_error_rate(
     X: Any,
     y: Any,
     *,
+    groups: Any = None,
+    covariates: Any = None,
     n_permutations: int = 200,
     random_state: Any = None,
     n_jobs: int | None = None,
@@ -68,6 +75,10 @@ def audit_error_rate(
         The features.
     y : array-like of shape (n_samples,)
         The target.
+    groups, covariates : array-like, default=None
+        As in `SelectKFWER.fit`. y is then shuffled between or within groups, and among
+        rows that share their factors or, with a numeric covariate, have a similar
+        predicted y. scikit-learn's selectors get those shuffles, but not the arguments.
     n_permutations : int, default=200
         The number of shuffles, each of which costs one `fit`.
     random_state : int, RandomState, Generator or None, default=None
@@ -88,7 +99,7 @@ def audit_error_rate(
     -----
     A pass is no proof. The audit sees only the case where all features are useless.
     Shuffling also erases two causes of false selections: a spread that differs between
-    classes, and dependence between rows.
+    classes, and any dependence between rows that `groups` does not name.
 
     Examples
     --------
@@ -107,16 +118,21 @@ def audit_error_rate(
     check_n_jobs(n_jobs)
     if y is None:
         raise ValueError("The audit shuffles y, so y cannot be None.")
-    warn_if_reordered(X, y=y)
-    with columns_known_as(column_names(X)):
+    warn_if_reordered(X, y=y, groups=groups, covariates=covariates)
+    with columns_known_as(names := column_names(X)):
         X = as_matrix(X)
     y = as_target(y, X.shape[0])
 
     seed = draw_seed(random_state)
-    fit = partial(_fit_shuffled, selector, for_workers(X), y.copy(), seed)
+    design = Design.read(y, groups, covariates, X.shape[0])
+    blocks = _blocks(selector, design)
+    if isinstance(selector, BaseSelector):
+        X = design.averaged(X)
+    fit = partial(_fit_shuffled, selector, for_workers(X), design, blocks, seed)
     n_selected = np.zeros(n_shuffles, dtype=int)
     n_failures = 0
-    with progress(n_shuffles, shown=check_flag("verbose", verbose)) as advance:
+    shown = check_flag("verbose", verbose)
+    with progress(n_shuffles, shown=shown) as advance, columns_known_as(names):
         for b, rejected in enumerate(process_map(fit, range(n_shuffles), n_jobs)):
             n_selected[b] = rejected.sum()
             n_failures += int(n_selected[b] >= min(smallest_failure, len(rejected)))
@@ -145,16 +161,45 @@ def _promise_of(selector: Any) -> tuple[int, float]:
     )
 
 
+def _blocks(selector: Any, design: Design) -> np.ndarray | None:
+    """Return the blocks within which the averaged rows may change places."""
+    y = design.y
+    if isinstance(selector, BaseSelector):
+        adjustment = Scorer.checked(selector.score_func, design, len(y)).adjustment
+        return adjustment.blocks if adjustment else None
+    if not design.adjusts:
+        return None
+    codes = number_rows(y)
+    target: Target = Classes(np.arange(codes.max() + 1), codes)
+    if y.ndim == 1 and y.dtype.kind in "iuf" and codes.max() > 10:
+        target = Numbers(y.astype(float))
+    return Adjustment.of(design.covariates, target, on_ranks=False).blocks
+
+
 def _fit_shuffled(
-    selector: Any, X: Any, y: np.ndarray, seed: int, number: int
+    selector: Any,
+    X: Any,
+    design: Design,
+    blocks: np.ndarray | None,
+    seed: int,
+    number: int,
 ) -> np.ndarray:
     rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(2006, number)))
-    shuffled, selector = rng.permutation(y), clone(selector)
-    with warnings_ignored():
+    n_rows, selector = len(design.y), clone(selector)
+    rows = (
+        rng.permutation(n_rows)
+        if blocks is None
+        else shuffled_rows(rng.random(n_rows), blocks)
+    )
+    y = design.y[rows]
+    with warnings_ignored(), np.errstate(under="ignore"):
         if not isinstance(selector, BaseSelector):
-            return selector.fit(X, shuffled).get_support()
+            by_row = y if design.averaged_into is None else y[design.averaged_into]
+            return selector.fit(X, by_row).get_support()
         selector.set_params(random_state=rng, memory=None, verbose=False)
-        return selector.fit(X, shuffled).rejected_
+        design = replace(design, y=y)
+        study = Study(X, Scorer.checked(selector.score_func, design, n_rows), design)
+        return selector._decide(study, selector._error_rate())[1].rejected
 
 
 def _judgement(selector: Any, compatible: bool, alpha: float) -> str:

@@ -10,7 +10,7 @@ from skfwer._data.chunks import reduce_column_blocks
 from skfwer._data.errors import columns_known_as
 from skfwer._data.matrix import Matrix, column_major, gather_columns
 from skfwer._data.spans import BLOCK_ELEMENTS, column_spans
-from skfwer._utils.threads import thread_map
+from skfwer._utils.threads import thread_map, thread_map_with_blas
 
 # Gives arrays with one entry, along their first axis, for each column of a block.
 _ByColumn = Callable[..., Sequence[np.ndarray]]
@@ -22,17 +22,21 @@ def map_column_blocks(
     *args: Any,
     columns: np.ndarray | None = None,
     cells: int = 0,
+    blas: bool = False,
 ) -> tuple[np.ndarray, ...]:
     """Join what `function(block, *args)` gives for blocks that fit in the cache.
 
     `columns` picks some columns, in ascending order and without copying them all at once.
     `cells` is how many numbers the function holds for each column, besides its values.
+    Work on cells, or with `blas`, multiplies matrices.
     """
     if columns is not None and len(columns) == X.shape[1]:
         columns = None
     if columns is not None and not isinstance(X, np.ndarray):
         X, columns = X[:, columns], None
-    return map_whole_columns(_map_small_blocks, X, function, args, columns, cells)
+    return map_whole_columns(
+        _map_small_blocks, X, function, args, columns, cells, blas or cells > 0
+    )
 
 
 def map_whole_columns(
@@ -54,6 +58,7 @@ def _map_small_blocks(
     args: tuple[Any, ...],
     columns: np.ndarray | None,
     cells: int,
+    blas: bool,
 ) -> tuple[np.ndarray, ...]:
     X = column_major(X)
     picked = X if columns is None else X[:, : len(columns)]  # only its shape is used
@@ -66,7 +71,10 @@ def _map_small_blocks(
     # Work on cells takes many small steps, which wider blocks repay.
     blocks = column_spans(picked, BLOCK_ELEMENTS * (3 if cells else 1), cells=4 * cells)
     work = picked.size + 32 * cells * picked.shape[1]
-    return _joined(*thread_map(run, blocks, work=work))
+    if not blas:
+        return _joined(*thread_map(run, blocks, work=work))
+    with thread_map_with_blas(run, blocks, work=work) as results:
+        return _joined(*results)
 
 
 def _joined(*results: Sequence[np.ndarray]) -> tuple[np.ndarray, ...]:

@@ -1,6 +1,7 @@
-"""All that knows of Dask. To the two operations, X in memory is a single chunk."""
+"""All that knows of Dask. To each operation, X in memory is a single chunk."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import pairwise
 from typing import Any, TypeVar
 
@@ -24,13 +25,9 @@ def reduce_column_blocks(
         return function(X, slice(0, X.shape[1]))
     import dask
 
-    most = _DASK_BLOCK_ELEMENTS // X.shape[0]
-    widths = [s.stop - s.start for width in X.chunks[1] for s in spans(width, most)]
-    blocks = X.rechunk((-1, tuple(widths))).to_delayed()[0]
     run, shared = dask.delayed(_run), dask.delayed(function, traverse=False)
     parts = [
-        run(shared, block, columns, columns)
-        for block, columns in zip(blocks, _chunk_spans(widths), strict=True)
+        run(shared, block, columns, columns) for block, columns in _column_blocks(X)
     ]
     return _tree(dask.delayed(merge, traverse=False), parts).compute()
 
@@ -55,6 +52,41 @@ def reduce_chunks(
         parts = [run(shared, chunk, columns, rows) for chunk, rows in pairs]
         stacks.append(_tree(merging, parts))
     return dask.compute(*stacks), panels
+
+
+def transform_columns(
+    function: Callable[..., Matrix], X: Matrix, n_rows: int, *args: Any
+) -> Matrix:
+    """Replace blocks of whole columns by `function(block, *args)`, which has `n_rows`."""
+    if is_in_memory(X):
+        return function(X, *args)
+    import dask.array
+
+    run = dask.delayed(_run)
+    shared = dask.delayed(partial(_ignoring_span, function, args), traverse=False)
+    parts = [
+        dask.array.from_delayed(
+            run(shared, block, columns, columns),
+            (n_rows, columns.stop - columns.start),
+            float,
+        )
+        for block, columns in _column_blocks(X)
+    ]
+    return dask.array.concatenate(parts, axis=1)
+
+
+def _ignoring_span(
+    function: Callable[..., T], args: Any, block: Matrix, span: slice
+) -> T:
+    return function(block, *args)
+
+
+def _column_blocks(X: Matrix) -> list[tuple[Any, slice]]:
+    """Return delayed blocks of whole columns, each of a size that a worker can hold."""
+    most = _DASK_BLOCK_ELEMENTS // X.shape[0]
+    widths = [s.stop - s.start for width in X.chunks[1] for s in spans(width, most)]
+    blocks = X.rechunk((-1, tuple(widths))).to_delayed()[0]
+    return list(zip(blocks, _chunk_spans(widths), strict=True))
 
 
 def _chunk_spans(sizes: Sequence[int]) -> list[slice]:

@@ -27,6 +27,12 @@ def frame_library(X: Any) -> str | None:
     return next((name for name in libraries if is_instance(X, name, "DataFrame")), None)
 
 
+def is_categorical(column: Any) -> bool:
+    """Whether a pandas or polars column is declared to hold categories."""
+    name = str(getattr(column, "dtype", ""))
+    return name.startswith(("category", "Categorical", "Enum", "dictionary"))
+
+
 def column_names(X: Any) -> Any:
     return X.columns if frame_library(X) else None
 

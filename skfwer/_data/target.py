@@ -46,6 +46,19 @@ def as_target(y: Any, n_rows: int, name: str = "y") -> np.ndarray:
     return values[:, 0] if values.shape[1:] == (1,) else values
 
 
+def number_rows(values: np.ndarray, *, in_order: bool = False) -> np.ndarray:
+    """Number the distinct rows as they first appear or, if they can be sorted, `in_order`."""
+    if values.dtype.kind == "O":
+        numbers: dict[Any, int] = {}
+        lines = map(tuple, values.reshape(len(values), -1))
+        return np.array([numbers.setdefault(line, len(numbers)) for line in lines])
+    axis = 0 if values.ndim > 1 else None
+    _, first, codes = np.unique(
+        values, axis=axis, return_index=True, return_inverse=True
+    )
+    return codes.ravel() if in_order else np.argsort(np.argsort(first))[codes.ravel()]
+
+
 def _several_labels(name: str) -> str:
     return (
         f"{name} must hold one value for each row, not a collection: multi-label targets "

@@ -9,6 +9,7 @@ from skfwer._data.target import Classes, Target, check_numbers
 from skfwer._kernel.measure import Scores, score_moments
 from skfwer._kernel.moments import Moments, merge
 from skfwer._scoring.builtin import HypothesisTest
+from skfwer._scoring.study import Study
 
 
 @dataclass(frozen=True)
@@ -113,9 +114,11 @@ class SufficientStatistics:
         return score_moments(test.from_moments, self.moments)
 
 
-def stored_form(moments: Moments | None, target: Any) -> dict[str, Any] | None:
+def stored_form(moments: Moments | None, study: Study) -> dict[str, Any] | None:
     """Return what a selector keeps so that `partial_fit` can go on from `fit`."""
-    return moments and SufficientStatistics.of(moments, target).to_arrays()
+    if moments is None or study.design.n_groups:
+        return None
+    return SufficientStatistics.of(moments, study.scorer.target).to_arrays()
 
 
 def _is_text(labels: np.ndarray) -> bool:

@@ -43,6 +43,11 @@ class HypothesisTest:
     scale: Scale = "values"  # what of a column it looks at
     studentised: bool = False  # then `tail` is that of the same test with one variance
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether the p-value follows from a least-squares fit of a column or its ranks."""
+        return self.scale != "levels" and not self.studentised
+
     def null(self, target: Target) -> ShuffledNull | None:
         if self.tail is None:
             return None

@@ -57,7 +57,7 @@ def choose_pvalues(
         level = checked_level(len(nominal))
         # Then only the normal model can select anything, and no shuffle can vouch for it.
         too_few_rows = test.scale == "values" and null.least_pvalue() > level
-        if too_few_rows and null.inflation_by_sizes(level) <= MOST_INFLATION:
+        if too_few_rows and null.calibrated(0, level) <= MOST_INFLATION:
             return PValues(nominal, too_few_rows=True)
         estimate = inflation(X, null, level, moments)
         if estimate <= MOST_INFLATION:

@@ -9,6 +9,7 @@ from skfwer._data.blocks import map_column_blocks
 from skfwer._data.matrix import Matrix, dense
 from skfwer._data.target import Classes, Numbers, Target
 from skfwer._kernel.moments import ratio, two_pass_moments
+from skfwer._kernel.partial import stable_fit
 from skfwer._scoring.batches import SufficientStatistics
 from skfwer._scoring.builtin import HypothesisTest
 from skfwer._scoring.scorer import Scorer
@@ -26,7 +27,7 @@ def warn_if_not_normal(X: Matrix, scorer: Scorer, rejected: np.ndarray) -> None:
     if not len(columns):
         return
     columns = columns[:: -(-len(columns) // _MOST_INSPECTED)]
-    tied, skewness = map_column_blocks(_departures, X, scorer.target, columns=columns)
+    tied, skewness = map_column_blocks(_departures, X, scorer, columns=columns)
     errors = skewness * np.sqrt(X.shape[0] / 6)
     skewed = (np.abs(skewness) > 1) & (
         np.abs(errors) > -special.ndtri(1e-4 / len(tied))
@@ -42,13 +43,16 @@ def warn_if_not_normal(X: Matrix, scorer: Scorer, rejected: np.ndarray) -> None:
         )
 
 
-def _departures(block: Matrix, target: Target) -> tuple[np.ndarray, np.ndarray]:
+def _departures(block: Matrix, scorer: Scorer) -> tuple[np.ndarray, np.ndarray]:
     """Mark the columns with few distinct values, and give the skewness about the fit."""
     x = dense(block).astype(float)
     present = ~np.isnan(x)
     n, n_distinct = present.sum(axis=0), 1 + (np.diff(np.sort(x, 0), axis=0) > 0).sum(0)
-    x = two_pass_moments(x)[1]
-    if isinstance(target, Classes):
+    x, target = two_pass_moments(x)[1], scorer.target
+    if adjustment := scorer.adjustment:
+        fit, x = stable_fit(dense(block), adjustment.confounders, adjustment.y_basis)
+        x -= adjustment.y_basis @ fit.coefficients.T
+    elif isinstance(target, Classes):
         for rows in target.codes == np.arange(len(target.labels))[:, None]:
             x[rows] -= ratio(x[rows].sum(axis=0), present[rows].sum(axis=0))
     else:

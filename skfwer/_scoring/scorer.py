@@ -9,11 +9,15 @@ from scipy import sparse
 
 from skfwer._data.blocks import map_column_blocks, map_whole_columns
 from skfwer._data.matrix import Matrix, read_only, refuse_infinite
-from skfwer._data.target import Classes, Numbers, as_target
+from skfwer._data.target import Classes, Numbers, Target, as_target
 from skfwer._kernel.measure import Scores, measure, score_moments
 from skfwer._kernel.moments import Moments
+from skfwer._kernel.partial import PartialFit
+from skfwer._scoring.adjustment import Adjustment
 from skfwer._scoring.builtin import HypothesisTest, builtin_test
+from skfwer._scoring.design import Design
 from skfwer._scoring.output import checked_output, function_name
+from skfwer._tails.f_test import f_test
 from skfwer._tails.inflation import Null
 
 
@@ -23,12 +27,34 @@ class Scorer:
 
     score_func: Callable[..., Any]
     target: Any
+    adjustment: Adjustment | None = None
 
     @classmethod
-    def checked(cls, score_func: Any, y: Any, n_rows: int) -> "Scorer":
-        if test := builtin_test(score_func):
-            return cls(score_func, test.read_target(y, n_rows))
-        return cls(score_func, None if y is None else as_target(y, n_rows))
+    def checked(cls, score_func: Any, design: Design, n_rows: int) -> "Scorer":
+        """`n_rows` counts the rows after averaging."""
+        test, name, y = builtin_test(score_func), function_name(score_func), design.y
+        if design.adjusts and not (test and test.is_linear):
+            what = (
+                "groups within which y varies" if design.within_groups else "covariates"
+            )
+            raise ValueError(
+                f"{name} does not work with {what}. Use f_classif, kruskal_classif, "
+                "f_regression, spearman_regression or logrank_survival from skfwer.scores."
+            )
+        if test is None:
+            return cls(score_func, None if y is None else as_target(y, n_rows))
+        if test.scale == "levels" and design.averaged_into is not None:
+            raise ValueError(
+                f"{name} does not work with groups, because categories cannot be averaged. "
+                "For 0/1 features use f_classif or kruskal_classif, which test the shares."
+            )
+        target = _read_target(test, design, n_rows)
+        if not design.adjusts:
+            return cls(score_func, target)
+        adjustment = Adjustment.of(design.covariates, target, test.scale == "ranks")
+        if why := adjustment.why_untestable():
+            raise ValueError(why)
+        return cls(score_func, target, adjustment)
 
     @property
     def test(self) -> HypothesisTest | None:
@@ -37,6 +63,8 @@ class Scorer:
     @property
     def null(self) -> Null | None:
         """The distribution that checks and corrects the p-values, if they need one."""
+        if self.adjustment:
+            return self.adjustment.null()
         return self.test.null(self.target) if self.test else None
 
     @property
@@ -48,6 +76,8 @@ class Scorer:
 
     def observe(self, X: Matrix) -> tuple[Scores, Moments | None]:
         """Score X, and keep the moments if the score is a function of them."""
+        if self.adjustment:
+            return _partial_f_test(self.adjustment.fit(X)), None
         test = self.test
         if test and test.from_moments:
             moments = measure(X, self.target)
@@ -59,6 +89,8 @@ class Scorer:
 
     def shuffled_pvalues(self, X: Matrix, rows: np.ndarray) -> np.ndarray:
         """Score X, which `observe` has checked, against y[rows]."""
+        if self.adjustment:
+            return _partial_f_test(self.adjustment.shuffled(rows).fit(X))[1]
         if test := self.test:
             return test.score(X, self.target[rows])[1]
         return self._call(X, self.target[rows])[1]
@@ -79,6 +111,28 @@ class Scorer:
                 "read-only so that your data stay unchanged. Make it work on X.copy()."
             ) from error
         return checked_output(output, self.score_func, X.shape[1])
+
+
+def _read_target(test: HypothesisTest, design: Design, n_rows: int) -> Target:
+    try:
+        return test.read_target(design.y, n_rows)
+    except ValueError as error:
+        if design.averaged_into is None or "row" not in str(error):
+            raise
+        raise ValueError(
+            f"There may be too few groups: each of the {design.n_groups} counts as one row "
+            f"for each of its values of y. {error}"
+        ) from None
+
+
+def _partial_f_test(fit: PartialFit) -> Scores:
+    return f_test(
+        fit.explained, fit.unexplained, _compact(fit.df), _compact(fit.df_residual)
+    )
+
+
+def _compact(df: np.ndarray) -> np.ndarray:
+    return df[:1] if (df == df[0]).all() else df
 
 
 def _refuse_infinite(block: Matrix) -> tuple[()]:

@@ -19,7 +19,8 @@ from skfwer._scoring.correction import check_pvalue_method
 from skfwer._scoring.doubts import warn_if_not_normal
 from skfwer._scoring.output import function_name
 from skfwer._scoring.scorer import Scorer
-from skfwer._selectors.basis import with_basis
+from skfwer._scoring.study import Study
+from skfwer._selectors.basis import describe_design, with_basis
 from skfwer._selectors.columns import ColumnSelector
 from skfwer._selectors.evidence import Evidence, gather_evidence
 from skfwer._selectors.migration import migrated
@@ -74,7 +75,9 @@ class BaseSelector(ColumnSelector):
     @abstractmethod
     def _error_rate(self) -> ErrorRate: ...
 
-    def fit(self, X: Any, y: Any = None) -> Any:
+    def fit(
+        self, X: Any, y: Any = None, *, groups: Any = None, covariates: Any = None
+    ) -> Any:
         """Score the features, and decide which are selected.
 
         Parameters
@@ -83,6 +86,14 @@ class BaseSelector(ColumnSelector):
             The features. X is never changed.
         y : array-like of shape (n_samples,), default=None
             Class labels or numbers, as `score_func` needs.
+        groups : array-like of shape (n_samples,), default=None
+            The independent unit of each row, such as its patient. Rows that share a group
+            and a value of y are averaged. If y varies within groups, as in pairs, the test
+            compares within them.
+        covariates : array-like or frame of shape (n_samples,) or (n_samples, n), default=None
+            Confounders, such as age or batch. A feature is then useless if it tells
+            nothing about y beyond them. Text and categorical columns are factors. Like a
+            comparison within groups, this needs an F, rank or survival score.
 
         Returns
         -------
@@ -90,23 +101,17 @@ class BaseSelector(ColumnSelector):
             The fitted selector. After an error it is as it was before the call.
         """
         rate = self._check_parameters()
-        warn_if_reordered(X, y=y)
+        warn_if_reordered(X, y=y, groups=groups, covariates=covariates)
         with self._all_or_nothing(X):
             X = self._read(X, rate, reset=True)
-            scorer = Scorer.checked(self.score_func, y, X.shape[0])
-            shuffler = self._permutation_test(scorer)
-            cache = Cache(self.memory, self.score_func, X, scorer.target)
-            evidence = gather_evidence(self, X, scorer, cache)
-            if shuffler:
-                result = shuffler.control(X, evidence.nominal, rate, cache.cached)
-            else:
-                result = step_down(evidence.pvalues.values, rate, self.method)
-            self._record(X, evidence, result, rate)
-            self._sufficient = stored_form(evidence.moments, scorer.target)
-            impossible = shuffler.why_unattainable(rate.alpha) if shuffler else None
+            study = Study.read(self.score_func, X, y, groups, covariates)
+            evidence, result, impossible = self._decide(study, rate)
+            self._record(study.X, evidence, result, rate)
+            self.guarantee_ += describe_design(study, self.method, evidence.pvalues)
+            self._sufficient = stored_form(evidence.moments, study)
             warn_if_empty(self, result, rate, impossible)
             if evidence.pvalues.too_few_rows:
-                warn_if_not_normal(X, scorer, result.rejected)
+                warn_if_not_normal(study.X, study.scorer, result.rejected)
         return self
 
     partial_fit = IfMergeable(partial_fit)
@@ -180,6 +185,21 @@ class BaseSelector(ColumnSelector):
         if reset and isinstance(rate, KFWER) and rate.k > s:
             warn(f"k={rate.k} is above the number of features, so it acts as k={s}.")
         return matrix
+
+    def _decide(
+        self, study: Study, rate: ErrorRate
+    ) -> tuple[Evidence, ControlResult, str | None]:
+        """Also say why no data could have given a selection, if that is so."""
+        X, scorer = study.X, study.scorer
+        shuffler = self._permutation_test(scorer)
+        cache = Cache(
+            self.memory, self.score_func, X, (scorer.target, study.design.covariates)
+        )
+        evidence = gather_evidence(self, X, scorer, cache)
+        if shuffler is None:
+            return evidence, step_down(evidence.pvalues.values, rate, self.method), None
+        result = shuffler.control(X, evidence.nominal, rate, cache.cached)
+        return evidence, result, shuffler.why_unattainable(rate.alpha)
 
     def _permutation_test(self, scorer: Scorer) -> PermutationTest | None:
         if self.method != "permutation":

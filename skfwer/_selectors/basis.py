@@ -7,6 +7,7 @@ import numpy as np
 from skfwer._scoring.builtin import builtin_test
 from skfwer._scoring.correction import PValues
 from skfwer._scoring.output import function_name
+from skfwer._scoring.study import Study
 
 
 def with_basis(guarantee: str, score_func: Any, method: str, pvalues: PValues) -> str:
@@ -36,3 +37,41 @@ def with_basis(guarantee: str, score_func: Any, method: str, pvalues: PValues) -
         which = f"nominal ones of {name}, checked on this X (inflation {pvalues.inflation:.2f})"
         assumed = shuffled
     return f"{guarantee} The p-values are the {which}. They assume {assumed}."
+
+
+def describe_design(study: Study, method: str, pvalues: PValues) -> str:
+    """Return the further sentences that groups and covariates call for."""
+    design, adjustment, text = study.design, study.scorer.adjustment, ""
+    if design.within_groups:
+        text += (
+            f" The independent units are the {design.n_groups} groups. A row here is the "
+            "average of those that share a group and a value of y, and the rows of a group "
+            "must be exchangeable. A feature is useless if it is independent of y within "
+            "groups."
+        )
+    elif design.n_groups:
+        text += (
+            f" The independent units are the {design.n_groups} groups, and a row here is a "
+            "group's average. A feature is useless if that average is independent of y, "
+            "which it may not be if the size of a group depends on y."
+        )
+    if design.has_covariates:
+        text += "" if design.n_groups else " The independent units are the rows."
+        text += " Useless means independent of y given the covariates."
+    if adjustment and method == "permutation":
+        if adjustment.exact:
+            return (
+                f"{text} y is shuffled within groups and factor levels, which is exact."
+            )
+        return (
+            f"{text} With a numeric covariate the guarantee is approximate: it assumes that "
+            "the covariates act linearly, and that the residuals of y are exchangeable "
+            "among rows with a similar predicted y."
+        )
+    if adjustment and design.has_covariates:
+        unchecked = pvalues.method == "nominal" and np.isnan(pvalues.inflation)
+        modelled = "each feature" if unchecked else "y (for classes, its log odds)"
+        text += (
+            f" This is approximate: it assumes that they act linearly on {modelled}."
+        )
+    return text

@@ -117,7 +117,7 @@ def _earlier_rows(selector: Any) -> SufficientStatistics | None:
         return None
     if selector._sufficient is None:
         raise ValueError(
-            "The last fit used a score that partial_fit cannot add to. Start again "
-            "with a clone of the selector."
+            "The last fit used a score, groups or covariates that partial_fit cannot add "
+            "to. Start again with a clone of the selector."
         )
     return SufficientStatistics.from_arrays(selector._sufficient)

@@ -31,7 +31,7 @@ class Null(Protocol):
 
     def least_pvalue(self) -> float: ...
 
-    def inflation_by_sizes(self, level: float) -> float: ...
+    def calibrated(self, inflation: float, level: float) -> float: ...
 
 
 def checked_level(n_features: int) -> float:
@@ -48,7 +48,7 @@ def inflation(
         _chances, X, null, level, columns=columns, cells=null.cells
     )
     estimate = float(np.average(chances, weights=weights) / level)
-    return max(estimate, null.inflation_by_sizes(level))
+    return null.calibrated(estimate, level)
 
 
 def _sample(

@@ -63,11 +63,12 @@ class ShuffledNull:
             log_ways -= contrasts.log_renamings(sizes)
         return float(np.exp(-log_ways))
 
-    def inflation_by_sizes(self, level: float) -> float:
-        """Return the inflation that the class sizes cause, even on normal data."""
+    def calibrated(self, inflation: float, level: float) -> float:
+        """Allow for what small classes do to Welch's test, even on normal data."""
         if not self.studentised:
-            return 0
-        return welch_inflation(tuple(np.sort(self._sizes()).tolist()), level)
+            return inflation
+        sizes = tuple(np.sort(self._sizes()).tolist())
+        return max(inflation, welch_inflation(sizes, level))
 
     def chance_below(self, block: Matrix, level: float) -> np.ndarray:
         """Return the chance that each nominal p-value is at most `level`."""
@@ -150,7 +151,7 @@ def chance_above(
 
 
 def critical_r_squared(
-    tail: NominalTail, level: float, n: np.ndarray, df: np.ndarray, largest: Any = 1
+    tail: NominalTail, level: float, n: np.ndarray, df: Any, largest: Any = 1
 ) -> np.ndarray:
     """Bisect for the least R² whose p-value is at most `level`; inf if there is none."""
     cases = np.column_stack(np.broadcast_arrays(n, df, largest))

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from skfwer._data.matrix import Matrix
-from skfwer._data.target import Numbers
+from skfwer._data.target import Numbers, number_rows
 from skfwer._scoring.scorer import Scorer
 from skfwer._utils.progress import progress
 from skfwer.permutation._calibration import Calibration, Null
@@ -22,7 +22,6 @@ from skfwer.permutation._shuffles import (
     Shuffles,
     choose_shuffles,
     draw_seed,
-    groups_of,
 )
 from skfwer.permutation._westfall_young import WestfallYoung
 from skfwer.procedures._rates import FDP, ErrorRate, promise
@@ -57,7 +56,12 @@ class PermutationTest:
                 "target y is None."
             )
         seed, repeatable = draw_seed(random_state), isinstance(random_state, Integral)
-        shuffles = choose_shuffles(groups_of(scorer.y), n_permutations, seed)
+        codes, blocks = number_rows(scorer.y, in_order=True), None
+        if adjustment := scorer.adjustment:
+            blocks = adjustment.blocks
+            if not adjustment.exact:  # residuals differ where y ties
+                codes = np.arange(len(codes))
+        shuffles = choose_shuffles(codes, blocks, n_permutations, seed)
         return cls(scorer, shuffles, repeatable, n_jobs, bool(verbose))
 
     def control(
@@ -119,12 +123,15 @@ class PermutationTest:
                 f"1/{total}, and alpha is {alpha:g}. Use n_permutations="
                 f"{ceil(1 / alpha) - 1} or, better, far more."
             )
-        sizes = np.bincount(self.shuffles.groups).tolist()
+        sizes = np.bincount(self.shuffles.codes).tolist()
         # Swapping the names of equally large classes changes no two-sided test.
         as_classes = len(sizes) == 2 or (
             min(sizes) > 1 and not isinstance(self.scorer.target, Numbers)
         )
         ties = prod(map(factorial, Counter(sizes).values())) if as_classes else 1
+        if self.scorer.adjustment:
+            codes, blocks = self.shuffles.codes, self.shuffles.blocks
+            ties = 1 + (len(sizes) == 2 and all(codes[b].mean() == 0.5 for b in blocks))
         if ties / total <= alpha:
             return None
         return (

@@ -48,6 +48,7 @@ class RandomShuffles:
     n_rows: int
     count: int
     seed: int
+    blocks: np.ndarray | None = None  # rows change places only within these
 
     def rows(self, span: slice) -> np.ndarray:
         """Return one line of row numbers for each shuffle in the span."""
@@ -55,48 +56,58 @@ class RandomShuffles:
         bits = np.random.PCG64(np.random.SeedSequence(self.seed, spawn_key=(2005,)))
         bits.advance(span.start * self.n_rows)
         shape = (span.stop - span.start, self.n_rows)
-        return np.random.Generator(bits).random(shape).argsort(axis=1)
+        return shuffled_rows(np.random.Generator(bits).random(shape), self.blocks)
+
+
+def shuffled_rows(uniform: np.ndarray, blocks: np.ndarray | None) -> np.ndarray:
+    """Turn each line of random numbers into a shuffle."""
+    if blocks is None:
+        return uniform.argsort(axis=-1)
+    rows = np.empty(uniform.shape, dtype=np.intp)
+    rows[..., np.argsort(blocks, kind="stable")] = (uniform + blocks).argsort(axis=-1)
+    return rows
 
 
 @dataclass(frozen=True)
 class AllRelabellings:
     """Every distinct rearrangement but the observed one, which levels count apart."""
 
-    groups: np.ndarray  # equal entries of y share a number
+    codes: np.ndarray  # equal entries of y share a number
+    blocks: list[np.ndarray]  # the rows of each block in which y varies
     count: int
 
     def rows(self, span: slice) -> np.ndarray:
-        """Number the arrangements of the sorted groups; 0 would be the observed one."""
-        by_group = np.argsort(self.groups, kind="stable")
-        sizes = np.bincount(self.groups)
-        a_row_of = by_group[np.cumsum(sizes) - sizes]
-
         number = np.arange(span.start + 1, span.stop + 1)
-        each = np.arange(len(number))
-        left = np.tile(sizes, (len(number), 1))
-        ways = np.full(len(number), self.count + 1)
-        rows = np.empty((len(number), len(by_group)), dtype=np.intp)
-        for placed, row in enumerate(by_group):
-            ways_by_group = ways[:, None] * left // (len(by_group) - placed)
-            ends = ways_by_group.cumsum(axis=1)
-            group = (ends <= number[:, None]).sum(axis=1)
-            ways = ways_by_group[each, group]
-            number -= ends[each, group] - ways
-            left[each, group] -= 1
-            rows[:, row] = a_row_of[group]
+        rows = np.tile(np.arange(len(self.codes)), (len(number), 1))
+        for block in self.blocks:
+            codes = np.unique(self.codes[block], return_inverse=True)[1]
+            ways = count_relabellings(np.bincount(codes))
+            number, own = np.divmod(number, ways)
+            rows[:, block] = block[_relabellings(codes, ways, own)]
         return rows
 
 
+def _relabellings(codes: np.ndarray, n_ways: int, number: np.ndarray) -> np.ndarray:
+    """Number the arrangements of the sorted codes; 0 is the observed one."""
+    by_group = np.argsort(codes, kind="stable")
+    sizes = np.bincount(codes)
+    a_row_of = by_group[np.cumsum(sizes) - sizes]
+    each = np.arange(len(number))
+    left = np.tile(sizes, (len(number), 1))
+    ways = np.full(len(number), n_ways)
+    rows = np.empty((len(number), len(by_group)), dtype=np.intp)
+    for placed, row in enumerate(by_group):
+        ways_by_group = ways[:, None] * left // (len(by_group) - placed)
+        ends = ways_by_group.cumsum(axis=1)
+        group = (ends <= number[:, None]).sum(axis=1)
+        ways = ways_by_group[each, group]
+        number -= ends[each, group] - ways
+        left[each, group] -= 1
+        rows[:, row] = a_row_of[group]
+    return rows
+
+
 Shuffles = RandomShuffles | AllRelabellings
-
-
-def groups_of(y: np.ndarray) -> np.ndarray:
-    """Number the distinct rows of y."""
-    if y.dtype.kind == "O":  # these may have no order
-        numbers: dict[Any, int] = {}
-        lines = map(tuple, y.reshape(len(y), -1))
-        return np.array([numbers.setdefault(line, len(numbers)) for line in lines])
-    return np.unique(y, axis=0 if y.ndim > 1 else None, return_inverse=True)[1].ravel()
 
 
 def count_relabellings(sizes: np.ndarray) -> int:
@@ -110,10 +121,25 @@ def count_relabellings(sizes: np.ndarray) -> int:
     return count
 
 
-def choose_shuffles(groups: np.ndarray, n_permutations: int, seed: int) -> Shuffles:
-    n_relabellings = count_relabellings(np.bincount(groups))
-    if n_relabellings == 1:
+def choose_shuffles(
+    codes: np.ndarray, blocks: np.ndarray | None, n_permutations: int, seed: int
+) -> Shuffles:
+    order = np.argsort(
+        np.zeros(len(codes)) if blocks is None else blocks, kind="stable"
+    )
+    ends: Any = [] if blocks is None else np.bincount(blocks).cumsum()[:-1]
+    mixed: list[np.ndarray] = []
+    count = 1
+    for rows in np.split(order, ends):
+        if (ways := count_relabellings(np.bincount(codes[rows]))) > 1:
+            mixed, count = [*mixed, rows], count * ways
+        if count > n_permutations + 1:
+            return RandomShuffles(len(codes), n_permutations, seed, blocks)
+    if count > 1:
+        return AllRelabellings(codes, mixed, count - 1)
+    if blocks is None:
         raise ValueError("y has only one class or value, so shuffling changes nothing.")
-    if n_relabellings <= n_permutations + 1:
-        return AllRelabellings(groups, n_relabellings - 1)
-    return RandomShuffles(len(groups), n_permutations, seed)
+    raise ValueError(
+        "method='permutation' shuffles y among rows that share all their factors, and no "
+        "such rows differ in y. Use fewer covariates, or another method."
+    )

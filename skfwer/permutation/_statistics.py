@@ -16,9 +16,11 @@ from skfwer._data.target import Classes
 from skfwer._kernel.measure import measure_columns
 from skfwer._kernel.moments import ratio
 from skfwer._kernel.ranks import ranked
+from skfwer._scoring.adjustment import Adjustment
 from skfwer._scoring.builtin import HypothesisTest
 from skfwer._scoring.scorer import Scorer
-from skfwer._utils.threads import stop_if_cancelled, thread_map
+from skfwer._tails.f_test import f_tail
+from skfwer._utils.threads import stop_if_cancelled, thread_map_with_blas
 from skfwer._utils.warnings import warnings_ignored
 
 Tail = Callable[[np.ndarray], np.ndarray]
@@ -42,36 +44,56 @@ class Projector:
 
     test: HypothesisTest
     basis: np.ndarray  # (df, n_rows)
+    adjustment: Adjustment | None = None
 
     @classmethod
     def for_scorer(cls, scorer: Scorer) -> "Projector | None":
         test, target = scorer.test, scorer.target
-        if test is None or test.studentised or test.scale == "levels":
+        if test is None or not test.is_linear:
             return None
         if isinstance(target, Classes) and len(target.labels) > _MOST_CLASSES:
             return None
+        if scorer.adjustment:
+            return cls(test, scorer.adjustment.y_basis.T, scorer.adjustment)
         if isinstance(target, Classes):
             return cls(test, np.ascontiguousarray(target.basis().T))
         return cls(test, _standardised(target.values[:, None], test.scale == "ranks").T)
 
     def standardise(self, X: Matrix, columns: np.ndarray) -> Matrix:
         """Return the given columns, which have no NaN, ready for `statistics`."""
-        on_ranks = self.test.scale == "ranks"
         if sparse.issparse(X):
-            return _standardised(X[:, columns], on_ranks)
+            return self._scaled(X[:, columns])
         standardised = np.empty((len(X), len(columns)))
 
         def fill(span: slice) -> None:
-            standardised[:, span] = _standardised(
-                gather_columns(X, columns[span]), on_ranks
-            )
+            standardised[:, span] = self._scaled(gather_columns(X, columns[span]))
 
-        list(thread_map(fill, column_spans(standardised), work=2 * standardised.size))
+        spans, work = column_spans(standardised), 2 * standardised.size
+        with thread_map_with_blas(fill, spans, work=work) as done:
+            list(done)
         return standardised
+
+    def _scaled(self, block: Matrix) -> Matrix:
+        x = _standardised(block, self.test.scale == "ranks")
+        if self.adjustment is None:
+            return x
+        # No shuffled basis sees the confounders, so only the length must leave them out.
+        fit = self.adjustment.fit_block(block)
+        left = fit.explained + fit.unexplained
+        scale = ratio(left > 0, np.sqrt(left))
+        return (
+            with_data(x, x.data * scale[stored_columns(x)])
+            if sparse.issparse(x)
+            else x * scale
+        )
 
     def statistics(self, standardised: Matrix, shuffles: np.ndarray) -> np.ndarray:
         df, n_rows = self.basis.shape
-        products = self.basis.take(shuffles, axis=1).reshape(-1, n_rows) @ standardised
+        if self.adjustment:
+            bases = self.adjustment.shuffled_bases(shuffles)
+        else:
+            bases = self.basis.take(shuffles, axis=1)
+        products = bases.reshape(-1, n_rows) @ standardised
         squares = np.ascontiguousarray(np.square(products, out=products))
         return (
             squares if df == 1 else squares.reshape(df, len(shuffles), -1).sum(axis=0)
@@ -80,8 +102,11 @@ class Projector:
     def tail(self, r_squared: np.ndarray) -> np.ndarray:
         # Rounded up, so that a perfect fit that lost a digit still ties with p = 0.
         df, n_rows = self.basis.shape
+        r_squared = np.minimum(r_squared * (1 + 1e-12), 1)
+        if self.adjustment:
+            return f_tail(r_squared, self.adjustment.confounders.free_rows + 1, df)
         assert self.test.tail
-        return self.test.tail(np.minimum(r_squared * (1 + 1e-12), 1), n_rows, df)
+        return self.test.tail(r_squared, n_rows, df)
 
 
 def _standardised(block: Matrix, on_ranks: bool) -> Matrix:

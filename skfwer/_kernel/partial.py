@@ -1,0 +1,188 @@
+"""Least squares on strata and covariates, and the share of the rest that y explains."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from skfwer._data.errors import columns_known_as
+from skfwer._data.matrix import Matrix, dense, with_data
+from skfwer._data.spans import BLOCK_ELEMENTS, spans
+from skfwer._kernel.averages import membership
+from skfwer._kernel.moments import ratio, two_pass_moments
+from skfwer._utils.buffers import buffer
+
+_COLLINEAR = 1e-9  # of the length of a column
+
+
+@dataclass(frozen=True)
+class Confounders:
+    """What a test allows for. Strata are removed by their means, and need no columns."""
+
+    strata: np.ndarray
+    basis: np.ndarray  # (n_rows, rank): orthonormal, with mean 0 in each stratum
+
+    @classmethod
+    def of(cls, strata: np.ndarray, columns: np.ndarray) -> "Confounders":
+        alone = cls(strata, np.empty((len(strata), 0)))
+        return cls(strata, alone.basis_beyond(columns))
+
+    @cached_property
+    def members(self) -> Matrix:
+        return membership(self.strata)
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        return np.bincount(self.strata)
+
+    @property
+    def free_rows(self) -> int:
+        """The degrees of freedom that are left."""
+        return len(self.strata) - len(self.sizes) - self.basis.shape[1]
+
+    def remove(self, columns: np.ndarray) -> np.ndarray:
+        within = columns - (self.members @ columns / self.sizes[:, None])[self.strata]
+        within -= self.basis @ (self.basis.T @ within)
+        return within
+
+    def basis_beyond(self, columns: np.ndarray) -> np.ndarray:
+        """Return an orthonormal basis of what the columns add."""
+        rest = orthonormal(self.remove(two_pass_moments(columns)[1]))
+        return orthonormal(self.remove(rest))  # again, for what was nearly collinear
+
+
+def orthonormal(columns: np.ndarray) -> np.ndarray:
+    """Return a basis of columns of length about 1, leaving out those that add nothing."""
+    if not columns.size:
+        return columns
+    vectors, lengths, _ = np.linalg.svd(columns, full_matrices=False)
+    return vectors[:, lengths > _COLLINEAR]
+
+
+class PartialFit(NamedTuple):
+    """For each column, on the rows where it is not NaN."""
+
+    n: np.ndarray
+    df: np.ndarray  # of y
+    df_residual: np.ndarray
+    explained: np.ndarray  # by y, as a share of the column's variance
+    unexplained: (
+        np.ndarray
+    )  # by anything, likewise; both are 0 if the confounders fit all
+    coefficients: np.ndarray  # (n_columns, basis vectors of y), in any unit
+
+
+def partial_regression(
+    block: Matrix, confounders: Confounders, y_basis: np.ndarray
+) -> PartialFit:
+    """Work from raw sums, and redo the columns that cancel or have NaN."""
+    (n_rows, n_columns), df = block.shape, y_basis.shape[1]
+    with np.errstate(all="ignore"):
+        if sparse.issparse(block):
+            x = with_data(block, block.data.astype(float))
+            squares = np.ones(n_rows) @ with_data(x, x.data**2)
+        else:
+            x = np.subtract(
+                block, block[0], out=buffer("values", block.shape), dtype=float
+            )
+            squares = np.einsum("ij,ij->j", x, x)
+        sums = confounders.members @ x
+        between = (1 / confounders.sizes) @ (
+            sums.power(2) if sparse.issparse(sums) else sums**2
+        )
+        total = squares - (np.ones(sums.shape[0]) @ sums) ** 2 / n_rows
+        products = np.hstack([y_basis, confounders.basis]).T @ x
+        unexplained = squares - between - np.einsum("kj,kj->j", products, products)
+        explained = np.einsum("kj,kj->j", products[:df], products[:df])
+        trusted = (unexplained > 1e-3 * squares) & (unexplained > 1e-250)
+        trusted |= (squares == 0) & ~products.any(axis=0)
+        fit = PartialFit(
+            np.full(n_columns, n_rows),
+            np.full(n_columns, df),
+            np.full(n_columns, confounders.free_rows - df),
+            ratio(explained, total),
+            ratio(unexplained, total),
+            products[:df].T,
+        )
+    doubtful = np.flatnonzero(~trusted)
+    size = max(n_rows, len(products) * max(len(products), len(confounders.sizes)) // 4)
+    for span in spans(len(doubtful), BLOCK_ELEMENTS // 2 // size):
+        some = doubtful[span]
+        with columns_known_as(some):
+            redone = stable_fit(dense(block[:, some]), confounders, y_basis)[0]
+        for field, values in zip(fit, redone, strict=True):
+            field[some] = values
+    return fit
+
+
+def stable_fit(
+    block: np.ndarray, confounders: Confounders, y_basis: np.ndarray
+) -> tuple[PartialFit, np.ndarray]:
+    """Also return what the confounders leave of each column, scaled, with 0 for NaN."""
+    (n, anchor, offset, spread), x = two_pass_moments(block)
+    if (n == len(x)).all():
+        residuals, df = confounders.remove(x), np.full(len(n), y_basis.shape[1])
+        coefficients, free = (
+            residuals.T @ y_basis,
+            np.full(len(n), confounders.free_rows),
+        )
+        explained = np.einsum("jk,jk->j", coefficients, coefficients)
+    else:
+        present = (~np.isnan(block)).astype(float)
+        residuals, free, information = _remove_with_gaps(
+            x, present, confounders, y_basis
+        )
+        products = y_basis.T @ residuals
+        solved, df = _solve(information, products[:, None])
+        coefficients, explained = (
+            solved[:, 0].T,
+            np.einsum("kj,kj->j", solved[:, 0], products),
+        )
+    left = np.einsum("ij,ij->j", residuals, residuals)
+    # What is left of a column that the confounders determine is its rounding.
+    rounding = np.finfo(block.dtype if block.dtype.kind == "f" else float).eps
+    noise = rounding * (1 + ratio(np.abs(anchor + offset) * np.sqrt(n), spread))
+    real = np.sqrt(left) > np.maximum(noise, _COLLINEAR)
+    unexplained = np.where(left - explained > 1e-14 * left, left - explained, 0)
+    fit = PartialFit(
+        n, df, free - df, explained * real, unexplained * real, coefficients
+    )
+    return fit, residuals * real
+
+
+def _remove_with_gaps(
+    x: np.ndarray, present: np.ndarray, confounders: Confounders, y_basis: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the residuals, their degrees of freedom, and y's information beyond them."""
+    members, rank = confounders.members, confounders.basis.shape[1]
+    sizes = members @ present
+
+    def within(a: np.ndarray) -> np.ndarray:
+        return (a - ratio(members @ (a * present), sizes)[confounders.strata]) * present
+
+    design = np.hstack([confounders.basis, y_basis]).T
+    sums = np.array([members @ (vector[:, None] * present) for vector in design])
+    gram = np.array([(design * vector) @ present for vector in design])
+    gram -= np.einsum("ksj,lsj->klj", ratio(sums, sizes), sums)
+    x = within(x)
+    sides = np.concatenate([(design[:rank] @ x)[:, None], gram[:rank, rank:]], axis=1)
+    solved, ranks = _solve(gram[:rank, :rank], sides)
+    information = gram[rank:, rank:] - np.einsum(
+        "kaj,kbj->abj", sides[:, 1:], solved[:, 1:]
+    )
+    free = sizes.sum(axis=0) - np.count_nonzero(sizes, axis=0) - ranks
+    return x - within(confounders.basis @ solved[:, 0]), free, information
+
+
+def _solve(gram: np.ndarray, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Solve one system for each last index, leaving out collinear terms; give the ranks."""
+    table, ranks = np.concatenate([gram, sides], axis=1), np.zeros(gram.shape[-1], int)
+    for k in range(len(gram)):
+        usable = table[k, k] > 1e-10
+        line = table[k] * ratio(usable, table[k, k])
+        table -= table[:, k, None] * line
+        table[k] = line
+        ranks += usable
+    return table[:, len(gram) :], ranks

@@ -1,0 +1,210 @@
+"""The null distribution of the partial F test: model y, and assume nothing of x."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from skfwer._data.matrix import Matrix, dense
+from skfwer._data.spans import BLOCK_ELEMENTS, spans
+from skfwer._kernel.averages import membership
+from skfwer._kernel.histograms import histograms
+from skfwer._kernel.moments import ratio
+from skfwer._kernel.partial import Confounders, PartialFit, stable_fit
+from skfwer._kernel.ranks import ranked
+from skfwer._kernel.shape import concentration
+from skfwer._tails.bernoulli import ClassModel
+from skfwer._tails.contrasts import Contrasts, amounts_by_number
+from skfwer._tails.f_test import f_tail
+from skfwer._tails.margins import Margins
+from skfwer._tails.shuffled import chance_above, corrected_pvalues, critical_r_squared
+
+
+@dataclass(frozen=True)
+class _AdjustedNull(ABC):
+    confounders: Confounders
+    y_basis: np.ndarray
+    on_ranks: bool
+    y_codes: np.ndarray  # equal values of y share one
+
+    cells = 256
+
+    def concentration(self, block: Matrix) -> np.ndarray:
+        return concentration(ranked(block) if self.on_ranks else block)
+
+    def pvalues(self, block: Matrix) -> np.ndarray:
+        return np.concatenate([self._pvalues(*piece) for piece in self._pieces(block)])
+
+    def chance_below(self, block: Matrix, level: float) -> np.ndarray:
+        return np.concatenate(
+            [self._chance(*piece, level) for piece in self._pieces(block)]
+        )
+
+    def least_pvalue(self) -> float:
+        cells = self.confounders.strata * (self.y_codes.max() + 1) + self.y_codes
+        ties = special.gammaln(np.unique(cells, return_counts=True)[1] + 1).sum()
+        return 2 * float(
+            np.exp(ties - special.gammaln(self.confounders.sizes + 1).sum())
+        )
+
+    def calibrated(self, inflation: float, level: float) -> float:
+        return inflation
+
+    def _pieces(
+        self, block: Matrix
+    ) -> Iterator[tuple[np.ndarray, PartialFit, np.ndarray]]:
+        """Residuals are dense, so a few columns are made so at a time."""
+        for span in spans(block.shape[1], BLOCK_ELEMENTS // 2 // block.shape[0]):
+            piece = block[:, span]
+            x = dense(ranked(piece) if self.on_ranks else piece)
+            yield x, *stable_fit(x, self.confounders, self.y_basis)
+
+    @abstractmethod
+    def _pvalues(
+        self, x: np.ndarray, fit: PartialFit, residuals: np.ndarray
+    ) -> np.ndarray: ...
+
+    @abstractmethod
+    def _chance(
+        self, x: np.ndarray, fit: PartialFit, residuals: np.ndarray, level: float
+    ) -> np.ndarray: ...
+
+
+@dataclass(frozen=True)
+class ClassesNull(_AdjustedNull):
+    """Each class against the rest, with Bonferroni's factor if there are more than two."""
+
+    models: list[ClassModel]
+
+    def calibrated(self, inflation: float, level: float) -> float:
+        """On few rows the formula overstates, by as much as it finds in normal columns."""
+        n_rows = len(self.y_codes)
+        if n_rows > 300 or inflation <= 1:
+            return inflation
+        normal = np.random.RandomState(0).normal(
+            size=(n_rows, min(2**15 // n_rows, 512))
+        )
+        by_chance = np.lexsort((self.y_codes, self.models[0].chance.round(9)))
+        overstated = (
+            self.chance_below(normal[np.argsort(by_chance)], level).mean() / level
+        )
+        return max(inflation / max(overstated, 1), 1)
+
+    def _pvalues(
+        self, x: np.ndarray, fit: PartialFit, residuals: np.ndarray
+    ) -> np.ndarray:
+        counts, sums, _ = histograms(x, np.zeros(len(x), np.uint8), 1)
+        step = Margins.of_bins(counts[..., 0], sums[..., 0]).gap / np.sqrt(
+            np.maximum(fit.n, 1)
+        )
+        least = np.ones(x.shape[1])
+        for model in self.models:
+            terms, free = model.terms(residuals)
+            total = np.abs((model.inside - model.chance) @ terms)
+            tails = sum(
+                model.upper_tail(side, free, total, step) for side in (terms, -terms)
+            )
+            least = np.minimum(least, np.where(total > 1e-9, tails, 1))
+        return np.minimum(least * len(self.models), 1)
+
+    def _chance(
+        self, x: np.ndarray, fit: PartialFit, residuals: np.ndarray, level: float
+    ) -> np.ndarray:
+        free_rows = fit.df_residual + fit.df
+        each = level / len(self.models)
+        r_squared = np.minimum(critical_r_squared(f_tail, each, free_rows + 1, 1), 4)
+        share = (
+            (fit.explained + fit.unexplained) * free_rows / self.confounders.free_rows
+        )
+        chance = no_step = np.zeros(x.shape[1])
+        for model in self.models:
+            y_squares = (
+                self.confounders.remove(model.inside[:, None] * 1.0) ** 2
+            ).sum()
+            critical = np.sqrt(r_squared * share * y_squares)
+            # Least squares leave a bias where neither x nor the chance is linear.
+            bias, (terms, free) = model.chance @ residuals, model.terms(residuals)
+            for sign in (1, -1):
+                tails = model.upper_tail(
+                    sign * terms, free, critical - sign * bias, no_step
+                )
+                chance = chance + tails * (critical > 0)
+        return chance
+
+
+@dataclass(frozen=True)
+class NumbersNull(_AdjustedNull):
+    """Shuffle the residuals of y against those of x, allowing for spreads that go together."""
+
+    blocks: np.ndarray  # rows that are alike in their confounders
+
+    cells = 512
+
+    def _pvalues(
+        self, x: np.ndarray, fit: PartialFit, residuals: np.ndarray
+    ) -> np.ndarray:
+        parts, widening = (
+            self._contrasts(x, fit, residuals),
+            self._widening(residuals, 0),
+        )
+        return corrected_pvalues(
+            replace(parts, r=parts.r / np.sqrt(widening[parts.column]))
+        )
+
+    def _chance(
+        self, x: np.ndarray, fit: PartialFit, residuals: np.ndarray, level: float
+    ) -> np.ndarray:
+        parts = self._contrasts(x, fit, residuals)
+        critical = critical_r_squared(f_tail, level, parts.n, parts.df)
+        return chance_above(parts, critical / self._widening(residuals, 2), level / 100)
+
+    def _contrasts(
+        self, x: np.ndarray, fit: PartialFit, residuals: np.ndarray
+    ) -> Contrasts:
+        """Count the rows for only as many as the confounders leave free."""
+        used = self.confounders.sizes[self.confounders.strata] > 1
+        parts = amounts_by_number(
+            np.where(np.isnan(x), np.nan, residuals)[used], self.y_basis[used, 0]
+        )
+        n = np.maximum(fit.df_residual, 1) + 2.0
+        r = np.sqrt(ratio(fit.explained, fit.explained + fit.unexplained))
+
+        def margins(at: np.ndarray) -> tuple[Margins, Margins]:
+            x, y = parts.margins(at)
+            return x.resized(n[parts.column[at]]), y.resized(n[parts.column[at]])
+
+        return replace(
+            parts, n=n, r=np.copysign(r[parts.column], parts.r), margins=margins
+        )
+
+    def _widening(self, residuals: np.ndarray, errors: float) -> np.ndarray:
+        """Return the variance of the sum given y's spread by row, over that of a shuffle.
+
+        It is lessened by some standard `errors`, which spares the check its noise.
+        """
+        squares = residuals**2
+        shares = ratio(squares, squares.sum(axis=0))
+        by_block, by_trend = self._spreads - 1
+        members = membership(self.blocks)
+        sizes = np.bincount(self.blocks)
+        surplus = members @ shares - (sizes / sizes.sum())[:, None]
+        noise = np.sqrt((members @ by_block / sizes) ** 2 @ surplus**2) * (
+            len(sizes) > 4
+        )
+        excess = np.maximum(by_block @ shares - errors * noise, by_trend @ shares)
+        return 1 + np.maximum(excess, 0)
+
+    @cached_property
+    def _spreads(self) -> np.ndarray:
+        """Estimate y's relative variance by row: from its block, and as a trend in logs."""
+        used = self.confounders.sizes[self.confounders.strata] > 1
+        squares, members = self.y_basis[:, 0] ** 2 * used.sum(), membership(self.blocks)
+        trend, basis = np.ones(len(used)), self.confounders.basis
+        for _ in range(20):
+            trend *= np.exp((basis @ (basis.T @ (squares / trend - 1)) / 2).clip(-1, 1))
+            trend *= np.mean((squares / trend)[used])
+        by_block = ratio(members @ squares, members @ used)[self.blocks]
+        return np.array([by_block, trend / trend[used].mean()])

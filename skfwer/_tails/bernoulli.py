@@ -1,0 +1,131 @@
+"""The null distribution of a sum over a class, when each row has its own chance to be in it.
+
+The chances come from a logistic model of the class on the confounders. Nothing is assumed
+of x.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from skfwer._kernel.moments import ratio
+from skfwer._kernel.partial import Confounders, orthonormal
+
+_PRIOR_PRECISION = 0.1  # of a slope per deviation, which keeps a separated fit finite
+
+
+@dataclass(frozen=True)
+class ClassModel:
+    confounders: Confounders
+    inside: np.ndarray  # whether each row is in the class
+    chance: np.ndarray
+
+    @classmethod
+    def fit(cls, confounders: Confounders, inside: np.ndarray) -> "ClassModel":
+        strata, members = confounders.strata, confounders.members
+        share = (members @ inside / confounders.sizes)[strata]
+        mixed = (share > 0) & (share < 1)
+        log_odds = special.logit(np.where(mixed, share, 0.5))
+        slopes, ridge = (
+            np.zeros(confounders.basis.shape[1]),
+            _PRIOR_PRECISION / len(share),
+        )
+        model = cls(confounders, inside, share)
+        for _ in range(50 if len(slopes) else 0):
+            errors, weights = inside - model.chance, model.weights
+            centred = model._centred(confounders.basis)
+            information = (centred.T * weights) @ centred + ridge * np.eye(len(slopes))
+            step = np.linalg.solve(information, centred.T @ errors - ridge * slopes)
+            change = centred @ step + ratio(members @ errors, members @ weights)[strata]
+            largest = np.abs(change[mixed]).max(initial=0)
+            damping = 1 / max(1, largest / 4)
+            slopes, log_odds = slopes + damping * step, log_odds + damping * change
+            chance = np.where(mixed, special.expit(log_odds.clip(-25, 25)), share)
+            model = cls(confounders, inside, chance)
+            if largest < 1e-10:
+                break
+        return model
+
+    @property
+    def weights(self) -> np.ndarray:
+        return self.chance * (1 - self.chance)
+
+    def separates(self) -> bool:
+        """Whether the confounders tell every row's class."""
+        return self.chance[self.inside].min() > self.chance[~self.inside].max()
+
+    def terms(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Remove the confounders from x by weighted least squares; give 1 - leverage too."""
+        weights, root = self.weights, np.sqrt(self.weights)[:, None]
+        vectors = orthonormal(root * self._centred(self.confounders.basis))
+        scaled = root * self._centred(x)
+        scaled -= vectors @ (vectors.T @ scaled)
+        totals = (self.confounders.members @ weights)[self.confounders.strata]
+        leverage = ratio(weights, totals) + (vectors**2).sum(axis=1)
+        return ratio(scaled, root), np.maximum(1 - leverage, 1e-6)
+
+    def upper_tail(
+        self, terms: np.ndarray, free: np.ndarray, total: np.ndarray, step: np.ndarray
+    ) -> np.ndarray:
+        """Return P(the sum of terms (y - chance) >= total), on a lattice of that step.
+
+        A row counts for 1 - its leverage, and its term is stretched by as much. That is
+        the variance given the fit, and for pairs it is exactly the flipping of signs.
+        """
+        used = self.weights > 0
+        a, free, chance = terms[used].T / free[used], free[used], self.chance[used]
+        best = np.where(a > 0, chance, 1 - chance)
+        largest = (np.abs(a) * (1 - best)) @ free
+        least_tail = np.exp((np.log(best) * (np.abs(a) > 1e-12)) @ free)
+        deviation = np.sqrt(a**2 @ (free * chance * (1 - chance)))
+        tails = np.where(total <= largest * (1 + 1e-9), least_tail, 0)
+        total = np.maximum(total - step / 2, deviation / 10)
+        at = np.flatnonzero(
+            (total < largest * (1 - 1e-9)) & (tails > 0) | (total < largest / 2)
+        )
+        t, exponent, variance = _saddlepoint(
+            a[at], free, chance, total[at], deviation[at]
+        )
+        w, half = np.sqrt(2 * exponent), np.clip(t * step[at] / 2, 1e-300, 300)
+        u = t * np.sqrt(variance) * np.sinh(half) / half
+        smooth = np.minimum(special.ndtr(-w - np.log(u / w) / w), np.exp(-exponent))
+        tails[at] = np.maximum(tails[at], smooth)
+        return tails
+
+    def _centred(self, columns: np.ndarray) -> np.ndarray:
+        members, weights = self.confounders.members, self.weights[:, None]
+        means = ratio(members @ (weights * columns), members @ weights)
+        return columns - means[self.confounders.strata]
+
+
+def _saddlepoint(
+    a: np.ndarray,
+    free: np.ndarray,
+    chance: np.ndarray,
+    total: np.ndarray,
+    deviation: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Solve K'(t) = total by Newton's steps in a bracket. Give t, t total - K, and K''."""
+    odds, target = chance / (1 - chance), total + a @ (free * chance)
+    t, variance = total / deviation**2, np.empty(len(a))
+    low, high, lines = np.zeros(len(a)), np.full(len(a), np.inf), np.arange(len(a))
+    for _ in range(60):
+        terms, now = a[lines], t[lines]
+        # The tilted chance that each row is outside the class.
+        outside = 1 / (1 + odds * np.exp((terms * now[:, None]).clip(-200, 200)))
+        moved = terms * (1 - outside)
+        miss = moved @ free - target[lines]
+        variance[lines] = (moved * terms * outside) @ free + 1e-300
+        going = miss**2 > 1e-7 * variance[lines]
+        low[lines], high[lines] = np.where(
+            miss < 0, (now, high[lines]), (low[lines], now)
+        )
+        lines, now, miss = lines[going], now[going], miss[going]
+        if not len(lines):
+            break
+        newton, top = now - miss / variance[lines], np.minimum(high[lines], 4 * now)
+        inside = (newton > low[lines]) & (newton < top)
+        t[lines] = np.where(inside, newton, (low[lines] + top) / 2)
+    cumulant = np.logaddexp(np.log1p(-chance), np.log(chance) + a * t[:, None]) @ free
+    return t, np.maximum(t * target - cumulant, 1e-12), variance
