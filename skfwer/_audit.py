@@ -1,35 +1,29 @@
 """Measure a selector's error rate on the user's own X."""
 
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from scipy.stats import binomtest
-from sklearn.base import clone
 from sklearn.feature_selection import SelectFdr, SelectFwe
 
+from skfwer._data.categories import as_columns
 from skfwer._data.errors import columns_known_as
 from skfwer._data.frames import column_names, warn_if_reordered
 from skfwer._data.matrix import as_matrix
-from skfwer._data.memmaps import for_workers
-from skfwer._data.target import Classes, Numbers, Target, as_target, number_rows
-from skfwer._scoring.adjustment import Adjustment
+from skfwer._data.target import as_target
 from skfwer._scoring.builtin import builtin_test
 from skfwer._scoring.design import Design
-from skfwer._scoring.scorer import Scorer
-from skfwer._scoring.study import Study
 from skfwer._selectors.base import BaseSelector
+from skfwer._selectors.refit import Refit
 from skfwer._utils.exports import exported_from
 from skfwer._utils.parameters import check_alpha, check_flag, check_n_jobs
 from skfwer._utils.processes import process_map
 from skfwer._utils.progress import progress
-from skfwer._utils.warnings import warnings_ignored
 from skfwer.permutation._shuffles import (
     check_n_permutations,
     check_random_state,
     draw_seed,
-    shuffled_rows,
 )
 
 
@@ -80,7 +74,7 @@ def audit_error_rate(
         rows that share their factors or, with a numeric covariate, have a similar
         predicted y. scikit-learn's selectors get those shuffles, but not the arguments.
     n_permutations : int, default=200
-        The number of shuffles, each of which costs one `fit`.
+        The number of shuffles, each of which costs up to one `fit`.
     random_state : int, RandomState, Generator or None, default=None
         Seeds the shuffles, and those inside a permutation selector.
     n_jobs : int, default=None
@@ -119,21 +113,21 @@ def audit_error_rate(
     if y is None:
         raise ValueError("The audit shuffles y, so y cannot be None.")
     warn_if_reordered(X, y=y, groups=groups, covariates=covariates)
-    with columns_known_as(names := column_names(X)):
-        X = as_matrix(X)
-    y = as_target(y, X.shape[0])
+    ours, names = isinstance(selector, BaseSelector), column_names(X)
+    with columns_known_as(names), np.errstate(under="ignore"):
+        X = (
+            as_columns(X)
+            if ours and builtin_test(selector.score_func)
+            else as_matrix(X)
+        )
+        design = Design.read(as_target(y, X.shape[0]), groups, covariates, X.shape[0])
+        refit = Refit.prepared(selector, X, design, draw_seed(random_state))
 
-    seed = draw_seed(random_state)
-    design = Design.read(y, groups, covariates, X.shape[0])
-    blocks = _blocks(selector, design)
-    if isinstance(selector, BaseSelector):
-        X = design.averaged(X)
-    fit = partial(_fit_shuffled, selector, for_workers(X), design, blocks, seed)
     n_selected = np.zeros(n_shuffles, dtype=int)
     n_failures = 0
     shown = check_flag("verbose", verbose)
     with progress(n_shuffles, shown=shown) as advance, columns_known_as(names):
-        for b, rejected in enumerate(process_map(fit, range(n_shuffles), n_jobs)):
+        for b, rejected in enumerate(process_map(refit, range(n_shuffles), n_jobs)):
             n_selected[b] = rejected.sum()
             n_failures += int(n_selected[b] >= min(smallest_failure, len(rejected)))
             advance(1)
@@ -159,47 +153,6 @@ def _promise_of(selector: Any) -> tuple[int, float]:
         "selector must be a SelectKFWER, SelectFDP, SelectFwe or SelectFdr, which promise "
         f"an error rate; got {selector!r}."
     )
-
-
-def _blocks(selector: Any, design: Design) -> np.ndarray | None:
-    """Return the blocks within which the averaged rows may change places."""
-    y = design.y
-    if isinstance(selector, BaseSelector):
-        adjustment = Scorer.checked(selector.score_func, design, len(y)).adjustment
-        return adjustment.blocks if adjustment else None
-    if not design.adjusts:
-        return None
-    codes = number_rows(y)
-    target: Target = Classes(np.arange(codes.max() + 1), codes)
-    if y.ndim == 1 and y.dtype.kind in "iuf" and codes.max() > 10:
-        target = Numbers(y.astype(float))
-    return Adjustment.of(design.covariates, target, on_ranks=False).blocks
-
-
-def _fit_shuffled(
-    selector: Any,
-    X: Any,
-    design: Design,
-    blocks: np.ndarray | None,
-    seed: int,
-    number: int,
-) -> np.ndarray:
-    rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(2006, number)))
-    n_rows, selector = len(design.y), clone(selector)
-    rows = (
-        rng.permutation(n_rows)
-        if blocks is None
-        else shuffled_rows(rng.random(n_rows), blocks)
-    )
-    y = design.y[rows]
-    with warnings_ignored(), np.errstate(under="ignore"):
-        if not isinstance(selector, BaseSelector):
-            by_row = y if design.averaged_into is None else y[design.averaged_into]
-            return selector.fit(X, by_row).get_support()
-        selector.set_params(random_state=rng, memory=None, verbose=False)
-        design = replace(design, y=y)
-        study = Study(X, Scorer.checked(selector.score_func, design, n_rows), design)
-        return selector._decide(study, selector._error_rate())[1].rejected
 
 
 def _judgement(selector: Any, compatible: bool, alpha: float) -> str:

@@ -85,6 +85,7 @@ class SelectionDisplay:
         ax: Any = None,
         name: str | None = None,
         n_labels: int = 5,
+        feature_names: Any = None,
         **line_kwargs: Any,
     ) -> "SelectionDisplay":
         """Plot a fitted selector.
@@ -103,6 +104,8 @@ class SelectionDisplay:
         n_labels : int, default=5
             How many of the top features to name. Only the first selector on an axes
             names any.
+        feature_names : sequence of str of shape (n_features,), default=None
+            The names of the columns, for an X that had none.
         **line_kwargs : dict
             Passed to matplotlib's `plot`.
 
@@ -127,7 +130,7 @@ class SelectionDisplay:
             alpha=fitted["alpha"],
             promise=fitted["formula"],
             name=f"{fitted['formula']}, {fitted['method']}" if name is None else name,
-            top_names=selector._names_of(order[:n_labels]),
+            top_names=selector._names_of(order[:n_labels], feature_names),
         )
         return display.plot(ax, kind=kind, **line_kwargs)
 

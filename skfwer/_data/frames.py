@@ -89,7 +89,31 @@ def frame_values(frame: Any) -> Any:
     return _polars_values(frame)
 
 
-def _not_numeric(position: int, dtype: Any) -> ColumnError:
+def refuse_dates(frame: Any) -> None:
+    if frame_library(frame) == "pandas":
+        names = [name for name, column in frame.items() if _holds_dates(column)]
+    else:
+        names = [name for name, dtype in frame.schema.items() if dtype.is_temporal()]
+    if names:
+        listed = ", ".join(map(repr, names))
+        subject = (
+            f"Columns {listed} of X are" if names[1:] else f"Column {listed} of X is"
+        )
+        raise ValueError(
+            f"{subject} not numeric: dates, times and durations cannot be tested. Turn them "
+            "into numbers, such as days since a start, or drop them."
+        )
+
+
+def _holds_dates(column: Any) -> bool:
+    if column.dtype.kind in "biuf" or is_categorical(column):
+        return False
+    held = sys.modules["pandas"].api.types.infer_dtype(column.dropna().astype(object))
+    return column.dtype.kind in "mM" or held.startswith(("date", "time", "period"))
+
+
+def _not_numeric(frame: Any, position: int, dtype: Any) -> ColumnError:
+    refuse_dates(frame)
     return ColumnError(
         position, f"is not numeric (dtype {dtype}). Encode it as numbers, or drop it."
     )
@@ -110,7 +134,7 @@ def _pandas_values(frame: Any) -> Any:
         if column.dtype.kind not in "biuf":
             held = pandas.api.types.infer_dtype(column.dropna().astype(object))
             if held not in _NUMERIC_OBJECTS:
-                raise _not_numeric(position, column.dtype)
+                raise _not_numeric(frame, position, column.dtype)
             column = column.astype(object).where(column.notna(), np.nan)
         values[:, position] = column.to_numpy(dtype=float, na_value=np.nan)
     return values
@@ -152,7 +176,7 @@ def _polars_values(frame: Any) -> np.ndarray:
     refused = {d for d in distinct if not d.is_numeric() and d not in others}
     if refused:
         position = next(j for j, dtype in enumerate(dtypes) if dtype in refused)
-        raise _not_numeric(position, dtypes[position])
+        raise _not_numeric(frame, position, dtypes[position])
     if len(distinct) == 1 and not dtypes[0].is_decimal():
         values = frame.to_numpy()
         if values.dtype.kind in "biuf":

@@ -180,11 +180,15 @@ def check_numbers(n_rows: int, varies: bool) -> None:
         raise ValueError("y is constant, so no feature can be associated with it.")
 
 
-def _one_column(y: Any, n_rows: int) -> np.ndarray:
+def refuse_none(y: Any) -> None:
     if y is None:
         raise ValueError(
             "This score requires y to be passed, but the target y is None."
         )
+
+
+def _one_column(y: Any, n_rows: int) -> np.ndarray:
+    refuse_none(y)
     values = as_target(y, n_rows)
     if values.ndim != 1:
         raise ValueError(

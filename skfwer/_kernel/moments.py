@@ -46,8 +46,11 @@ class Moments(NamedTuple):
 
         return Moments(*map(move, self[:4]))  # type: ignore[arg-type]
 
-    def standardised(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the means, about a common origin, and spreads, scaled to at most 1."""
+    def standardised(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the means about a common origin, the spreads, and the unit of both.
+
+        In that unit none is above 1.
+        """
         if self.n.shape[1] == 1:
             largest = self.n.argmax()
             origin = self.anchor[largest % len(self.anchor)] + self.offset[largest]
@@ -60,7 +63,7 @@ class Moments(NamedTuple):
         scale = np.maximum(np.abs(means).max(axis=0), self.spread.max(axis=0))
         scale[scale == 0] = 1
         means /= scale
-        return means, self.spread / scale
+        return means, self.spread / scale, scale
 
     def varies(self) -> np.ndarray:
         """Mark the columns that are not constant."""
@@ -70,7 +73,7 @@ class Moments(NamedTuple):
 
     def between_and_within(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the sums of squares between and within groups, in a common unit."""
-        means, spreads = self.standardised()
+        means, spreads, _ = self.standardised()
         means -= ratio(np.einsum("gj,gj->j", self.n, means), self.n.sum(axis=0))
         between = np.einsum("gj,gj->j", self.n, np.square(means, out=means))
         return between, np.einsum("gj,gj->j", spreads, spreads)

@@ -8,6 +8,7 @@ from scipy import sparse
 from skfwer._data.matrix import Matrix, refuse_infinite, stored_columns
 from skfwer._data.spans import BLOCK_ELEMENTS
 from skfwer._data.target import Classes
+from skfwer._kernel.moments import unit_vector
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,19 @@ def count_tables(block: Matrix, target: Classes) -> Tables:
         counts[zero_cells] += target.sizes - stored.astype(int)
     keep = counts.any(axis=1) & (value == value)
     return Tables(counts[keep], column[keep], value[keep], n_columns)
+
+
+def level_sums(codes: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return, for each level of each column of codes: the column, the size, and a sum.
+
+    That is the sum of y, centred and scaled to length 1.
+    """
+    n_levels = codes.max(axis=0) + 1
+    keys = (codes + (n_levels.cumsum() - n_levels)).ravel()
+    sizes = np.bincount(keys)
+    sums = np.bincount(keys, np.repeat(unit_vector(y)[1], codes.shape[1]))
+    column = np.repeat(np.arange(len(n_levels)), n_levels)
+    return column[sizes > 0], sizes[sizes > 0], sums[sizes > 0]
 
 
 def _levels(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

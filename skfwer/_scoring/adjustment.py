@@ -9,6 +9,8 @@ from skfwer._data.covariates import Covariates
 from skfwer._data.matrix import Matrix
 from skfwer._data.target import Classes, Target, number_rows
 from skfwer._kernel.averages import membership, varies_within
+from skfwer._kernel.effects import Effects
+from skfwer._kernel.moments import ratio, unit_vector
 from skfwer._kernel.partial import Confounders, PartialFit, partial_regression
 from skfwer._kernel.ranks import ranked
 from skfwer._tails.adjusted import ClassesNull, NumbersNull
@@ -29,14 +31,7 @@ class Adjustment:
 
     @classmethod
     def of(cls, covariates: Covariates, target: Target, on_ranks: bool) -> "Adjustment":
-        if isinstance(target, Classes):
-            y = np.eye(len(target.labels))[target.codes]
-        else:
-            y = (
-                ranked(target.values[:, None]).copy()
-                if on_ranks
-                else target.values[:, None]
-            )
+        y = _as_columns(target, on_ranks)
         none = np.zeros(len(y), np.intp)
         *others, largest = sorted([none, *covariates.factors], key=np.max)
         dummies = [
@@ -77,6 +72,15 @@ class Adjustment:
     def fit_block(self, block: Matrix) -> PartialFit:
         x = ranked(block) if self.on_ranks else block
         return partial_regression(x, self.confounders, self.y_basis)
+
+    def effects(self, fit: PartialFit) -> Effects:
+        """Give partial correlations, and compare classes by their coefficients."""
+        r_squared = ratio(fit.explained, fit.explained + fit.unexplained)
+        y = self.confounders.remove(_as_columns(self.target, self.on_ranks))
+        slopes = np.linalg.pinv(self.y_basis.T @ y, 1e-9) @ fit.coefficients.T
+        if isinstance(self.target, Classes):
+            return Effects.of_classes(fit.n, r_squared, slopes)
+        return Effects.of_numbers(fit.n, np.sqrt(r_squared) * np.sign(slopes[0]))
 
     def shuffled(self, rows: np.ndarray) -> "Adjustment":
         return replace(self, y_basis=self.shuffled_bases(rows[None])[:, 0].T)
@@ -121,6 +125,13 @@ class Adjustment:
         if self.target.sizes.min() < 5 * n_terms:
             return False
         return all(model.separates() for model in self._class_models())
+
+
+def _as_columns(target: Target, on_ranks: bool) -> np.ndarray:
+    if isinstance(target, Classes):
+        return np.eye(len(target.labels))[target.codes]
+    y = target.values[:, None]
+    return unit_vector((ranked(y) if on_ranks else y)[:, 0])[1][:, None]
 
 
 def _alike_in_y(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from skfwer._data.target import Classes, Target, check_numbers
-from skfwer._kernel.measure import Scores, score_moments
+from skfwer._kernel.measure import Scores
 from skfwer._kernel.moments import Moments, merge
 from skfwer._scoring.builtin import HypothesisTest
 from skfwer._scoring.study import Study
@@ -107,16 +107,16 @@ class SufficientStatistics:
         return None
 
     def scores(self, test: HypothesisTest) -> Scores:
-        assert test.from_moments
         if self.why_untestable(test):
             n_columns = self.moments.offset.shape[1]
             return np.zeros(n_columns), np.ones(n_columns)
-        return score_moments(test.from_moments, self.moments)
+        return test.of_moments(self.moments)
 
 
 def stored_form(moments: Moments | None, study: Study) -> dict[str, Any] | None:
     """Return what a selector keeps so that `partial_fit` can go on from `fit`."""
-    if moments is None or study.design.n_groups:
+    test = study.scorer.test
+    if moments is None or study.design.n_groups or not (test and test.is_mergeable):
         return None
     return SufficientStatistics.of(moments, study.scorer.target).to_arrays()
 

@@ -9,9 +9,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from skfwer._data.errors import columns_known_as
-from skfwer._data.frames import column_names, warn_if_reordered
-from skfwer._data.matrix import Matrix, as_matrix
+from skfwer._data.matrix import Matrix
+from skfwer._data.survival import Survival
 from skfwer._data.target import (
     Classes,
     Numbers,
@@ -19,13 +18,15 @@ from skfwer._data.target import (
     check_numbers,
     quantity_hint,
 )
-from skfwer._kernel.measure import Scores, measure, score_moments
+from skfwer._kernel.measure import Scores, score_moments
 from skfwer._kernel.moments import Moments
 from skfwer._tails.shuffled import NominalTail, Scale, ShuffledNull
 from skfwer._utils.exports import exported_from
 from skfwer._utils.warnings import warn
 
 Function = TypeVar("Function", bound=Callable[..., Scores])
+# The statistics, the p-values, and then the fields of `Effects`.
+Outcome = tuple[np.ndarray, ...]
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class HypothesisTest:
 
     target: type[Classes] | type[Numbers]
     from_moments: Callable[[Moments], Scores] | None = None
-    compute: Callable[[Matrix, Any], Scores] | None = None
+    compute: Callable[[Matrix, Any], Outcome] | None = None
     # Raises when the score is undefined for these (labels, class sizes).
     check_classes: Callable[[np.ndarray, np.ndarray], None] | None = None
     # Its p-value as a function of R², the share of a column that y explains. An exact
@@ -42,11 +43,12 @@ class HypothesisTest:
     tail: NominalTail | None = None
     scale: Scale = "values"  # what of a column it looks at
     studentised: bool = False  # then `tail` is that of the same test with one variance
+    pools_columns: bool = False  # then `tail` is that of the same test on one column
 
     @property
     def is_linear(self) -> bool:
         """Whether the p-value follows from a least-squares fit of a column or its ranks."""
-        return self.scale != "levels" and not self.studentised
+        return self.scale != "levels" and not (self.studentised or self.pools_columns)
 
     def null(self, target: Target) -> ShuffledNull | None:
         if self.tail is None:
@@ -75,18 +77,24 @@ class HypothesisTest:
         if self.check_classes:
             self.check_classes(labels, sizes)
 
-    def score(self, X: Matrix, target: Target) -> Scores:
-        """Score input that is already checked."""
-        if self.from_moments:
-            return score_moments(self.from_moments, measure(X, target))
-        assert self.compute
-        return self.compute(X, target)
+    @property
+    def is_mergeable(self) -> bool:
+        """Whether batches of rows can be scored apart. Log-rank scores need all of y."""
+        return self.from_moments is not None and self.target is not Survival
 
-    def __call__(self, X: Any, y: Any) -> Scores:
-        warn_if_reordered(X, y=y)
-        with columns_known_as(column_names(X)), np.errstate(under="ignore"):
-            X = as_matrix(X)
-            return self.score(X, self.read_target(y, X.shape[0]))
+    def of_moments(self, moments: Moments) -> Scores:
+        assert self.from_moments
+        if self.pools_columns:
+            return self.from_moments(moments)
+        return score_moments(self.from_moments, moments)
+
+
+def check_replicated(labels: np.ndarray, sizes: np.ndarray) -> None:
+    if sizes.max() < 2:
+        raise ValueError(
+            f"Class {labels.tolist()[0]!r} has one row, as has every other, so there is "
+            "no variance within classes. If y is a quantity, use f_regression."
+        )
 
 
 # Kept by identity and not as attributes: functools.wraps copies attributes, and a

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from skfwer._data.categories import MixedColumns
 from skfwer._data.covariates import Covariates, read_covariates, read_groups
 from skfwer._data.matrix import Matrix
 from skfwer._data.target import as_target, number_rows
@@ -37,7 +38,11 @@ class Design:
     def adjusts(self) -> bool:
         return any(self.covariates)
 
-    def averaged(self, X: Matrix) -> Matrix:
+    def averaged(self, X: Matrix | MixedColumns) -> Any:
+        if isinstance(X, MixedColumns) and (
+            self.adjusts or self.averaged_into is not None
+        ):
+            X.refuse("covariates" if self.has_covariates else "groups")
         return X if self.averaged_into is None else average_rows(X, self.averaged_into)
 
     def _grouped(self, groups: np.ndarray) -> "Design":

@@ -13,6 +13,7 @@ from skfwer._kernel.partial import stable_fit
 from skfwer._scoring.batches import SufficientStatistics
 from skfwer._scoring.builtin import HypothesisTest
 from skfwer._scoring.scorer import Scorer
+from skfwer._scoring.study import Part, Study
 from skfwer._tails.inflation import checked_level, inflation
 from skfwer._utils.warnings import warn
 
@@ -21,19 +22,9 @@ _MOST_INSPECTED = 256
 _SMALLEST_BATCH, _GROSS_INFLATION = 20, 5
 
 
-def warn_if_not_normal(X: Matrix, scorer: Scorer, rejected: np.ndarray) -> None:
+def warn_if_not_normal(study: Study, rejected: np.ndarray) -> None:
     """Inspect the selected features, when rows are too few for the check."""
-    columns = np.flatnonzero(rejected)
-    if not len(columns):
-        return
-    columns = columns[:: -(-len(columns) // _MOST_INSPECTED)]
-    tied, skewness = map_column_blocks(_departures, X, scorer, columns=columns)
-    errors = skewness * np.sqrt(X.shape[0] / 6)
-    skewed = (np.abs(skewness) > 1) & (
-        np.abs(errors) > -special.ndtri(1e-4 / len(tied))
-    )
-    all_skewed = abs(skewness.mean()) > 0.5 and abs(errors.sum()) > 4 * len(tied) ** 0.5
-    if tied.any() or skewed.any() or all_skewed:
+    if any(study.each_part(lambda part: _not_normal(part, rejected[part.columns]))):
         warn(
             "The promise is in doubt: there are too few rows, or too few in a class, to "
             "check or correct the p-values, so they assume normal features, and some of "
@@ -41,6 +32,20 @@ def warn_if_not_normal(X: Matrix, scorer: Scorer, rejected: np.ndarray) -> None:
             "Collect more rows. pvalue_method='corrected' and method='permutation' are "
             "safe, but on so few rows they may select nothing."
         )
+
+
+def _not_normal(part: Part, rejected: np.ndarray) -> bool:
+    (X, scorer, _), columns = part, np.flatnonzero(rejected)
+    if not len(columns):
+        return False
+    columns = columns[:: -(-len(columns) // _MOST_INSPECTED)]
+    tied, skewness = map_column_blocks(_departures, X, scorer, columns=columns)
+    errors = skewness * np.sqrt(X.shape[0] / 6)
+    skewed = (np.abs(skewness) > 1) & (
+        np.abs(errors) > -special.ndtri(1e-4 / len(tied))
+    )
+    all_skewed = abs(skewness.mean()) > 0.5 and abs(errors.sum()) > 4 * len(tied) ** 0.5
+    return bool(tied.any() or skewed.any() or all_skewed)
 
 
 def _departures(block: Matrix, scorer: Scorer) -> tuple[np.ndarray, np.ndarray]:

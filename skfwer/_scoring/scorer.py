@@ -1,8 +1,9 @@
 """One way to call any score function, built-in or not, on y and on its shuffles."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -10,7 +11,8 @@ from scipy import sparse
 from skfwer._data.blocks import map_column_blocks, map_whole_columns
 from skfwer._data.matrix import Matrix, read_only, refuse_infinite
 from skfwer._data.target import Classes, Numbers, Target, as_target
-from skfwer._kernel.measure import Scores, measure, score_moments
+from skfwer._kernel.effects import Effects
+from skfwer._kernel.measure import Scores, measure
 from skfwer._kernel.moments import Moments
 from skfwer._kernel.partial import PartialFit
 from skfwer._scoring.adjustment import Adjustment
@@ -21,11 +23,22 @@ from skfwer._tails.f_test import f_test
 from skfwer._tails.inflation import Null
 
 
+class Observed(NamedTuple):
+    statistics: np.ndarray
+    pvalues: np.ndarray
+    moments: Moments | None = None  # if the score is a function of them
+    effects: Effects | None = None  # for any other built-in score
+
+    def all_effects(self) -> Effects | None:
+        return Effects.of_moments(self.moments) if self.moments else self.effects
+
+
 @dataclass(frozen=True)
 class Scorer:
     """A score function with a checked y, in the form that the function takes."""
 
     score_func: Callable[..., Any]
+    test: HypothesisTest | None  # None for a function from elsewhere
     target: Any
     adjustment: Adjustment | None = None
 
@@ -42,7 +55,7 @@ class Scorer:
                 "f_regression, spearman_regression or logrank_survival from skfwer.scores."
             )
         if test is None:
-            return cls(score_func, None if y is None else as_target(y, n_rows))
+            return cls(score_func, None, None if y is None else as_target(y, n_rows))
         if test.scale == "levels" and design.averaged_into is not None:
             raise ValueError(
                 f"{name} does not work with groups, because categories cannot be averaged. "
@@ -50,17 +63,13 @@ class Scorer:
             )
         target = _read_target(test, design, n_rows)
         if not design.adjusts:
-            return cls(score_func, target)
+            return cls(score_func, test, target)
         adjustment = Adjustment.of(design.covariates, target, test.scale == "ranks")
         if why := adjustment.why_untestable():
             raise ValueError(why)
-        return cls(score_func, target, adjustment)
+        return cls(score_func, test, target, adjustment)
 
-    @property
-    def test(self) -> HypothesisTest | None:
-        return builtin_test(self.score_func)
-
-    @property
+    @cached_property
     def null(self) -> Null | None:
         """The distribution that checks and corrects the p-values, if they need one."""
         if self.adjustment:
@@ -74,25 +83,26 @@ class Scorer:
             return self.target.codes
         return self.target.values if isinstance(self.target, Numbers) else self.target
 
-    def observe(self, X: Matrix) -> tuple[Scores, Moments | None]:
-        """Score X, and keep the moments if the score is a function of them."""
-        if self.adjustment:
-            return _partial_f_test(self.adjustment.fit(X)), None
+    def observe(self, X: Matrix) -> Observed:
         test = self.test
+        if self.adjustment:
+            fit = self.adjustment.fit(X)
+            return Observed(*_partial_f_test(fit), effects=self.adjustment.effects(fit))
         if test and test.from_moments:
             moments = measure(X, self.target)
-            return score_moments(test.from_moments, moments), moments
-        if test:
-            return test.score(X, self.target), None
+            return Observed(*test.of_moments(moments), moments)
+        if test and test.compute:
+            statistics, pvalues, *effects = test.compute(X, self.target)
+            return Observed(statistics, pvalues, effects=Effects(*effects))
         statistics, pvalues = map_whole_columns(self._check_and_call, X)
-        return (statistics, pvalues), None
+        return Observed(statistics, pvalues)
 
     def shuffled_pvalues(self, X: Matrix, rows: np.ndarray) -> np.ndarray:
         """Score X, which `observe` has checked, against y[rows]."""
         if self.adjustment:
             return _partial_f_test(self.adjustment.shuffled(rows).fit(X))[1]
-        if test := self.test:
-            return test.score(X, self.target[rows])[1]
+        if self.test:
+            return replace(self, target=self.target[rows]).observe(X).pvalues
         return self._call(X, self.target[rows])[1]
 
     def _check_and_call(self, X: Matrix) -> Scores:

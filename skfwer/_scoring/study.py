@@ -1,23 +1,104 @@
 """X, y and the design, read and checked, and ready to be scored."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
+
+from skfwer._data.categories import MixedColumns, as_columns
+from skfwer._data.errors import columns_known_as
+from skfwer._data.frames import column_names, warn_if_reordered
 from skfwer._data.matrix import Matrix
+from skfwer._kernel.effects import Effects
+from skfwer._kernel.measure import Scores, measure_columns
+from skfwer._kernel.moments import Moments
+from skfwer._scoring.categorical import for_categories
 from skfwer._scoring.design import Design
-from skfwer._scoring.scorer import Scorer
+from skfwer._scoring.scorer import Observed, Scorer
+
+T = TypeVar("T")
+
+
+class Part(NamedTuple):
+    """Columns that take one test: the amounts of X, or its categories."""
+
+    X: Matrix  # with the rows of each group averaged
+    scorer: Scorer
+    columns: np.ndarray
 
 
 @dataclass(frozen=True)
 class Study:
-    X: Matrix  # with the rows of each group averaged
-    scorer: Scorer
+    parts: list[Part]  # the amounts first
     design: Design
+    scorer: Scorer  # of the amounts, even if there are none
 
     @classmethod
     def read(
-        cls, score_func: Any, X: Matrix, y: Any, groups: Any, covariates: Any
+        cls, score_func: Any, X: Any, y: Any, groups: Any = None, covariates: Any = None
     ) -> "Study":
+        """X is what `as_columns` returns."""
         design = Design.read(y, groups, covariates, X.shape[0])
-        X = design.averaged(X)
-        return cls(X, Scorer.checked(score_func, design, X.shape[0]), design)
+        return cls.of(score_func, design.averaged(X), design)
+
+    @classmethod
+    def of(cls, score_func: Any, X: Any, design: Design) -> "Study":
+        """X is averaged already."""
+        scorer = Scorer.checked(score_func, design, X.shape[0])
+        if not isinstance(X, MixedColumns):
+            return cls([Part(X, scorer, np.arange(X.shape[1]))], design, scorer)
+        assert scorer.test
+        of_codes = Scorer(score_func, *for_categories(scorer.test, scorer.target))
+        parts = [
+            Part(X.amounts, scorer, np.flatnonzero(~X.categorical)),
+            Part(X.codes, of_codes, np.flatnonzero(X.categorical)),
+        ]
+        return cls([part for part in parts if len(part.columns)], design, scorer)
+
+    @property
+    def n_features(self) -> int:
+        return sum(len(part.columns) for part in self.parts)
+
+    @property
+    def has_categories(self) -> bool:
+        return self.parts[-1].scorer is not self.scorer
+
+    def each_part(self, function: Callable[[Part], T]) -> list[T]:
+        results = []
+        for part in self.parts:
+            with columns_known_as(part.columns):
+                results.append(function(part))
+        return results
+
+    def joined(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
+        """Put one array for each part in the order of the columns."""
+        if len(arrays) == 1:
+            return arrays[0]
+        whole = np.empty(self.n_features, np.result_type(*arrays))
+        whole[np.concatenate([part.columns for part in self.parts])] = np.concatenate(
+            arrays
+        )
+        return whole
+
+    def observe(self) -> Observed:
+        results = self.each_part(lambda part: part.scorer.observe(part.X))
+        if len(results) == 1:
+            return results[0]
+        effects = [found.all_effects() or () for found in results]
+        statistics, pvalues, *_ = zip(*results, strict=True)
+        joined = Effects(*map(self.joined, zip(*effects, strict=True)))
+        return Observed(self.joined(statistics), self.joined(pvalues), effects=joined)
+
+    def varies(self, moments: Moments | None) -> np.ndarray:
+        """Mark the columns that are not constant."""
+        return self.joined(
+            [(moments or measure_columns(part.X)).varies() for part in self.parts]
+        )
+
+
+def run_score(score_func: Any, X: Any, y: Any) -> Scores:
+    """The body of every built-in score function."""
+    warn_if_reordered(X, y=y)
+    with columns_known_as(column_names(X)), np.errstate(under="ignore"):
+        return Study.read(score_func, as_columns(X), y).observe()[:2]

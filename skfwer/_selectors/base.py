@@ -1,47 +1,34 @@
 """Fitting, which is the same for every error rate."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from skfwer._cache.store import Cache, as_memory
-from skfwer._data.errors import columns_known_as
-from skfwer._data.frames import column_names, warn_if_reordered
-from skfwer._data.matrix import Matrix
-from skfwer._kernel.measure import measure_columns
 from skfwer._scoring.batches import stored_form
-from skfwer._scoring.builtin import builtin_test
-from skfwer._scoring.correction import check_pvalue_method
 from skfwer._scoring.doubts import warn_if_not_normal
-from skfwer._scoring.output import function_name
-from skfwer._scoring.scorer import Scorer
 from skfwer._scoring.study import Study
 from skfwer._selectors.basis import describe_design, with_basis
 from skfwer._selectors.columns import ColumnSelector
 from skfwer._selectors.evidence import Evidence, gather_evidence
 from skfwer._selectors.migration import migrated
-from skfwer._selectors.outcome import best_first, guarantee, topped_up, warn_if_empty
+from skfwer._selectors.outcome import (
+    guarantee,
+    topped_up,
+    warn_if_empty,
+    warn_if_k_is_large,
+)
 from skfwer._selectors.partial_fit import IfMergeable, partial_fit
-from skfwer._utils.extras import import_extra
+from skfwer._selectors.table import stored_effects, summary_table
 from skfwer._utils.parameters import (
-    check_choice,
     check_flag,
     check_integer,
-    check_n_jobs,
-)
-from skfwer._utils.progress import import_tqdm
-from skfwer._utils.warnings import warn
-from skfwer.permutation._control import PermutationTest
-from skfwer.permutation._shuffles import (
-    check_n_permutations,
-    check_random_state,
 )
 from skfwer.procedures._control import step_down
-from skfwer.procedures._rates import KFWER, ErrorRate
+from skfwer.procedures._rates import ErrorRate
 from skfwer.procedures._result import ControlResult
 
 
@@ -101,23 +88,41 @@ class BaseSelector(ColumnSelector):
             The fitted selector. After an error it is as it was before the call.
         """
         rate = self._check_parameters()
-        warn_if_reordered(X, y=y, groups=groups, covariates=covariates)
         with self._all_or_nothing(X):
-            X = self._read(X, rate, reset=True)
-            study = Study.read(self.score_func, X, y, groups, covariates)
+            study = self._study(X, y, groups, covariates)
+            warn_if_k_is_large(rate, study.n_features)
             evidence, result, impossible = self._decide(study, rate)
-            self._record(study.X, evidence, result, rate)
+            moments = evidence.observed.moments
+            self._record(evidence, result, rate, lambda: study.varies(moments))
             self.guarantee_ += describe_design(study, self.method, evidence.pvalues)
-            self._sufficient = stored_form(evidence.moments, study)
+            self._sufficient = stored_form(moments, study)
+            self._effects = stored_effects(
+                evidence.observed,
+                study.scorer.target,
+                keeps_moments=bool(self._sufficient),
+            )
             warn_if_empty(self, result, rate, impossible)
             if evidence.pvalues.too_few_rows:
-                warn_if_not_normal(study.X, study.scorer, result.rejected)
+                warn_if_not_normal(study, result.rejected)
         return self
 
     partial_fit = IfMergeable(partial_fit)
 
-    def summary(self) -> Any:
+    def summary(self, *, feature_names: Any = None, effects: bool = False) -> Any:
         """Return a pandas DataFrame with a row for each feature, best first.
+
+        Parameters
+        ----------
+        feature_names : sequence of str of shape (n_features,), default=None
+            The names of the columns, for an X that had none.
+        effects : bool, default=False
+            Add `n_rows` (those tested, after averaging groups), `effect` and, for classes,
+            `highest_class`. `effect` is the correlation behind the test, on ranks for a
+            rank score and partial with covariates. It is signed for a numeric y, for
+            survival (positive for higher risk) and for two classes (positive when the later
+            label is higher). Otherwise it is the root of R², or Cramér's V for a table. It
+            is NaN for a score function from elsewhere. The effects of selected features
+            overstate the truth, because large estimates are what gets selected.
 
         Returns
         -------
@@ -127,24 +132,10 @@ class BaseSelector(ColumnSelector):
             `selected`.
         """
         check_is_fitted(self)
-        pandas = import_extra("pandas", extra="pandas", needed_by="summary()")
-        order = best_first(self.scores_, self.pvalues_)
-        columns = {
-            "name": self._names_of(order),
-            "statistic": self.scores_[order],
-            "pvalue": self.pvalues_[order],
-            "adjusted_pvalue": self.adjusted_pvalues_[order],
-            "critical_value": self.critical_values_,
-            "rejected": self.rejected_[order],
-            "selected": self._support[order],
-        }
-        return pandas.DataFrame(columns, index=order)
+        return summary_table(self, feature_names, check_flag("effects", effects))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = tags.input_tags.sparse = True
-        built_in = builtin_test(self.score_func) is not None
-        tags.target_tags.required = built_in or self.method == "permutation"
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
@@ -153,101 +144,43 @@ class BaseSelector(ColumnSelector):
 
     def _check_parameters(self) -> ErrorRate:
         rate = self._error_rate()
-        if not callable(self.score_func):
-            raise TypeError(
-                "score_func must be a function of (X, y), such as "
-                f"skfwer.scores.f_classif; got {self.score_func!r}."
-            )
-        check_choice("method", self.method, [*rate.methods, "permutation"])
-        check_pvalue_method(self.pvalue_method, self.score_func, self.method)
+        self._check_scoring(list(rate.methods))
         check_integer("min_features", self.min_features, minimum=0)
-        check_n_permutations(self.n_permutations)
-        check_random_state(self.random_state)
-        check_n_jobs(self.n_jobs)
         as_memory(self.memory)
-        if check_flag("verbose", self.verbose) and self.method == "permutation":
-            import_tqdm()
         return rate
 
-    @contextmanager
-    def _all_or_nothing(self, X: Any) -> Iterator[None]:
-        before = dict(vars(self))
-        try:
-            with columns_known_as(column_names(X)), np.errstate(under="ignore"):
-                yield
-        except BaseException:
-            self.__dict__ = before
-            raise
-
-    def _read(self, X: Any, rate: ErrorRate, *, reset: bool) -> Matrix:
-        matrix = self._as_matrix(X, reset=reset)
-        s = matrix.shape[1]
-        if reset and isinstance(rate, KFWER) and rate.k > s:
-            warn(f"k={rate.k} is above the number of features, so it acts as k={s}.")
-        return matrix
-
     def _decide(
-        self, study: Study, rate: ErrorRate
+        self, study: Study, rate: ErrorRate, known_inflation: float | None = None
     ) -> tuple[Evidence, ControlResult, str | None]:
         """Also say why no data could have given a selection, if that is so."""
-        X, scorer = study.X, study.scorer
-        shuffler = self._permutation_test(scorer)
-        cache = Cache(
-            self.memory, self.score_func, X, (scorer.target, study.design.covariates)
-        )
-        evidence = gather_evidence(self, X, scorer, cache)
+        shuffler, cache = self._permutation_test(study), Cache(self.memory, study)
+        evidence = gather_evidence(self, study, cache, known_inflation)
+        pvalues = evidence.pvalues.values
         if shuffler is None:
-            return evidence, step_down(evidence.pvalues.values, rate, self.method), None
-        result = shuffler.control(X, evidence.nominal, rate, cache.cached)
+            return evidence, step_down(pvalues, rate, self.method), None
+        result = shuffler.control(pvalues, rate, cache.cached)
         return evidence, result, shuffler.why_unattainable(rate.alpha)
-
-    def _permutation_test(self, scorer: Scorer) -> PermutationTest | None:
-        if self.method != "permutation":
-            return None
-        return PermutationTest.checked(
-            scorer,
-            int(self.n_permutations),
-            self.random_state,
-            self.n_jobs,
-            self.verbose,
-        )
 
     def _record(
         self,
-        X: Matrix,
         evidence: Evidence,
         result: ControlResult,
         rate: ErrorRate,
+        varies: Callable[[], np.ndarray],
     ) -> None:
         """Set the fitted state. Pickles hold it, so it is plain, and its names stay."""
-        # Copied, since a cache may map them read-only.
-        pvalues = evidence.pvalues
-        self.scores_, self.pvalues_ = (
-            np.array(evidence.statistics),
-            np.array(pvalues.values),
-        )
-        self.nominal_pvalues_ = np.array(evidence.nominal)
-        self.pvalue_method_, self.inflation_ = pvalues.method, float(pvalues.inflation)
-        if n_missing := np.isnan(self.pvalues_).sum():
-            warn(
-                f"{function_name(self.score_func)} returned NaN for {n_missing} of "
-                f"{len(self.pvalues_)} p-values. Those features are not selected."
-            )
+        self._record_pvalues(evidence)
         self.adjusted_pvalues_ = result.adjusted_pvalues
         self.critical_values_ = result.critical_values
         self.rejected_ = result.rejected
         self._support = topped_up(
-            result.rejected,
-            self.scores_,
-            self.pvalues_,
-            self.min_features,
-            lambda: (evidence.moments or measure_columns(X)).varies(),
+            result.rejected, self.scores_, self.pvalues_, self.min_features, varies
         )
         self.guarantee_ = with_basis(
             guarantee(result, self._support, rate),
             self.score_func,
             self.method,
-            pvalues,
+            evidence.pvalues,
         )
         self._warned_of_batches = False
         self._fitted_with: dict[str, Any] = {

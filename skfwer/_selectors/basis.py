@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from skfwer._data.survival import Survival
 from skfwer._scoring.builtin import builtin_test
 from skfwer._scoring.correction import PValues
 from skfwer._scoring.output import function_name
@@ -19,6 +20,8 @@ def with_basis(guarantee: str, score_func: Any, method: str, pvalues: PValues) -
         return guarantee.replace("provided the p-values", theirs, 1)
     rows = "independent rows"
     shuffled = f"{rows}, and that a useless feature is independent of y"
+    if test.target is Survival:
+        shuffled += ": of the time, and of censoring"
     if test.studentised:
         shuffled += " or normal with one mean in all classes"
     modelled = f"{rows} and " + (
@@ -36,12 +39,18 @@ def with_basis(guarantee: str, score_func: Any, method: str, pvalues: PValues) -
     else:
         which = f"nominal ones of {name}, checked on this X (inflation {pvalues.inflation:.2f})"
         assumed = shuffled
+    if test.pools_columns and pvalues.method == "nominal":
+        assumed += ", with variances from one common prior"
     return f"{guarantee} The p-values are the {which}. They assume {assumed}."
 
 
 def describe_design(study: Study, method: str, pvalues: PValues) -> str:
-    """Return the further sentences that groups and covariates call for."""
+    """Return the further sentences that categories, groups and covariates call for."""
     design, adjustment, text = study.design, study.scorer.adjustment, ""
+    if study.has_categories:
+        text += (
+            " Each column of text or categories has one test of independence from y."
+        )
     if design.within_groups:
         text += (
             f" The independent units are the {design.n_groups} groups. A row here is the "

@@ -1,40 +1,35 @@
 """Score X, and get the p-values that a procedure can trust."""
 
-from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from skfwer._cache.store import Cache
-from skfwer._data.matrix import Matrix
-from skfwer._kernel.moments import Moments
 from skfwer._scoring.correction import PValues, choose_pvalues
-from skfwer._scoring.scorer import Scorer
-from skfwer._utils.warnings import warnings_held
+from skfwer._scoring.scorer import Observed
+from skfwer._scoring.study import Study
+from skfwer._utils.warnings import warn, warnings_held
 
 
 @dataclass(frozen=True)
 class Evidence:
-    statistics: np.ndarray
-    nominal: np.ndarray
+    observed: Observed
     pvalues: PValues
-    moments: Moments | None
 
 
 def gather_evidence(
-    estimator: Any, X: Matrix, scorer: Scorer, cache: Cache
+    estimator: Any, study: Study, cache: Cache, known_inflation: float | None = None
 ) -> Evidence:
-    permutes = estimator.method == "permutation"
-    pvalue_method = "nominal" if permutes else estimator.pvalue_method
-    # A built-in score warns of its p-values, which is moot if they are checked or only rank.
-    quiet = scorer.test and (permutes or pvalue_method != "nominal")
-    with warnings_held() if quiet else nullcontext():
-        (statistics, nominal), moments = cache.cached(
-            "scores", lambda: scorer.observe(X)
-        )
+    permutes, test = estimator.method == "permutation", study.scorer.test
+    method = "nominal" if permutes else estimator.pvalue_method
+    with warnings_held() as doubts:
+        observed = cache.cached("scores", study.observe)
     pvalues = cache.cached(
-        pvalue_method,
-        lambda: choose_pvalues(X, scorer, nominal, moments, pvalue_method),
+        method, lambda: choose_pvalues(study, observed, method, known_inflation)
     )
-    return Evidence(statistics, nominal, pvalues, moments)
+    # A built-in score doubts its own p-values, which is moot if they only rank, or are
+    # corrected, or were checked. The check cannot see what columns borrow from each other.
+    checked = method == "auto" and not (test and test.pools_columns)
+    if not (test and (permutes or checked or pvalues.method == "corrected")):
+        for message in doubts:
+            warn(message)
+    return Evidence(observed, pvalues)

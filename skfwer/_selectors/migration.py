@@ -14,6 +14,8 @@ def migrated(state: dict[str, Any]) -> dict[str, Any]:
                 pvalue_method_="nominal",
                 inflation_=float("nan"),
                 _labels=None,
+                _effects=None,
+                _saw_categories=False,
                 _warned_of_batches=False,
             )
     return state

@@ -51,6 +51,12 @@ def guarantee(result: ControlResult, support: np.ndarray, rate: ErrorRate) -> st
     return f"{result._promise}; {topping}, which is not covered: only rejected_ is."
 
 
+def warn_if_k_is_large(rate: ErrorRate, s: int) -> None:
+    if rate.smallest_failure > s:
+        k = rate.smallest_failure
+        warn(f"k={k} is above the number of features, so it acts as k={s}.")
+
+
 def warn_if_empty(
     selector: Any, result: ControlResult, rate: ErrorRate, impossible: str | None = None
 ) -> None:

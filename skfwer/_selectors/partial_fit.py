@@ -4,7 +4,7 @@ from collections.abc import Callable
 from types import MethodType
 from typing import Any
 
-from skfwer._data.frames import warn_if_reordered
+from skfwer._data.categories import MixedColumns
 from skfwer._data.target import quantity_hint
 from skfwer._kernel.measure import measure
 from skfwer._scoring.batches import SufficientStatistics
@@ -12,8 +12,9 @@ from skfwer._scoring.builtin import builtin_test
 from skfwer._scoring.correction import PValues
 from skfwer._scoring.doubts import batch_is_in_doubt, warn_of_nominal_batches
 from skfwer._scoring.output import function_name
+from skfwer._scoring.scorer import Observed
 from skfwer._selectors.evidence import Evidence
-from skfwer._selectors.outcome import warn_if_empty
+from skfwer._selectors.outcome import warn_if_empty, warn_if_k_is_large
 from skfwer._utils.warnings import EmptySelectionWarning, warn
 from skfwer.procedures._control import step_down
 
@@ -33,11 +34,11 @@ class IfMergeable:
                 "all the rows at once. Call fit, with a memmap or a Dask array if X is large."
             )
         test = builtin_test(selector.score_func)
-        if not (test and test.from_moments):
+        if not (test and test.is_mergeable):
             raise AttributeError(
                 f"partial_fit is not available with {function_name(selector.score_func)}, "
                 "whose scores cannot be merged across batches. Use f_classif, "
-                "welch_classif or f_regression from skfwer.scores."
+                "welch_classif, moderated_classif or f_regression from skfwer.scores."
             )
         return MethodType(self.method, selector)
 
@@ -47,8 +48,8 @@ def partial_fit(self: Any, X: Any, y: Any, classes: Any = None) -> Any:
 
     The result equals one `fit` on all the rows with `pvalue_method="nominal"`. Batches
     cannot be corrected, so "auto" warns once if the rows look as if they should be. The
-    method exists for `f_classif`, `welch_classif` and `f_regression`, and not with
-    `method="permutation"`.
+    method exists for `f_classif`, `welch_classif`, `moderated_classif` and `f_regression`,
+    and not with `method="permutation"`.
 
     Parameters
     ----------
@@ -77,9 +78,12 @@ def partial_fit(self: Any, X: Any, y: Any, classes: Any = None) -> Any:
             "rows at once. Call fit, with a memmap or a Dask array if X is large."
         )
     earlier = _earlier_rows(self)
-    warn_if_reordered(X, y=y)
     with self._all_or_nothing(X):
-        X = self._read(X, rate, reset=earlier is None)
+        X = self._read(X, reset=earlier is None, y=y)
+        if isinstance(X, MixedColumns):
+            X.refuse("partial_fit")
+        if earlier is None:
+            warn_if_k_is_large(rate, X.shape[1])
         target = test.target.read(y, X.shape[0])
         batch = SufficientStatistics.of(measure(X, target), target)
         rows = (earlier.then(batch) if earlier else batch).restricted_to(classes)
@@ -100,11 +104,10 @@ def partial_fit(self: Any, X: Any, y: Any, classes: Any = None) -> Any:
             was_corrected = earlier and self.pvalue_method_ == "corrected"
             if doubted := was_corrected or batch_is_in_doubt(X, target, rows, test):
                 warn_of_nominal_batches()
-        self._record(
-            X, Evidence(*scores, PValues(scores[1]), rows.moments), result, rate
-        )
+        evidence = Evidence(Observed(*scores), PValues(scores[1]))
+        self._record(evidence, result, rate, rows.moments.varies)
         self._warned_of_batches = doubted
-        self._sufficient = rows.to_arrays()
+        self._sufficient, self._effects = rows.to_arrays(), {}
         if untestable and not warned:
             warn(f"The rows so far allow no test: {untestable}", EmptySelectionWarning)
         elif not warned:

@@ -11,11 +11,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse, special
 
-from skfwer._data.matrix import Matrix, columns_where
+from skfwer._data.matrix import Matrix, columns_where, dense
 from skfwer._data.target import Classes, Target
 from skfwer._kernel.histograms import N_BINS, histograms
 from skfwer._kernel.moments import ratio, unit_vector
-from skfwer._kernel.tables import Tables, count_tables
+from skfwer._kernel.tables import Tables, count_tables, level_sums
 from skfwer._tails.margins import Margins
 from skfwer._tails.saddlepoint import log_table_chance
 
@@ -30,6 +30,7 @@ class Contrasts:
     n: np.ndarray
     df: np.ndarray
     largest: np.ndarray  # the most that R² can be: 1, except in a table
+    kurtosis: np.ndarray  # Mardia's excess kurtosis of the column, times that of y
     log_chance: Callable[[], np.ndarray]  # that a shuffle gives the observed table
     # For each contrast, with the columns ascending:
     column: np.ndarray
@@ -62,6 +63,7 @@ def amounts_by_class(block: Matrix, target: Classes) -> Contrasts:
         n,
         df,
         np.ones(len(n)),
+        x.kurtosis() * _kurtosis_of_classes(sizes),
         lambda: log_table_chance(counts, x.counts, sizes) + log_renamings(sizes),
         column,
         1 - size / rows,
@@ -86,6 +88,7 @@ def amounts_by_number(block: Matrix, y: np.ndarray) -> Contrasts:
         n,
         df,
         np.ones(len(n)),
+        np.zeros(len(n)),  # of no use with one degree of freedom
         lambda: np.full(len(n), -np.inf),
         column,
         np.ones(len(column)),
@@ -109,6 +112,8 @@ def levels_by_class(block: Matrix, target: Classes) -> Contrasts:
         n,
         df,
         np.maximum(free.min(axis=0), 1),
+        _kurtosis_of_levels(n * tables.total(1 / level_sizes), tables.total())
+        * _kurtosis_of_classes(sizes),
         lambda: _log_chance_of_tables(tables, sizes),
         column,
         weight,
@@ -116,6 +121,34 @@ def levels_by_class(block: Matrix, target: Classes) -> Contrasts:
         lambda at: (
             Margins.of_indicator(a[at], rows[at]),
             Margins.of_indicator(b[at], rows[at]),
+        ),
+    )
+
+
+def levels_by_number(codes: Matrix, y: np.ndarray) -> Contrasts:
+    """With the roles exchanged: the levels of each column are the classes of y."""
+    column, sizes, sums = level_sums(dense(codes).astype(np.intp), y)
+    counts, y_sums, _ = histograms(y[:, None], np.zeros(len(y), np.uint8), 1)
+    y_margins = Margins.of_bins(counts[..., 0], y_sums[..., 0])
+    n, n_levels = np.full(codes.shape[1], float(len(y))), np.bincount(column)
+    kurtosis = _kurtosis_of_levels(n * np.bincount(column, 1 / sizes), n_levels)
+    column, sizes, sums = (a[n_levels[column] > 1] for a in (column, sizes, sums))
+    weight = 1 - sizes / len(y)
+    return Contrasts(
+        n,
+        n_levels - 1,
+        np.ones(len(n)),
+        kurtosis * y_margins.kurtosis(),
+        lambda: (
+            np.bincount(column, special.gammaln(sizes + 1), len(n))
+            - special.gammaln(n + 1)
+        ),
+        column,
+        weight,
+        sums / np.sqrt(sizes * weight),
+        lambda at: (
+            y_margins.take(0 * at),
+            Margins.of_indicator(sizes[at], n[column[at]]),
         ),
     )
 
@@ -147,6 +180,15 @@ def log_renamings(sizes: np.ndarray) -> np.ndarray:
     starts = np.where(np.diff(ordered, prepend=-1) > 0, place, 0)
     among_equals = place - np.maximum.accumulate(starts, axis=-1) + 1
     return (np.log(among_equals) * (ordered > 0)).sum(axis=-1)
+
+
+def _kurtosis_of_levels(inverse_shares: np.ndarray, n_levels: np.ndarray) -> np.ndarray:
+    return inverse_shares - n_levels**2 - 2 * n_levels + 2
+
+
+def _kurtosis_of_classes(sizes: np.ndarray) -> np.ndarray:
+    inverse_shares = ratio(sizes > 0, sizes).sum(axis=1) * sizes.sum(axis=1)
+    return _kurtosis_of_levels(inverse_shares, np.count_nonzero(sizes, axis=1))
 
 
 def _log_chance_of_tables(tables: Tables, sizes: np.ndarray) -> np.ndarray:

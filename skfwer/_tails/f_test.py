@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from skfwer._kernel.measure import Scores
+from skfwer._kernel.moments import Moments
 from skfwer._tails.f_distribution import f_survival
 
 
@@ -32,3 +33,8 @@ def correlation_test(correlation: np.ndarray, n: np.ndarray) -> Scores:
     # Within rounding of 1 is 1, so that a perfect fit gets the same p-value each way.
     strength = np.where(np.abs(correlation) > 1 - 1e-15, 1, np.abs(correlation))
     return f_test(strength**2, (1 - strength) * (1 + strength), 1, n - 2)
+
+
+def regression_test(moments: Moments) -> Scores:
+    assert moments.correlation is not None
+    return correlation_test(moments.correlation, moments.n[0])

@@ -70,3 +70,8 @@ class Margins(NamedTuple):
     def skewness(self) -> np.ndarray:
         cubes = np.einsum("jb,jb,jb->j", self.counts, self.values**2, self.values)
         return cubes / self.counts.sum(axis=1)
+
+    def kurtosis(self) -> np.ndarray:
+        """Return the excess over a normal variable's."""
+        fourths = np.einsum("jb,jb->j", self.counts, np.square(self.values**2))
+        return ratio(fourths, self.counts.sum(axis=1)) - 3

@@ -23,6 +23,7 @@ NominalTail = Callable[[np.ndarray, Any, Any], np.ndarray]
 Scale = Literal["values", "ranks", "levels"]
 
 _PLAINLY_NULL = 1.5  # a contrast whose z is below this is left as it is
+_MANY = 10  # degrees of freedom
 
 
 @dataclass(frozen=True)
@@ -94,6 +95,8 @@ class ShuffledNull:
                 ranked(block) if on_ranks else block, target
             )
         y = target.values
+        if self.scale == "levels":
+            return contrasts.levels_by_number(block, y)
         if on_ranks:
             y = ranked(y[:, None])[:, 0].copy()
         return contrasts.amounts_by_number(ranked(block) if on_ranks else block, y)
@@ -116,6 +119,9 @@ def corrected_pvalues(parts: Contrasts) -> np.ndarray:
     t_squared = special.stdtrit(n[at] - 2, one_side.clip(1e-150, 0.5)) ** 2
     squares[at] = t_squared / (t_squared + n[at] - 2)
     r_squared = np.bincount(parts.column, parts.weight * squares, len(pvalues))
+    # Over many contrasts, slight errors in those left alone would add up.
+    nominal = np.bincount(parts.column, parts.weight * parts.r**2, len(pvalues))
+    r_squared = np.where(parts.df > _MANY, np.minimum(r_squared, nominal), r_squared)
     combined = _normal_tail(r_squared, parts.n, parts.df, parts.largest)
     pvalues[several] = np.maximum(combined, np.exp(parts.log_chance()))[several]
     return np.minimum(pvalues, 1)
@@ -147,7 +153,23 @@ def chance_above(
             needed = r / np.maximum(shrink, 1e-9)
         excess += upper_tail(side, y, needed, negligible=negligible)
     chance = _normal_tail(r_squared, n, df, parts.largest) * (df > 0)
-    return np.maximum(chance + np.bincount(column, excess * repeats, len(n)), 0)
+    chance = np.maximum(chance + np.bincount(column, excess * repeats, len(n)), 0)
+    if (df <= _MANY).all():
+        return chance
+    # Among many contrasts, moderate excesses add up: fit a gamma to three cumulants of n R².
+    skew, kurtosis = (x.skewness() * y.skewness()) ** 2, x.kurtosis() * y.kurtosis()
+    third = repeats * parts.weight[at] * (10 * skew + 12 * kurtosis) / n[column]
+    third = 8 * np.maximum(df, 1) + np.maximum(np.bincount(column, third, len(n)), 0)
+    rows = np.maximum(n, 1)
+    variance = np.maximum(
+        2 * df * (1 - df / (parts.largest * rows)) + parts.kurtosis / rows, 1e-9
+    )
+    scale = np.minimum(third / variance / 2, np.sqrt(variance))
+    shape = variance / scale**2
+    together = special.gammaincc(
+        shape, np.maximum(shape + (r_squared * (rows - 1) - df) / scale, 0)
+    )
+    return np.maximum(chance, together * (df > _MANY))
 
 
 def critical_r_squared(

@@ -14,7 +14,7 @@ _MOST_STARTS = 6
 def likelihood_ratio_pvalues(moments: Moments) -> np.ndarray:
     """Test for one mean in normal classes that each have a variance of their own."""
     n = np.where(moments.n > 1, moments.n, 0)
-    means, spreads = moments._replace(n=n).standardised()
+    means, spreads, _ = moments._replace(n=n).standardised()
     precision, df = n / np.maximum(spreads**2, 1e-200), np.maximum(n - 1.5, 0)
     # The profile has up to one minimum for each class, so the search starts at several.
     heaviest = np.argsort(-df * precision, axis=0)[:_MOST_STARTS]

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from skfwer._data.matrix import Matrix
 from skfwer._data.target import Numbers, number_rows
-from skfwer._scoring.scorer import Scorer
+from skfwer._scoring.output import function_name
+from skfwer._scoring.study import Study
 from skfwer._utils.progress import progress
 from skfwer.permutation._calibration import Calibration, Null
 from skfwer.permutation._null import null_distribution
@@ -35,7 +35,7 @@ _ASSUMPTION = (
 
 @dataclass(frozen=True)
 class PermutationTest:
-    scorer: Scorer
+    study: Study
     shuffles: Shuffles
     repeatable: bool
     n_jobs: int | None
@@ -44,12 +44,19 @@ class PermutationTest:
     @classmethod
     def checked(
         cls,
-        scorer: Scorer,
+        study: Study,
         n_permutations: int,
         random_state: Any,
         n_jobs: int | None,
         verbose: Any,
     ) -> "PermutationTest":
+        scorer = study.scorer
+        if scorer.test and scorer.test.pools_columns:
+            raise ValueError(
+                f"method='permutation' does not work with {function_name(scorer.score_func)}: "
+                "each of its p-values depends on the other columns, which voids the "
+                "guarantee of shuffles. Use another method, or f_classif."
+            )
         if scorer.y is None:
             raise ValueError(
                 "method='permutation' shuffles y, so it requires y to be passed, but the "
@@ -62,11 +69,10 @@ class PermutationTest:
             if not adjustment.exact:  # residuals differ where y ties
                 codes = np.arange(len(codes))
         shuffles = choose_shuffles(codes, blocks, n_permutations, seed)
-        return cls(scorer, shuffles, repeatable, n_jobs, bool(verbose))
+        return cls(study, shuffles, repeatable, n_jobs, bool(verbose))
 
     def control(
         self,
-        X: Matrix,
         pvalues: np.ndarray,
         rate: ErrorRate,
         cached: Callable[[Any, Callable[[], Null]], Null],
@@ -80,8 +86,7 @@ class PermutationTest:
         def shuffle() -> Null:
             with progress(count, shown=self.verbose) as advance:
                 return null_distribution(
-                    X,
-                    self.scorer,
+                    self.study,
                     order,
                     calibration,
                     self.shuffles,
@@ -126,10 +131,10 @@ class PermutationTest:
         sizes = np.bincount(self.shuffles.codes).tolist()
         # Swapping the names of equally large classes changes no two-sided test.
         as_classes = len(sizes) == 2 or (
-            min(sizes) > 1 and not isinstance(self.scorer.target, Numbers)
+            min(sizes) > 1 and not isinstance(self.study.scorer.target, Numbers)
         )
         ties = prod(map(factorial, Counter(sizes).values())) if as_classes else 1
-        if self.scorer.adjustment:
+        if self.study.scorer.adjustment:
             codes, blocks = self.shuffles.codes, self.shuffles.blocks
             ties = 1 + (len(sizes) == 2 and all(codes[b].mean() == 0.5 for b in blocks))
         if ties / total <= alpha:

@@ -7,7 +7,7 @@ prepared once a batch, and no more than one panel by one tile of statistics is h
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from skfwer._data.matrix import Matrix, column_major, columns_where, is_in_memor
 from skfwer._data.memmaps import for_workers
 from skfwer._data.spans import column_spans, spans
 from skfwer._scoring.scorer import Scorer
+from skfwer._scoring.study import Part, Study
 from skfwer._utils.processes import process_map
 from skfwer._utils.threads import thread_map, thread_map_with_blas
 from skfwer.permutation._calibration import Calibration, Null
@@ -37,8 +38,7 @@ _Paths = dict[str, tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]]
 
 
 def null_distribution(
-    X: Matrix,
-    scorer: Scorer,
+    study: Study,
     order: np.ndarray,
     calibration: Calibration,
     shuffles: Shuffles,
@@ -47,13 +47,13 @@ def null_distribution(
     advance: Advance,
 ) -> Null:
     """`order` lists the columns from the smallest observed p-value to the largest."""
-    work = _Work(scorer, Projector.for_scorer(scorer), calibration, shuffles, X.shape)
-    ranks = np.empty_like(order)
+    (X, scorer, _), ranks = study.parts[0], np.empty_like(order)
     ranks[order] = np.arange(len(order))
-    if scorer.test:
-        X = column_major(X)
-    if work.projector or not is_in_memory(X):
-        return calibration.collect(_by_panels(work, X, ranks, advance))
+    shape = X.shape[0], len(order)
+    work = _Work(scorer, Projector.for_scorer(scorer), calibration, shuffles, shape)
+    if work.projector or len(study.parts) > 1 or not is_in_memory(X):
+        return calibration.collect(_by_panels(work, study.parts, ranks, advance))
+    X = column_major(X) if scorer.test else X
     return calibration.collect(_by_whole_matrix(work, X, ranks, n_jobs, advance))
 
 
@@ -78,6 +78,7 @@ class _Work:
 
     def summarise(
         self,
+        scorer: Scorer,
         ranks: np.ndarray,
         batch: slice,
         advance: Advance | None,
@@ -90,7 +91,9 @@ class _Work:
         so_far: list[_Summaries] = [{} for _ in tiles]
         elements = min(_PANEL_ELEMENTS, _PANEL_WIDTH * X.shape[0])
         for panel in column_spans(X, elements):
-            add_tile = partial(self._add_tile, self._paths(X, panel, ranks), rows)
+            add_tile = partial(
+                self._add_tile, self._paths(scorer, X, panel, ranks), rows
+            )
             share = (panel.stop - panel.start) / X.shape[1]
             work = int(len(rows) * share * X.size / 16)
             tasks = list(zip(tiles, so_far, strict=True))
@@ -98,10 +101,14 @@ class _Work:
                 for number, summaries in enumerate(results):
                     so_far[number] = summaries
                     if advance:
-                        advance(len(rows) / len(tiles) * share)
+                        advance(
+                            len(rows) / len(tiles) * share * X.shape[1] / self.shape[1]
+                        )
         return so_far
 
-    def _paths(self, X: Matrix, panel: slice, ranks: np.ndarray) -> _Paths:
+    def _paths(
+        self, scorer: Scorer, X: Matrix, panel: slice, ranks: np.ndarray
+    ) -> _Paths:
         """Send the columns that have NaN down the general path, and project the rest."""
 
         def arranged(mask: np.ndarray) -> np.ndarray:
@@ -109,7 +116,9 @@ class _Work:
             return columns[self.calibration.arrange(ranks[columns])]
 
         paths: _Paths = {}
-        general = columns_where(np.isnan, X[:, panel]) | (self.projector is None)
+        general = columns_where(np.isnan, X[:, panel]) | (
+            not (self.projector and Projector.serves(scorer))
+        )
         if self.projector and not general.all():
             columns = arranged(~general)
             standardised = self.projector.standardise(X, columns)
@@ -119,7 +128,7 @@ class _Work:
             )
         if general.any():
             columns = arranged(general)
-            score = partial(scored_statistics, self.scorer, X[:, columns])
+            score = partial(scored_statistics, scorer, X[:, columns])
             paths["scored"] = score, ranks[columns]
         return paths
 
@@ -153,16 +162,19 @@ class _Work:
 
 
 def _by_panels(
-    work: _Work, X: Matrix, ranks: np.ndarray, advance: Advance
+    work: _Work, parts: list[Part], ranks: np.ndarray, advance: Advance
 ) -> Iterator[Null]:
+    parts = [part._replace(X=column_major(part.X)) for part in parts]
     for batch in work.batches():
-        size = batch.stop - batch.start
-        # A progress bar cannot follow the work into a cluster.
-        follow = advance if is_in_memory(X) else None
-        summarise = partial(work.summarise, ranks, batch, follow)
-        tiles = reduce_column_blocks(summarise, work.merge_tiles, X)
-        if not follow:
-            advance(size)
+        size, by_part = batch.stop - batch.start, []
+        for X, scorer, columns in parts:
+            # A progress bar cannot follow the work into a cluster.
+            follow = advance if is_in_memory(X) else None
+            summarise = partial(work.summarise, scorer, ranks[columns], batch, follow)
+            by_part.append(reduce_column_blocks(summarise, work.merge_tiles, X))
+            if not follow:
+                advance(size)
+        tiles = reduce(work.merge_tiles, by_part)
         yield from thread_map(
             work.finish, tiles, work=8 * size * work.calibration.n_kept
         )

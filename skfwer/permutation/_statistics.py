@@ -46,6 +46,10 @@ class Projector:
     basis: np.ndarray  # (df, n_rows)
     adjustment: Adjustment | None = None
 
+    @staticmethod
+    def serves(scorer: Scorer) -> bool:
+        return bool(scorer.test and scorer.test.is_linear)
+
     @classmethod
     def for_scorer(cls, scorer: Scorer) -> "Projector | None":
         test, target = scorer.test, scorer.target

@@ -7,7 +7,12 @@ import numpy as np
 from skfwer._data.target import Classes
 from skfwer._kernel.measure import Scores
 from skfwer._kernel.moments import Moments
-from skfwer._scoring.builtin import HypothesisTest, implements
+from skfwer._scoring.builtin import (
+    HypothesisTest,
+    check_replicated,
+    implements,
+)
+from skfwer._scoring.study import run_score
 from skfwer._tails.f_test import f_tail, f_test
 
 
@@ -17,18 +22,10 @@ def _anova(moments: Moments) -> Scores:
     return f_test(between, within, n_classes - 1, moments.n.sum(axis=0) - n_classes)
 
 
-def _check_classes(labels: np.ndarray, sizes: np.ndarray) -> None:
-    if sizes.max() < 2:
-        raise ValueError(
-            f"Class {labels.tolist()[0]!r} has one row, as has every other, so f_classif "
-            "has no variance within classes. If y is a quantity, use f_regression."
-        )
-
-
 _TEST = HypothesisTest(
     Classes,
     from_moments=_anova,
-    check_classes=_check_classes,
+    check_classes=check_replicated,
     tail=f_tail,
 )
 
@@ -66,4 +63,4 @@ def f_classif(X: Any, y: Any) -> Scores:
     >>> f_classif([[1, 7], [2, 7], [5, 7], [6, 7]], ["a", "a", "b", "b"])
     (array([32.,  0.]), array([0.0298575, 1.       ]))
     """
-    return _TEST(X, y)
+    return run_score(f_classif, X, y)

@@ -8,9 +8,16 @@ from skfwer._data.blocks import map_column_blocks
 from skfwer._data.errors import refuse_columns
 from skfwer._data.matrix import Matrix
 from skfwer._data.target import Classes
+from skfwer._kernel.effects import Effects
 from skfwer._kernel.measure import Scores
+from skfwer._kernel.moments import ratio
 from skfwer._kernel.tables import count_tables
-from skfwer._scoring.builtin import HypothesisTest, implements
+from skfwer._scoring.builtin import (
+    HypothesisTest,
+    Outcome,
+    implements,
+)
+from skfwer._scoring.study import run_score
 
 _TIE = 1e-10  # tables whose log probabilities differ by less are equally likely
 
@@ -50,8 +57,7 @@ def _log_pvalues(size_a: int, size_b: int, drawn: int, seen: np.ndarray) -> np.n
     return log_tails[as_rare - 1] - log_tails[-1]
 
 
-def _fisher(X: Matrix, target: Classes) -> Scores:
-    (tables,) = map_column_blocks(_two_by_two, X, target)
+def _log_pvalues_of(tables: np.ndarray) -> np.ndarray:
     order = np.lexsort(tables.T[:3])
     new_margins = np.diff(tables[order, :3], axis=0).any(axis=1)
     log_pvalues = np.empty(len(tables))
@@ -59,7 +65,17 @@ def _fisher(X: Matrix, target: Classes) -> Scores:
     for columns in np.split(order, np.flatnonzero(new_margins) + 1):
         size_a, size_b, drawn, _ = tables[columns[0]].tolist()
         log_pvalues[columns] = _log_pvalues(size_a, size_b, drawn, tables[columns, 3])
-    return np.abs(log_pvalues) / np.log(10), np.exp(log_pvalues)
+    return log_pvalues
+
+
+def _fisher(X: Matrix, target: Classes) -> Outcome:
+    (tables,) = map_column_blocks(_two_by_two, X, target)
+    log_pvalues = _log_pvalues_of(tables)
+    size_a, size_b, low, seen = tables.T.astype(float)
+    n = size_a + size_b
+    phi = ratio(seen * n - low * size_a, np.sqrt(size_a * size_b * low * (n - low)))
+    effects = Effects.of_classes(n, phi**2, np.array([-phi, phi]))
+    return np.abs(log_pvalues) / np.log(10), np.exp(log_pvalues), *effects
 
 
 def _check_classes(labels: np.ndarray, sizes: np.ndarray) -> None:
@@ -108,4 +124,4 @@ def fisher_classif(X: Any, y: Any) -> Scores:
     >>> pvalues
     array([0.02857143])
     """
-    return _TEST(X, y)
+    return run_score(fisher_classif, X, y)

@@ -8,10 +8,16 @@ from scipy import special
 from skfwer._data.blocks import map_column_blocks
 from skfwer._data.matrix import Matrix
 from skfwer._data.target import Classes
+from skfwer._kernel.effects import Effects
 from skfwer._kernel.measure import Scores, measure
 from skfwer._kernel.moments import ratio
 from skfwer._kernel.ranks import ranked
-from skfwer._scoring.builtin import HypothesisTest, implements
+from skfwer._scoring.builtin import (
+    HypothesisTest,
+    Outcome,
+    implements,
+)
+from skfwer._scoring.study import run_score
 
 
 def _tail(r_squared: np.ndarray, n_rows: Any, df: Any) -> np.ndarray:
@@ -19,17 +25,17 @@ def _tail(r_squared: np.ndarray, n_rows: Any, df: Any) -> np.ndarray:
     return special.chdtrc(np.maximum(df, 1), np.maximum(n_rows - 1, 0) * r_squared)
 
 
-def _kruskal_block(block: Matrix, target: Classes) -> Scores:
+def _kruskal_block(block: Matrix, target: Classes) -> Outcome:
     moments = measure(ranked(block), target)
     n_rows, df = moments.n.sum(axis=0), np.count_nonzero(moments.n, axis=0) - 1
     between, within = moments.between_and_within()
     r_squared = np.where(df > 0, ratio(between, between + within), 0)
-    return np.maximum(n_rows - 1, 0) * r_squared, _tail(r_squared, n_rows, df)
+    statistics = np.maximum(n_rows - 1, 0) * r_squared
+    return statistics, _tail(r_squared, n_rows, df), *Effects.of_moments(moments)
 
 
-def _kruskal(X: Matrix, target: Classes) -> Scores:
-    statistics, pvalues = map_column_blocks(_kruskal_block, X, target)
-    return statistics, pvalues
+def _kruskal(X: Matrix, target: Classes) -> Outcome:
+    return map_column_blocks(_kruskal_block, X, target)
 
 
 _TEST = HypothesisTest(Classes, compute=_kruskal, tail=_tail, scale="ranks")
@@ -71,4 +77,4 @@ def kruskal_classif(X: Any, y: Any) -> Scores:
     >>> kruskal_classif(X, [0, 0, 0, 1, 1, 1])
     (array([3.85714286]), array([0.04953461]))
     """
-    return _TEST(X, y)
+    return run_score(kruskal_classif, X, y)

@@ -4,17 +4,14 @@ from typing import Any
 
 from skfwer._data.target import Numbers
 from skfwer._kernel.measure import Scores
-from skfwer._kernel.moments import Moments
-from skfwer._scoring.builtin import HypothesisTest, implements
-from skfwer._tails.f_test import correlation_test, f_tail
+from skfwer._scoring.builtin import (
+    HypothesisTest,
+    implements,
+)
+from skfwer._scoring.study import run_score
+from skfwer._tails.f_test import f_tail, regression_test
 
-
-def _pearson(moments: Moments) -> Scores:
-    assert moments.correlation is not None
-    return correlation_test(moments.correlation, moments.n[0])
-
-
-_TEST = HypothesisTest(Numbers, from_moments=_pearson, tail=f_tail)
+_TEST = HypothesisTest(Numbers, from_moments=regression_test, tail=f_tail)
 
 
 @implements(_TEST)
@@ -49,4 +46,4 @@ def f_regression(X: Any, y: Any) -> Scores:
     >>> f_regression([[1], [2], [4], [3]], [1.0, 2.0, 3.0, 4.0])
     (array([3.55555556]), array([0.2]))
     """
-    return _TEST(X, y)
+    return run_score(f_regression, X, y)

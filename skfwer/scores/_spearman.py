@@ -8,14 +8,20 @@ from skfwer._data.blocks import map_column_blocks
 from skfwer._data.matrix import Matrix, dense
 from skfwer._data.spans import BLOCK_ELEMENTS, spans
 from skfwer._data.target import Numbers
+from skfwer._kernel.effects import Effects
 from skfwer._kernel.measure import Scores, measure
 from skfwer._kernel.moments import two_pass_pair
 from skfwer._kernel.ranks import ranked
-from skfwer._scoring.builtin import HypothesisTest, implements
+from skfwer._scoring.builtin import (
+    HypothesisTest,
+    Outcome,
+    implements,
+)
+from skfwer._scoring.study import run_score
 from skfwer._tails.f_test import correlation_test, f_tail
 
 
-def _spearman_block(block: Matrix, y_ranks: np.ndarray) -> Scores:
+def _spearman_block(block: Matrix, y_ranks: np.ndarray) -> Outcome:
     ranks = ranked(block)
     moments = measure(ranks, Numbers(y_ranks))
     rho, n = moments.correlation, moments.n[0]
@@ -28,13 +34,16 @@ def _spearman_block(block: Matrix, y_ranks: np.ndarray) -> Scores:
         y = ranked(np.where(np.isnan(x), np.nan, y_ranks[:, None]))
         _, rho[incomplete[span]] = two_pass_pair(x, y)
     f_statistics, pvalues = correlation_test(rho, n)
-    return np.where(f_statistics > 0, np.minimum(np.abs(rho), 1), 0), pvalues
+    return (
+        np.where(f_statistics > 0, np.minimum(np.abs(rho), 1), 0),
+        pvalues,
+        *Effects.of_numbers(n, rho),
+    )
 
 
-def _spearman(X: Matrix, target: Numbers) -> Scores:
+def _spearman(X: Matrix, target: Numbers) -> Outcome:
     y_ranks = ranked(target.values[:, None])[:, 0].copy()
-    statistics, pvalues = map_column_blocks(_spearman_block, X, y_ranks)
-    return statistics, pvalues
+    return map_column_blocks(_spearman_block, X, y_ranks)
 
 
 _TEST = HypothesisTest(Numbers, compute=_spearman, tail=f_tail, scale="ranks")
@@ -72,4 +81,4 @@ def spearman_regression(X: Any, y: Any) -> Scores:
     >>> spearman_regression([[1], [2], [400], [3]], [4.0, 3.0, 2.0, 1.0])
     (array([0.8]), array([0.2]))
     """
-    return _TEST(X, y)
+    return run_score(spearman_regression, X, y)

@@ -7,7 +7,11 @@ import numpy as np
 from skfwer._data.target import Classes
 from skfwer._kernel.measure import Scores
 from skfwer._kernel.moments import Moments, ratio
-from skfwer._scoring.builtin import HypothesisTest, implements
+from skfwer._scoring.builtin import (
+    HypothesisTest,
+    implements,
+)
+from skfwer._scoring.study import run_score
 from skfwer._tails.f_test import f_tail, f_test
 
 # Where no variance is left, take the limit: nearly all the weight goes to that class.
@@ -17,7 +21,7 @@ _LEAST_VARIANCE = 1e-200
 def _welch(moments: Moments) -> Scores:
     n = np.where(moments.n > 1, moments.n, 0)  # a variance needs two rows
     n_classes = np.count_nonzero(n, axis=0)
-    means, spreads = moments._replace(n=n).standardised()
+    means, spreads, _ = moments._replace(n=n).standardised()
     df = np.maximum(n - 1, 1)
     squares = spreads**2 * (n > 0)
     variances = squares / df
@@ -91,4 +95,4 @@ def welch_classif(X: Any, y: Any) -> Scores:
     >>> pvalues.round(3)
     array([0.086])
     """
-    return _TEST(X, y)
+    return run_score(welch_classif, X, y)

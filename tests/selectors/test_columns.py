@@ -11,6 +11,7 @@ from scipy import sparse
 from sklearn import config_context
 from sklearn.base import clone
 from sklearn.compose import make_column_transformer
+from sklearn.feature_selection import f_classif
 from sklearn.pipeline import make_pipeline
 
 from skfwer import EmptySelectionWarning, SelectKFWER
@@ -126,12 +127,16 @@ def test_inside_a_column_transformer(mixed):
 def test_a_column_that_is_not_numeric(mixed, library, value):
     columns, y = mixed
     with pytest.raises(ValueError, match="Column 'visit' of X is not numeric"):
-        SelectKFWER().fit(library.DataFrame(columns | {"visit": [value] * 60}), y)
+        SelectKFWER(f_classif).fit(
+            library.DataFrame(columns | {"visit": [value] * 60}), y
+        )
 
 
 def test_text_in_a_frame_with_numbers_for_names():
     with pytest.raises(ValueError, match="Column 2024 of X is not numeric"):
-        SelectKFWER().fit(pd.DataFrame({2023: [1, 2, 3], 2024: list("abc")}), [0, 0, 1])
+        SelectKFWER(f_classif).fit(
+            pd.DataFrame({2023: [1, 2, 3], 2024: list("abc")}), [0, 0, 1]
+        )
 
 
 def test_text_in_a_list_of_rows():

@@ -1,0 +1,48 @@
+"""Association with a censored time."""
+
+from typing import Any
+
+from skfwer._data.survival import Survival
+from skfwer._kernel.measure import Scores
+from skfwer._scoring.builtin import HypothesisTest, implements
+from skfwer._scoring.study import run_score
+from skfwer._tails.f_test import f_tail, regression_test
+
+
+@implements(HypothesisTest(Survival, from_moments=regression_test, tail=f_tail))
+def logrank_survival(X: Any, y: Any) -> Scores:
+    """Test each column for an association with a censored time.
+
+    It tests the correlation of the column with the log-rank scores of y, which are the
+    martingale residuals of the Nelson-Aalen estimate. That is close to the score test of
+    a Cox model, and for a 0/1 column to the log-rank test.
+
+    Parameters
+    ----------
+    X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
+        The features. NaN is skipped; the scores of y are those from all the rows.
+    y : structured array of shape (n_samples,), or array-like of shape (n_samples, 2)
+        The event (true if observed, false if censored) and the time, as scikit-survival
+        has them. The other order is understood if only one column is all 0 and 1.
+
+    Returns
+    -------
+    statistics : ndarray of shape (n_features,)
+        F statistics.
+    pvalues : ndarray of shape (n_features,)
+        Their two-sided p-values.
+
+    Notes
+    -----
+    The null hypothesis is that the feature is independent of the time and of censoring.
+    One that goes with censoring alone, such as the year of entry, may be selected. The
+    p-values are too small on skewed features, which a selector checks and corrects.
+
+    Examples
+    --------
+    >>> from skfwer.scores import logrank_survival
+    >>> y = [(True, 2), (True, 3), (False, 5), (True, 8), (False, 9)]
+    >>> logrank_survival([[9], [7], [3], [4], [1]], y)[1].round(3)
+    array([0.004])
+    """
+    return run_score(logrank_survival, X, y)

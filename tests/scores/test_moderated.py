@@ -1,0 +1,120 @@
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize, special, stats
+
+from skfwer import SelectKFWER
+from skfwer.scores import f_classif, moderated_classif
+from tests.containers import CONTAINERS
+from tests.monte_carlo import exceeds
+
+pytestmark = pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
+
+
+def genes(rng, sizes, s):
+    y = np.repeat(range(len(sizes)), sizes)
+    X = rng.normal(size=(len(y), s)) + np.outer(y == 0, np.arange(s) < 20) * 5
+    return X / np.sqrt(rng.chisquare(6, s)), y
+
+
+def literal(X, y):
+    """Smyth (2004), a column at a time."""
+    fits = []
+    for x in X.T:
+        groups = [g for g in (x[(y == c) & ~np.isnan(x)] for c in set(y)) if len(g)]
+        between = sum(len(g) * (g.mean() - np.nanmean(x)) ** 2 for g in groups)
+        d = sum(map(len, groups)) - len(groups)
+        fits.append(
+            [between, len(groups) - 1, sum(len(g) * g.var() for g in groups) / d, d]
+        )
+    between, df, s2, d = np.transpose(fits)
+    e = np.log(s2) - special.digamma(d / 2) + np.log(d / 2)
+    excess = e.var(ddof=1) - special.polygamma(1, d / 2).mean()
+    d0 = 2 * optimize.bisect(lambda h: special.polygamma(1, h) - excess, 0.01, 1000)
+    prior = np.exp(e.mean() + special.digamma(d0 / 2) - np.log(d0 / 2))
+    F = between / df / ((d0 * prior + d * s2) / (d0 + d))
+    return F, stats.f.sf(F, df, d0 + d)
+
+
+def test_equals_limma(golub, data_folder):
+    expected = pd.read_csv(data_folder / "reference" / "golub_limma.csv")["p_moderated"]
+    selector = SelectKFWER(moderated_classif).fit(*golub)
+    assert_allclose(selector.nominal_pvalues_, expected, rtol=1e-8)
+    assert selector.rejected_.sum() == 122
+
+
+@pytest.mark.parametrize("container", ["read-only", "fortran", "csr", "dask"])
+@pytest.mark.parametrize("unit", [1, 1e200])
+def test_three_classes_nan_and_constant_columns(container, unit, rng):
+    X, y = genes(rng, [4, 5, 3], 60)
+    X[::5, 1] = X[y == 2, 2] = np.nan
+    found = moderated_classif(
+        CONTAINERS[container](np.c_[X, np.ones(12), np.nan * y] * unit), y
+    )
+    assert_allclose(found, np.c_[np.array(literal(X, y)), [0, 1], [0, 1]], rtol=1e-8)
+
+
+def test_wide_data_and_batches_share_one_prior(rng):
+    X, y = genes(rng, [4, 4], 40_000)
+    X[:, 20_000:] *= 1.5
+    expected, columns = moderated_classif(X, y)[1], rng.permutation(40_000)
+    assert_allclose(
+        moderated_classif(X[:, columns], y)[1], expected[columns], rtol=1e-9
+    )
+    selector = SelectKFWER(moderated_classif).partial_fit(X[::2], y[::2])
+    assert_allclose(
+        selector.partial_fit(X[1::2], y[1::2]).pvalues_, expected, rtol=1e-9
+    )
+
+
+def test_one_column_and_equal_variances(rng):
+    X, y = genes(rng, [5, 5], 1)
+    assert_allclose(moderated_classif(X, y), f_classif(X, y))
+    copies = X + np.outer(y, np.arange(30) / 10)
+    statistics, pvalues = moderated_classif(copies, y)
+    assert_allclose(statistics, f_classif(copies, y)[0], rtol=1e-6)
+    assert_allclose(pvalues, stats.f.sf(statistics, 1, 8 * 30))
+
+
+def test_refuses_what_it_cannot_do(rng):
+    X, y = genes(rng, [5, 5], 30)
+    with pytest.raises(
+        ValueError, match="moderated_classif.*depends on the other columns"
+    ):
+        SelectKFWER(moderated_classif, method="permutation").fit(X, y)
+    with pytest.raises(
+        ValueError, match="moderated_classif does not work with covariates"
+    ):
+        SelectKFWER(moderated_classif).fit(X, y, covariates=X[:, -1])
+
+
+def test_columns_on_another_scale_warn(rng):
+    X, y = rng.normal(size=(10, 5000)), np.arange(10) % 2
+    X[:, 0] = 30 * (np.arange(10) // 2 + 2 * y)  # t = 2
+    with pytest.warns(UserWarning, match="vary far more than the others"):
+        SelectKFWER(moderated_classif).fit(X, y)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["normal", "lognormal", "poisson"])
+@pytest.mark.parametrize("sizes", [(5, 5), (3, 12), (20, 20), (20, 180)])
+def test_never_fails_in_silence(kind, sizes, rng):
+    silent_failures, found, found_by_f = [], 0, 0
+    for _ in range(200):
+        X, y = genes(rng, sizes, 1000)
+        if kind != "normal":
+            X = (
+                getattr(rng, kind)(size=X.shape)
+                + np.outer(y == 0, np.arange(1000) < 20) * 12
+            )
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            rejected = SelectKFWER(moderated_classif).fit(X, y).rejected_
+        silent_failures.append(rejected[20:].any() and not caught)
+        found += rejected[:20].mean() / 200
+        found_by_f += np.mean(f_classif(X[:, :20], y)[1] < 0.05 / 1000) / 200
+    assert not exceeds(silent_failures, 0.05)
+    assert found > (found_by_f if (kind, sizes) == ("normal", (5, 5)) else 0.5)
