@@ -8,7 +8,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import StandardScaler
 
-from skfwer import SelectFDP
+from skfwer import SelectFDP, UselessBound
 
 X, y = load_breast_cancer(return_X_y=True, as_frame=True)
 grid = {"select__gamma": [0.05, 0.2], "select__alpha": [1e-12, 1e-6, 0.05]}
@@ -22,6 +22,10 @@ with TemporaryDirectory() as cache:
     ]
     search = GridSearchCV(Pipeline(steps), grid, cv=3).fit(X, y)
 
-# Settings chosen from the data make a good model, but the guarantee no longer holds.
+winner = search.best_estimator_["select"]
 print(search.best_params_, f"accuracy {search.best_score_:.3f}")
-print(search.best_estimator_["select"].summary().head().to_string())
+print(winner.summary().head().to_string())
+
+# Settings chosen from the data void the winner's own guarantee. This one survives.
+useless = UselessBound().fit(X, y).max_useless(winner)
+print(f"At most {useless} of the {winner.get_support().sum()} features are useless.")

@@ -2,6 +2,7 @@
 
 from skfwer._audit import audit_error_rate
 from skfwer._display import SelectionDisplay
+from skfwer._selectors.bound import UselessBound
 from skfwer._selectors.fdp import SelectFDP
 from skfwer._selectors.kfwer import SelectKFWER
 from skfwer._utils.warnings import EmptySelectionWarning
@@ -13,6 +14,7 @@ __all__ = [
     "SelectFDP",
     "SelectKFWER",
     "SelectionDisplay",
+    "UselessBound",
     "__version__",
     "audit_error_rate",
     "fdp_control",

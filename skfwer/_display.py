@@ -7,10 +7,12 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from skfwer._selectors.base import BaseSelector
+from skfwer._selectors.bound import UselessBound
 from skfwer._selectors.outcome import best_first
 from skfwer._utils.exports import exported_from
 from skfwer._utils.extras import import_extra
 from skfwer._utils.parameters import check_choice, check_integer
+from skfwer.procedures._bounds import surely_useful
 
 _MOST_POINTS = 2000
 _LONGEST_NAME = 28
@@ -38,6 +40,9 @@ class SelectionDisplay:
         The name in the legend.
     top_names : sequence of str, default=()
         The names of the first few features.
+    surely_useful : ndarray of shape (n_features,), default=None
+        For a `UselessBound`, the least number of useful features among the best 1, 2, ...
+        It has no adjusted p-values or critical values.
 
     Attributes
     ----------
@@ -57,6 +62,9 @@ class SelectionDisplay:
     'P(FDP > 0.1) ≤ 0.05'
     """
 
+    # What a display that was pickled before there were bounds lacks.
+    surely_useful: np.ndarray | None = None
+
     def __init__(
         self,
         *,
@@ -67,6 +75,7 @@ class SelectionDisplay:
         promise: str = "",
         name: str = "selector",
         top_names: Sequence[str] = (),
+        surely_useful: np.ndarray | None = None,
     ) -> None:
         self.pvalues = pvalues
         self.adjusted_pvalues = adjusted_pvalues
@@ -75,13 +84,14 @@ class SelectionDisplay:
         self.promise = promise
         self.name = name
         self.top_names = top_names
+        self.surely_useful = surely_useful
 
     @classmethod
     def from_estimator(
         cls,
         selector: Any,
         *,
-        kind: str = "pvalues",
+        kind: str | None = None,
         ax: Any = None,
         name: str | None = None,
         n_labels: int = 5,
@@ -92,11 +102,13 @@ class SelectionDisplay:
 
         Parameters
         ----------
-        selector : SelectKFWER or SelectFDP
-            A fitted selector.
-        kind : {"pvalues", "path"}, default="pvalues"
-            The sorted p-values against the critical values, or the number of features
-            selected against alpha. Neither counts a top-up to `min_features`.
+        selector : SelectKFWER, SelectFDP or UselessBound
+            It must be fitted.
+        kind : {"pvalues", "path", "bound"}, default=None
+            For a selector: the sorted p-values against the critical values (the default),
+            or the number of features selected against alpha. Neither counts a top-up to
+            `min_features`. A bound has one kind: how many of the best features are surely
+            useful, against the length of that list.
         ax : matplotlib Axes, default=None
             Where to draw. Several selectors can share one.
         name : str, default=None
@@ -114,31 +126,47 @@ class SelectionDisplay:
         display : SelectionDisplay
             The display, already drawn.
         """
-        if not isinstance(selector, BaseSelector):
+        if not isinstance(selector, BaseSelector | UselessBound):
             raise TypeError(
-                f"selector must be a SelectKFWER or a SelectFDP; got {selector!r}. From "
-                "a Pipeline, pass that step."
+                f"selector must be a UselessBound, a SelectKFWER or a SelectFDP; got "
+                f"{selector!r}. From a Pipeline, pass that step."
             )
         check_is_fitted(selector)
         check_integer("n_labels", n_labels, minimum=0)
-        order = best_first(selector.scores_, selector.pvalues_)
         fitted = selector._fitted_with
+        if isinstance(selector, UselessBound):
+            order, adjusted, critical = (
+                np.argsort(selector.pvalues_),
+                np.empty(0),
+                np.empty(0),
+            )
+            # Ties share a step, so their order does not matter.
+            useful = surely_useful(selector._steps[order])
+        else:
+            order, useful = best_first(selector.scores_, selector.pvalues_), None
+            adjusted, critical = (
+                selector.adjusted_pvalues_[order],
+                selector.critical_values_,
+            )
         display = cls(
             pvalues=selector.pvalues_[order],
-            adjusted_pvalues=selector.adjusted_pvalues_[order],
-            critical_values=selector.critical_values_,
+            adjusted_pvalues=adjusted,
+            critical_values=critical,
             alpha=fitted["alpha"],
             promise=fitted["formula"],
             name=f"{fitted['formula']}, {fitted['method']}" if name is None else name,
             top_names=selector._names_of(order[:n_labels], feature_names),
+            surely_useful=useful,
         )
         return display.plot(ax, kind=kind, **line_kwargs)
 
     def plot(
-        self, ax: Any = None, *, kind: str = "pvalues", **line_kwargs: Any
+        self, ax: Any = None, *, kind: str | None = None, **line_kwargs: Any
     ) -> "SelectionDisplay":
         """Draw the display, with arguments as for `from_estimator`, and return it."""
-        check_choice("kind", kind, ["pvalues", "path"])
+        useful = self.surely_useful
+        kinds = ["pvalues", "path"] if useful is None else ["bound"]
+        kind = check_choice("kind", kinds[0] if kind is None else kind, kinds)
         if ax is None:
             pyplot = import_extra(
                 "matplotlib.pyplot", extra="plot", needed_by="SelectionDisplay"
@@ -147,9 +175,16 @@ class SelectionDisplay:
         self.ax_, self.figure_ = ax, ax.figure
         first = not any(line.get_gid() == _CURVE for line in ax.lines)
         n_rejected = int(np.count_nonzero(self.adjusted_pvalues <= self.alpha))
-        label = f"{self.name}: {n_rejected:,} selected".replace("$", r"\$")
+        count = (
+            f"{n_rejected:,} selected"
+            if useful is None
+            else f"{useful[-1]:,} useful in all"
+        )
+        label = f"{self.name}: {count}".replace("$", r"\$")
         style = {"label": label, "gid": _CURVE} | line_kwargs
-        if kind == "path":
+        if useful is not None:
+            self._plot_bound(useful, style, with_names=first)
+        elif kind == "path":
             self._plot_path(n_rejected, style)
         else:
             self._plot_pvalues(n_rejected, style, with_names=first)
@@ -207,7 +242,7 @@ class SelectionDisplay:
             last = max(own, last + _NAME_SPACING)
             up = np.log(heights[index]) < middle
             ax.annotate(
-                name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 1]}…",
+                _shortened(name),
                 point,
                 xytext=(last - own, 12 if up else -12),
                 textcoords="offset points",
@@ -223,6 +258,31 @@ class SelectionDisplay:
                     "lw": 0.6,
                     "relpos": (0.5, not up),
                 },
+            )
+
+    def _plot_bound(
+        self, useful: np.ndarray, style: dict[str, Any], *, with_names: bool
+    ) -> None:
+        ax = self.ax_
+        # Soon after its last rise the curve has nothing more to show.
+        end = min(max(int(1.3 * (useful.argmax() + 1)), 10), len(useful))
+        lengths = _thinned(end, keep=int(useful.argmax()))
+        (self.line_,) = ax.plot(lengths, useful[lengths - 1], **style)
+        top = max(useful[-1], 1)
+        ax.plot([0, top], [0, top], ":", color="0.5", lw=1)
+        ax.set_xlabel("number of best features (dotted: all useful)")
+        ax.set_ylabel("surely useful among them")
+        if with_names and self.top_names:
+            listed = ", ".join(map(_shortened, self.top_names))
+            ax.text(
+                0.01,
+                0.99,
+                f"Best: {listed}",
+                transform=ax.transAxes,
+                va="top",
+                fontsize=8,
+                parse_math=False,
+                wrap=True,
             )
 
     def _plot_path(self, n_rejected: int, style: dict[str, Any]) -> None:
@@ -247,6 +307,10 @@ class SelectionDisplay:
             ax.set_ylim(-0.02 * most, 1.05 * most)
         if isinstance(locator := ax.yaxis.get_major_locator(), MaxNLocator):
             locator.set_params(integer=True)
+
+
+def _shortened(name: str) -> str:
+    return name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 1]}…"
 
 
 def _thinned(s: int, keep: int) -> np.ndarray:

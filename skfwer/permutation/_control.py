@@ -4,6 +4,7 @@ from bisect import bisect_right
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from math import ceil, factorial, prod
 from numbers import Integral
 from typing import Any
@@ -27,7 +28,7 @@ from skfwer.permutation._westfall_young import WestfallYoung
 from skfwer.procedures._rates import FDP, ErrorRate, promise
 from skfwer.procedures._result import ControlResult
 
-_ASSUMPTION = (
+ASSUMPTION = (
     "the rows are exchangeable, the useless features are jointly independent of y (one "
     "that differs in spread alone is not), and each p-value depends on its own column only"
 )
@@ -83,23 +84,11 @@ class PermutationTest:
         count = self.shuffles.count
         calibration = _calibration(rate, ordered, count)
 
-        def shuffle() -> Null:
-            with progress(count, shown=self.verbose) as advance:
-                return null_distribution(
-                    self.study,
-                    order,
-                    calibration,
-                    self.shuffles,
-                    n_jobs=self.n_jobs,
-                    advance=advance,
-                )
-
         key = calibration.key, self.shuffles, pvalues
+        shuffle = partial(self._null, order, calibration)
         null = cached(key, shuffle) if self.repeatable else shuffle()
         levels = (1 + calibration.count_events(null)) / (count + 1)
-        too_many = bisect_right(
-            range(1, count + 1), rate.alpha, key=lambda n: n / (count + 1)
-        )
+        too_many = self._too_many_events(rate.alpha)
         critical = np.zeros(len(order))
         if too_many:
             critical = np.nextafter(calibration.thresholds(null, too_many), 0)
@@ -112,10 +101,35 @@ class PermutationTest:
         adjusted = np.where(
             np.isnan(pvalues[order]), np.nan, calibration.monotone(levels)
         )
-        sentence = promise(rate, _ASSUMPTION)
+        sentence = promise(rate, ASSUMPTION)
         return ControlResult._from_ranks(
             order, adjusted, critical, rate.alpha, sentence
         )
+
+    def thresholds(self, pvalues: np.ndarray, alpha: float) -> np.ndarray:
+        """Return lambda w(t): for every t at once, fewer than t useless p-values are below."""
+        order = np.argsort(pvalues, kind="stable")
+        calibration = CalibratedBound.for_every_set(np.fmin(pvalues[order], 1))
+        if not (too_many := self._too_many_events(alpha)):
+            return np.zeros(1)
+        thresholds = calibration.thresholds(self._null(order, calibration), too_many)
+        return thresholds[: calibration.n_kept]
+
+    def _null(self, order: np.ndarray, calibration: Calibration) -> Null:
+        with progress(self.shuffles.count, shown=self.verbose) as advance:
+            return null_distribution(
+                self.study,
+                order,
+                calibration,
+                self.shuffles,
+                n_jobs=self.n_jobs,
+                advance=advance,
+            )
+
+    def _too_many_events(self, alpha: float) -> int:
+        """Return the fewest shuffles with an event that put its level above alpha."""
+        count = self.shuffles.count
+        return bisect_right(range(1, count + 1), alpha, key=lambda n: n / (count + 1))
 
     def why_unattainable(self, alpha: float) -> str | None:
         """Say why no data could give a selection at this alpha, if that is so."""
@@ -142,12 +156,12 @@ class PermutationTest:
         return (
             f"these {sum(sizes)} rows can be relabelled in only {total} ways, so a "
             f"two-sided test gives no adjusted p-value below {ties}/{total}, and alpha is "
-            f"{alpha:g}. Collect more rows, raise alpha, or use method='stepdown'."
+            f"{alpha:g}. Collect more rows, raise alpha, or use another method."
         )
 
 
 def _calibration(rate: ErrorRate, ordered: np.ndarray, n_shuffles: int) -> Calibration:
     if isinstance(rate, FDP):
-        return CalibratedBound(ordered, rate.gamma)
+        return CalibratedBound.for_fdp(ordered, rate.gamma)
     k = min(rate.k, len(ordered))
     return WestfallYoung(ordered, n_shuffles) if k == 1 else KthSmallest(ordered, k)

@@ -68,11 +68,17 @@ class KthSmallest(_OnePivot):
 class CalibratedBound(_OnePivot):
     """The pivot is psi, the least over t of the t-th smallest p-value / w(t)."""
 
-    def __init__(self, sorted_pvalues: np.ndarray, gamma: Fraction):
+    @classmethod
+    def for_fdp(cls, sorted_pvalues: np.ndarray, gamma: Fraction) -> "CalibratedBound":
         s = len(sorted_pvalues)
         n_kept = min(floor(gamma * s) + 1, _MOST_ORDER_STATISTICS)
         m = np.minimum(false_rejections_to_fail(gamma, s), n_kept)
-        super().__init__(sorted_pvalues, n_kept, m - _WEIGHT_OFFSET)
+        return cls(sorted_pvalues, n_kept, m - _WEIGHT_OFFSET)
+
+    @classmethod
+    def for_every_set(cls, sorted_pvalues: np.ndarray) -> "CalibratedBound":
+        t = np.minimum(np.arange(len(sorted_pvalues)) + 1, _MOST_ORDER_STATISTICS)
+        return cls(sorted_pvalues, int(t[-1]), t - _WEIGHT_OFFSET)
 
     def finish(self, summary: np.ndarray, tail: Tail) -> Null:
         ascending = np.sort(summary, axis=1)

@@ -4,7 +4,7 @@ import pytest
 from sklearn import feature_selection
 from sklearn.utils import estimator_checks
 
-from skfwer import SelectFDP, SelectKFWER, scores
+from skfwer import SelectFDP, SelectKFWER, UselessBound, scores
 
 # The checks fit tiny, odd data, on which these warnings are right.
 pytestmark = [
@@ -17,6 +17,7 @@ pytestmark = [
     [
         SelectKFWER(),
         SelectFDP(),
+        UselessBound(),
         SelectKFWER(k=2, alpha=0.9, min_features=1),
         SelectFDP(scores.f_regression, alpha=0.9, min_features=2),
         SelectFDP(scores.kruskal_classif, min_features=1),

@@ -1,0 +1,167 @@
+"""A bound on the useless features in any set, however it was chosen."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from skfwer._cache.store import Cache
+from skfwer._scoring.doubts import warn_if_not_normal
+from skfwer._selectors.basis import describe_design, with_basis
+from skfwer._selectors.estimator import ScoringEstimator
+from skfwer._selectors.evidence import gather_evidence
+from skfwer._selectors.feature_sets import positions_of
+from skfwer._utils.exports import exported_from
+from skfwer._utils.parameters import check_alpha
+from skfwer._utils.warnings import EmptySelectionWarning, warn
+from skfwer.permutation._control import ASSUMPTION
+from skfwer.procedures._bounds import (
+    ASSUMPTIONS,
+    closed_testing_steps,
+    surely_useful,
+    threshold_steps,
+)
+from skfwer.scores import f_classif
+
+
+@exported_from("skfwer")
+class UselessBound(ScoringEstimator):
+    """Bound the useless features in every set at once, so also in one chosen after seeing y.
+
+    With a chance of at least 1 - `alpha`, all the answers of `max_useless` are true
+    together. So it covers the winner of a grid search, a top-up to `min_features`, "the
+    best 50" and a list picked by eye.
+
+    Parameters
+    ----------
+    score_func : callable, default=skfwer.scores.f_classif
+        As in `SelectKFWER`. A feature is useless when its null hypothesis holds.
+    alpha : float in (0, 1), default=0.05
+        The largest allowed chance that any answer is too small.
+    method : {"simes", "harmonic", "permutation"}, default="simes"
+        "simes" needs valid p-values that, for the useless features, satisfy Simes'
+        inequality, as independent and many positively dependent ones do. "harmonic" holds
+        under any dependence, and is weaker. "permutation" assumes what it does in
+        `SelectKFWER`, and is the sharpest on long lists of correlated features.
+    pvalue_method : {"auto", "nominal", "corrected"}, default="auto"
+        As in `SelectKFWER`.
+    n_permutations : int, default=999
+        Shuffles of y for "permutation".
+    random_state : int, RandomState, Generator or None, default=None
+        Seeds the shuffles.
+    n_jobs : int, default=None
+        Processes for shuffles that call the score function.
+    verbose : bool, default=False
+        Show a progress bar for the shuffles. Needs tqdm.
+
+    Attributes
+    ----------
+    guarantee_ : str
+        The promise with its numbers, and what it assumes.
+    scores_, pvalues_, nominal_pvalues_ : ndarray of shape (n_features,)
+        As in `SelectKFWER`.
+    pvalue_method_, inflation_, n_features_in_, feature_names_in_ : object
+        As in `SelectKFWER`.
+
+    See Also
+    --------
+    SelectKFWER : Select a set with few useless features.
+    SelectionDisplay : Draw the bound for the best features.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_breast_cancer
+    >>> from sklearn.feature_selection import SelectKBest
+    >>> from skfwer import UselessBound
+    >>> X, y = load_breast_cancer(return_X_y=True)
+    >>> UselessBound().fit(X, y).max_useless(SelectKBest(k=28).fit(X, y))
+    3
+    """
+
+    def __init__(
+        self,
+        score_func: Callable[..., Any] = f_classif,
+        *,
+        alpha: float = 0.05,
+        method: str = "simes",
+        pvalue_method: str = "auto",
+        n_permutations: int = 999,
+        random_state: Any = None,
+        n_jobs: int | None = None,
+        verbose: bool = False,
+    ) -> None:
+        self.score_func = score_func
+        self.alpha = alpha
+        self.method = method
+        self.pvalue_method = pvalue_method
+        self.n_permutations = n_permutations
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def fit(
+        self, X: Any, y: Any = None, *, groups: Any = None, covariates: Any = None
+    ) -> Any:
+        """Score all the features, with arguments as for `SelectKFWER.fit`, and return self."""
+        alpha = check_alpha(self.alpha)
+        self._check_scoring(list(ASSUMPTIONS))
+        with self._all_or_nothing(X):
+            study = self._study(X, y, groups, covariates)
+            shuffler = self._permutation_test(study)
+            evidence = gather_evidence(self, study, Cache(None, study))
+            self._record_pvalues(evidence)
+            if shuffler is None:
+                self._steps = closed_testing_steps(self.pvalues_, alpha, self.method)
+            else:
+                self._steps = threshold_steps(
+                    self.pvalues_, shuffler.thresholds(self.pvalues_, alpha)
+                )
+                if why := shuffler.why_unattainable(alpha):
+                    warn(
+                        f"No feature can be shown useful: {why}", EmptySelectionWarning
+                    )
+            promise = with_basis(
+                _promise(alpha, self.method),
+                self.score_func,
+                self.method,
+                evidence.pvalues,
+            )
+            self.guarantee_ = promise + describe_design(
+                study, self.method, evidence.pvalues
+            )
+            self._fitted_with: dict[str, Any] = {
+                "alpha": alpha,
+                "formula": f"P(any bound fails) ≤ {alpha:g}",
+                "method": str(self.method),
+            }
+            if evidence.pvalues.too_few_rows:
+                warn_if_not_normal(study, self._steps == 1)
+        return self
+
+    def max_useless(self, features: Any) -> int:
+        """Return the most features of this set that can be useless.
+
+        Parameters
+        ----------
+        features : array-like or selector
+            A boolean mask, positions, names, or a fitted selector with `get_support`. Integers
+            are always positions. Ask about as many sets as you like.
+
+        Returns
+        -------
+        bound : int
+            The others, `len(set) - bound`, are useful; it does not say which they are.
+        """
+        check_is_fitted(self)
+        steps = np.sort(self._steps[positions_of(features, self)])
+        return int(len(steps) - surely_useful(steps).max(initial=0))
+
+
+def _promise(alpha: float, method: str) -> str:
+    return (
+        f"The chance that any set of features, however it was chosen, holds more useless ones "
+        f"than max_useless says is at most {alpha:g}, provided "
+        f"{ASSUMPTIONS.get(method, ASSUMPTION)}. The bound's own alpha, method and score must "
+        "be fixed beforehand."
+    )
