@@ -64,9 +64,10 @@ def column_major(X: Matrix) -> Matrix:
     return X.tocsc() if sparse.issparse(X) else X
 
 
-def gather_columns(X: np.ndarray, columns: np.ndarray) -> np.ndarray:
+def gather_columns(X: Matrix, columns: np.ndarray) -> Matrix:
     # `take` is the faster, but would first copy all of an X in any other order.
-    return X.take(columns, axis=1) if X.flags.c_contiguous else X[:, columns]
+    row_major = not sparse.issparse(X) and X.flags.c_contiguous
+    return X.take(columns, axis=1) if row_major else X[:, columns]
 
 
 def stored_columns(block: Matrix) -> np.ndarray:

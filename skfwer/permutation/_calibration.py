@@ -29,6 +29,9 @@ class Calibration(Protocol):
     def arrange(self, ranks: np.ndarray) -> np.ndarray:
         """Return the order in which `summarise` wants the columns with these ranks."""
 
+    def may_matter(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """Mark the cells that the null could need, from bounds on -log p. Spoils `low`."""
+
     def summarise(self, statistics: np.ndarray, ranks: np.ndarray) -> Any: ...
 
     def merge(self, a: Any, b: Any) -> Any:

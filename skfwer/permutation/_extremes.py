@@ -72,11 +72,22 @@ def arrange_for_records(ranks: np.ndarray) -> np.ndarray:
     return order
 
 
+def _peak_of_earlier_runs(peaks: np.ndarray) -> np.ndarray:
+    earlier = np.full_like(peaks, -np.inf)
+    np.maximum.accumulate(peaks[:, :-1], axis=1, out=earlier[:, 1:])
+    return earlier
+
+
+def may_be_records(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Mark the possible records among statistics that lie between these bounds."""
+    to_beat = np.tile(_peak_of_earlier_runs(_peaks(low)), _RUN)
+    return high >= to_beat[:, : high.shape[1]]
+
+
 def find_records(statistics: np.ndarray, ranks: np.ndarray) -> Records:
     """The columns must be in the order of `arrange_for_records`."""
     peaks = _peaks(statistics)
-    to_beat = np.full_like(peaks, -np.inf)
-    np.maximum.accumulate(peaks[:, :-1], axis=1, out=to_beat[:, 1:])
+    to_beat = _peak_of_earlier_runs(peaks)
     shuffle, run = np.nonzero(peaks > to_beat)
     columns = _run_columns(len(ranks))[run]
     values = _runs(statistics, shuffle, columns)

@@ -13,7 +13,13 @@ from typing import Any
 import numpy as np
 
 from skfwer._data.chunks import reduce_column_blocks
-from skfwer._data.matrix import Matrix, column_major, columns_where, is_in_memory
+from skfwer._data.matrix import (
+    Matrix,
+    column_major,
+    columns_where,
+    gather_columns,
+    is_in_memory,
+)
 from skfwer._data.memmaps import for_workers
 from skfwer._data.spans import column_spans, spans
 from skfwer._scoring.scorer import Scorer
@@ -21,8 +27,10 @@ from skfwer._scoring.study import Part, Study
 from skfwer._utils.processes import process_map
 from skfwer._utils.threads import thread_map, thread_map_with_blas
 from skfwer.permutation._calibration import Calibration, Null
+from skfwer.permutation._formulas import formulas
 from skfwer.permutation._shuffles import Shuffles
-from skfwer.permutation._statistics import Projector, scored_statistics
+from skfwer.permutation._statistics import Projector, has_products, scored_statistics
+from skfwer.permutation._summed import Summed, has_formula
 
 _PANEL_ELEMENTS = 2**22
 _PANEL_WIDTH = 2**14
@@ -31,10 +39,10 @@ _BATCH_ELEMENTS = 2**24
 _BATCH_SHUFFLES = 2**10
 
 Advance = Callable[[float], None]  # is told how many more shuffles are done
-# One tile's summaries. The two paths' statistics differ, so they are kept apart.
+# One tile's summaries. R² and minus p are two scales, so they are kept apart.
 _Summaries = dict[str, Any]
-# For each path: a function from shuffles to statistics, and the ranks of its columns.
-_Paths = dict[str, tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]]
+# Its scale, a function from shuffles to statistics, and the ranks of its columns.
+_Path = tuple[str, Callable[[np.ndarray], np.ndarray], np.ndarray]
 
 
 def null_distribution(
@@ -51,7 +59,7 @@ def null_distribution(
     ranks[order] = np.arange(len(order))
     shape = X.shape[0], len(order)
     work = _Work(scorer, Projector.for_scorer(scorer), calibration, shuffles, shape)
-    if work.projector or len(study.parts) > 1 or not is_in_memory(X):
+    if has_products(scorer) or len(study.parts) > 1 or not is_in_memory(X):
         return calibration.collect(_by_panels(work, study.parts, ranks, advance))
     X = column_major(X) if scorer.test else X
     return calibration.collect(_by_whole_matrix(work, X, ranks, n_jobs, advance))
@@ -92,7 +100,7 @@ class _Work:
         elements = min(_PANEL_ELEMENTS, _PANEL_WIDTH * X.shape[0])
         for panel in column_spans(X, elements):
             add_tile = partial(
-                self._add_tile, self._paths(scorer, X, panel, ranks), rows
+                self._add_tile, list(self._paths(scorer, X, panel, ranks)), rows
             )
             share = (panel.stop - panel.start) / X.shape[1]
             work = int(len(rows) * share * X.size / 16)
@@ -108,39 +116,48 @@ class _Work:
 
     def _paths(
         self, scorer: Scorer, X: Matrix, panel: slice, ranks: np.ndarray
-    ) -> _Paths:
-        """Send the columns that have NaN down the general path, and project the rest."""
+    ) -> Iterator[_Path]:
+        """Project what can be projected, sum what has a formula, and score the rest."""
 
-        def arranged(mask: np.ndarray) -> np.ndarray:
-            columns = panel.start + np.flatnonzero(mask)
+        def arranged(columns: np.ndarray) -> np.ndarray:
             return columns[self.calibration.arrange(ranks[columns])]
 
-        paths: _Paths = {}
-        general = columns_where(np.isnan, X[:, panel]) | (
-            not (self.projector and Projector.serves(scorer))
-        )
-        if self.projector and not general.all():
-            columns = arranged(~general)
-            standardised = self.projector.standardise(X, columns)
-            paths["projected"] = (
-                partial(self.projector.statistics, standardised),
-                ranks[columns],
-            )
-        if general.any():
-            columns = arranged(general)
-            score = partial(scored_statistics, scorer, X[:, columns])
-            paths["scored"] = score, ranks[columns]
-        return paths
+        columns = np.arange(panel.start, panel.stop)
+        if self.projector and Projector.serves(scorer):
+            gappy = columns_where(np.isnan, X[:, panel])
+            if not gappy.all():
+                whole = arranged(columns[~gappy])
+                scaled = self.projector.standardise(X, whole)
+                yield (
+                    "projected",
+                    partial(self.projector.statistics, scaled),
+                    ranks[whole],
+                )
+            columns = columns[gappy]
+        if not len(columns):
+            return
+        columns = arranged(columns)
+        block, own = gather_columns(X, columns), ranks[columns]
+        if not (scorer.test and has_formula(scorer)):
+            yield "scored", partial(scored_statistics, scorer, block), own
+            return
+        for formula in formulas(
+            scorer.test,
+            scorer.target,
+            block,
+            lambda at: at[self.calibration.arrange(own[at])],
+        ):
+            summed = Summed(formula, scorer, block, self.calibration.may_matter)
+            yield "scored", summed.statistics, own[formula.columns]
 
     def _add_tile(
-        self, paths: _Paths, rows: np.ndarray, task: tuple[slice, _Summaries]
+        self, paths: list[_Path], rows: np.ndarray, task: tuple[slice, _Summaries]
     ) -> _Summaries:
         tile, so_far = task
-        summaries = {
-            name: self.calibration.summarise(statistics(rows[tile]), ranks)
-            for name, (statistics, ranks) in paths.items()
-        }
-        return self.merge(so_far, summaries)
+        for scale, statistics, ranks in paths:
+            summary = self.calibration.summarise(statistics(rows[tile]), ranks)
+            so_far = self.merge(so_far, {scale: summary})
+        return so_far
 
     def merge(self, a: _Summaries, b: _Summaries) -> _Summaries:
         shared = a.keys() & b.keys()

@@ -31,6 +31,9 @@ class _OnePivot:
     def arrange(self, ranks: np.ndarray) -> np.ndarray:
         return np.arange(len(ranks))
 
+    def may_matter(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        return high >= largest(low, self.n_kept).min(axis=1, keepdims=True)
+
     def summarise(self, statistics: np.ndarray, ranks: np.ndarray) -> Any:
         return largest(statistics, self.n_kept)
 
@@ -79,6 +82,18 @@ class CalibratedBound(_OnePivot):
     def for_every_set(cls, sorted_pvalues: np.ndarray) -> "CalibratedBound":
         t = np.minimum(np.arange(len(sorted_pvalues)) + 1, _MOST_ORDER_STATISTICS)
         return cls(sorted_pvalues, int(t[-1]), t - _WEIGHT_OFFSET)
+
+    def may_matter(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """Stop at the last t that could give psi, even if all other columns came before."""
+        n_others = len(self.sorted_pvalues) - high.shape[1]
+        lows, highs = (
+            np.sort(largest(a, self.n_kept))[:, ::-1] for a in (low, high.copy())
+        )
+        t = np.arange(lows.shape[1]) + 1
+        surely = (lows + np.log(t - _WEIGHT_OFFSET)).max(axis=1, keepdims=True)
+        latest = np.minimum(t + n_others, self.n_kept)
+        could = highs + np.log(latest - _WEIGHT_OFFSET) >= surely - 1e-3
+        return high >= np.where(could, lows, np.inf).min(axis=1, keepdims=True)
 
     def finish(self, summary: np.ndarray, tail: Tail) -> Null:
         ascending = np.sort(summary, axis=1)

@@ -1,7 +1,7 @@
 """How strong each column looks under each shuffle.
 
-Here a statistic is any number that rises as the p-value falls. The general path uses minus
-the p-value. The fast path uses R², and a `Tail` turns the few that matter into p-values.
+Here a statistic is any number that rises as the p-value falls. As a rule it is minus
+the p-value. A `Projector` gives R², and a `Tail` turns the few that matter into p-values.
 """
 
 from collections.abc import Callable
@@ -13,9 +13,8 @@ from scipy import sparse
 from skfwer._data.matrix import Matrix, gather_columns, stored_columns, with_data
 from skfwer._data.spans import column_spans
 from skfwer._data.target import Classes
-from skfwer._kernel.measure import measure_columns
 from skfwer._kernel.moments import ratio
-from skfwer._kernel.ranks import ranked
+from skfwer._kernel.scaling import standardised
 from skfwer._scoring.adjustment import Adjustment
 from skfwer._scoring.builtin import HypothesisTest
 from skfwer._scoring.scorer import Scorer
@@ -26,6 +25,13 @@ from skfwer._utils.warnings import warnings_ignored
 Tail = Callable[[np.ndarray], np.ndarray]
 
 _MOST_CLASSES = 65  # the product grows with the classes, and the general path does not
+
+
+def has_products(scorer: Scorer) -> bool:
+    """Whether matrix products can stand in for calls of the score function."""
+    target = scorer.target
+    many = isinstance(target, Classes) and len(target.labels) > _MOST_CLASSES
+    return scorer.test is not None and not many
 
 
 def scored_statistics(scorer: Scorer, X: Matrix, shuffles: np.ndarray) -> np.ndarray:
@@ -53,32 +59,32 @@ class Projector:
     @classmethod
     def for_scorer(cls, scorer: Scorer) -> "Projector | None":
         test, target = scorer.test, scorer.target
-        if test is None or not test.is_linear:
-            return None
-        if isinstance(target, Classes) and len(target.labels) > _MOST_CLASSES:
+        if test is None or not test.is_linear or not has_products(scorer):
             return None
         if scorer.adjustment:
             return cls(test, scorer.adjustment.y_basis.T, scorer.adjustment)
         if isinstance(target, Classes):
             return cls(test, np.ascontiguousarray(target.basis().T))
-        return cls(test, _standardised(target.values[:, None], test.scale == "ranks").T)
+        return cls(
+            test, standardised(target.values[:, None], on_ranks=test.scale == "ranks").T
+        )
 
     def standardise(self, X: Matrix, columns: np.ndarray) -> Matrix:
         """Return the given columns, which have no NaN, ready for `statistics`."""
         if sparse.issparse(X):
             return self._scaled(X[:, columns])
-        standardised = np.empty((len(X), len(columns)))
+        scaled = np.empty((len(X), len(columns)))
 
         def fill(span: slice) -> None:
-            standardised[:, span] = self._scaled(gather_columns(X, columns[span]))
+            scaled[:, span] = self._scaled(gather_columns(X, columns[span]))
 
-        spans, work = column_spans(standardised), 2 * standardised.size
+        spans, work = column_spans(scaled), 2 * scaled.size
         with thread_map_with_blas(fill, spans, work=work) as done:
             list(done)
-        return standardised
+        return scaled
 
     def _scaled(self, block: Matrix) -> Matrix:
-        x = _standardised(block, self.test.scale == "ranks")
+        x = standardised(block, on_ranks=self.test.scale == "ranks")
         if self.adjustment is None:
             return x
         # No shuffled basis sees the confounders, so only the length must leave them out.
@@ -91,13 +97,13 @@ class Projector:
             else x * scale
         )
 
-    def statistics(self, standardised: Matrix, shuffles: np.ndarray) -> np.ndarray:
+    def statistics(self, scaled: Matrix, shuffles: np.ndarray) -> np.ndarray:
         df, n_rows = self.basis.shape
         if self.adjustment:
             bases = self.adjustment.shuffled_bases(shuffles)
         else:
             bases = self.basis.take(shuffles, axis=1)
-        products = bases.reshape(-1, n_rows) @ standardised
+        products = bases.reshape(-1, n_rows) @ scaled
         squares = np.ascontiguousarray(np.square(products, out=products))
         return (
             squares if df == 1 else squares.reshape(df, len(shuffles), -1).sum(axis=0)
@@ -111,21 +117,3 @@ class Projector:
             return f_tail(r_squared, self.adjustment.confounders.free_rows + 1, df)
         assert self.test.tail
         return self.test.tail(r_squared, n_rows, df)
-
-
-def _standardised(block: Matrix, on_ranks: bool) -> Matrix:
-    """Scale the columns to a spread of 1. Constant ones become 0."""
-    if on_ranks:
-        block = ranked(block)
-    moments = measure_columns(block)
-    anchor, offset, spread = moments.anchor[0], moments.offset[0], moments.spread[0]
-    if sparse.issparse(block):
-        # The basis is centred, so only a column with no zeros needs centring itself.
-        full = np.diff(block.indptr) == block.shape[0]
-        at = stored_columns(block)
-        centred = block.data - (anchor * full)[at] - (offset * full)[at]
-        return with_data(block, ratio(centred, spread[at]))
-    standardised = np.subtract(block, anchor, dtype=float)
-    standardised -= offset
-    standardised /= np.where(spread > 0, spread, np.inf)
-    return standardised

@@ -15,6 +15,7 @@ from skfwer.permutation._extremes import (
     Records,
     arrange_for_records,
     find_records,
+    may_be_records,
     merge_records,
 )
 from skfwer.permutation._statistics import Tail
@@ -33,6 +34,9 @@ class WestfallYoung:
 
     def arrange(self, ranks: np.ndarray) -> np.ndarray:
         return arrange_for_records(ranks)
+
+    def may_matter(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        return may_be_records(low, high)
 
     def summarise(self, statistics: np.ndarray, ranks: np.ndarray) -> Records:
         return find_records(statistics, ranks)

@@ -18,8 +18,7 @@ from skfwer._scoring.builtin import (
     implements,
 )
 from skfwer._scoring.study import run_score
-
-_TIE = 1e-10  # tables whose log probabilities differ by less are equally likely
+from skfwer._tails.hypergeometric import fisher_log_pvalues
 
 
 def _two_by_two(block: Matrix, target: Classes) -> tuple[np.ndarray]:
@@ -38,39 +37,9 @@ def _two_by_two(block: Matrix, target: Classes) -> tuple[np.ndarray]:
     return (np.column_stack([sizes, at_value.sum(axis=1), at_value[:, 0]]),)
 
 
-def _log_pvalues(size_a: int, size_b: int, drawn: int, seen: np.ndarray) -> np.ndarray:
-    """Return log p for the tables with these margins and `seen` in the first cell."""
-    lowest = max(0, drawn - size_b)
-    cell = np.arange(lowest, min(size_a, drawn), dtype=float)
-    steps = np.log(
-        (size_a - cell) * (drawn - cell) / ((cell + 1) * (size_b - drawn + cell + 1))
-    )
-    # Summed outward from the mode, where rounding would otherwise matter most.
-    mode = np.count_nonzero(steps > 0)
-    below = -np.cumsum(steps[:mode][::-1])[::-1]
-    log_weights = np.concatenate([below, [0], np.cumsum(steps[mode:])])
-    ascending = np.sort(log_weights)
-    log_tails = np.logaddexp.accumulate(ascending)
-    as_rare = np.searchsorted(
-        ascending, log_weights[seen - lowest] + _TIE, side="right"
-    )
-    return log_tails[as_rare - 1] - log_tails[-1]
-
-
-def _log_pvalues_of(tables: np.ndarray) -> np.ndarray:
-    order = np.lexsort(tables.T[:3])
-    new_margins = np.diff(tables[order, :3], axis=0).any(axis=1)
-    log_pvalues = np.empty(len(tables))
-    # One distribution serves all the columns that share their margins.
-    for columns in np.split(order, np.flatnonzero(new_margins) + 1):
-        size_a, size_b, drawn, _ = tables[columns[0]].tolist()
-        log_pvalues[columns] = _log_pvalues(size_a, size_b, drawn, tables[columns, 3])
-    return log_pvalues
-
-
 def _fisher(X: Matrix, target: Classes) -> Outcome:
     (tables,) = map_column_blocks(_two_by_two, X, target)
-    log_pvalues = _log_pvalues_of(tables)
+    log_pvalues = fisher_log_pvalues(tables)
     size_a, size_b, low, seen = tables.T.astype(float)
     n = size_a + size_b
     phi = ratio(seen * n - low * size_a, np.sqrt(size_a * size_b * low * (n - low)))

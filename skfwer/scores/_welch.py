@@ -6,42 +6,23 @@ import numpy as np
 
 from skfwer._data.target import Classes
 from skfwer._kernel.measure import Scores
-from skfwer._kernel.moments import Moments, ratio
+from skfwer._kernel.moments import Moments
 from skfwer._scoring.builtin import (
     HypothesisTest,
     implements,
 )
 from skfwer._scoring.study import run_score
 from skfwer._tails.f_test import f_tail, f_test
-
-# Where no variance is left, take the limit: nearly all the weight goes to that class.
-_LEAST_VARIANCE = 1e-200
+from skfwer._tails.welch import welch_terms, welch_weights
 
 
 def _welch(moments: Moments) -> Scores:
     n = np.where(moments.n > 1, moments.n, 0)  # a variance needs two rows
-    n_classes = np.count_nonzero(n, axis=0)
     means, spreads, _ = moments._replace(n=n).standardised()
-    df = np.maximum(n - 1, 1)
-    squares = spreads**2 * (n > 0)
-    variances = squares / df
-    # A few tied values are no proof of a constant class. Two classes are left as the t
-    # test has them, which is finite.
-    by_chance = (variances == 0) & (n_classes > 2)
-    pooled = ratio(squares.sum(axis=0), n.sum(axis=0) - n_classes)
-    weights = n / np.maximum(np.where(by_chance, pooled, variances), _LEAST_VARIANCE)
-    shares = ratio(weights, weights.sum(axis=0))
+    weights = welch_weights(n, spreads**2 * (n > 0))
     # Centred on the heaviest class, so that its weight multiplies no rounding error.
     means -= np.take_along_axis(means, weights.argmax(axis=0)[None], axis=0)
-    means -= (shares * means).sum(axis=0)
-    between = (weights * means**2).sum(axis=0)
-    between[between > _LEAST_VARIANCE**-0.75] = np.inf
-
-    imbalance = ((n > 0) * (1 - shares) ** 2 / df).sum(axis=0)
-    with np.errstate(all="ignore"):
-        df_residual = (n_classes**2 - 1) / (3 * imbalance)
-        correction = 1 + 2 * (n_classes - 2) / (3 * df_residual)
-        return f_test(between, correction * df_residual, n_classes - 1, df_residual)
+    return f_test(*welch_terms(n, weights, means))
 
 
 def _check_classes(labels: np.ndarray, sizes: np.ndarray) -> None:
