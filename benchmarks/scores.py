@@ -1,47 +1,85 @@
-"""The whole `fit` beside scikit-learn's `SelectFwe`, and ranks beside SciPy."""
+"""The nominal `fit` beside scikit-learn's `SelectFwe`, SciPy, and a bare loop.
+
+`default.py` adds the cost of checking and correcting the p-values.
+"""
 
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
 import pandas as pd
+from joblib import cpu_count
 from scipy import sparse, stats
 from sklearn import feature_selection
 from sklearn.feature_selection import SelectFwe
-from timing import compare, describe_machine, header, median_seconds, peak_bytes, row
+from timing import describe_machine, header, median_seconds, peak_bytes, row
 
 from skfwer import EmptySelectionWarning, SelectKFWER, scores
 
 rng = np.random.default_rng(0)
+Nominal = partial(SelectKFWER, pvalue_method="nominal")
 
 
 def labels(X, n_classes=2):
     return rng.permutation(X.shape[0]) % n_classes
 
 
-def anova(work, X, n_classes=2, rounds=7):
+def compare(work, peer, ours, X):
+    theirs, mine, one_pass = median_seconds(peer, ours, partial(np.sum, stored(X)))
+    times = (f"{1000 * t:.1f} ({t / one_pass:.1f})" for t in (theirs, mine))
+    row(work, *times, f"{theirs / mine:.2f}x")
+
+
+def stored(X):
+    return X.data if sparse.issparse(X) else np.asarray(X)
+
+
+def anova(work, X, n_classes=2):
     y = labels(X, n_classes)
-    fits = (partial(selector.fit, X, y) for selector in (SelectFwe(), SelectKFWER()))
-    compare(f"ANOVA, {work}", *fits, rounds=rounds)
+    fits = (partial(selector.fit, X, y) for selector in (SelectFwe(), Nominal()))
+    compare(f"ANOVA, {work}", *fits, X)
 
 
 def regression(work, X):
     y = rng.normal(size=X.shape[0])
-    peer = SelectFwe(feature_selection.f_regression)
-    ours = SelectKFWER(scores.f_regression)
-    compare(f"regression, {work}", partial(peer.fit, X, y), partial(ours.fit, X, y))
+    selectors = SelectFwe(feature_selection.f_regression), Nominal(scores.f_regression)
+    compare(f"regression, {work}", *(partial(s.fit, X, y) for s in selectors), X)
 
 
 def ranks(work, X):
     y = labels(X)
     peer = partial(stats.mannwhitneyu, X[y == 0], X[y == 1])
     compare(
-        f"ranks, {work}", peer, partial(SelectKFWER(scores.kruskal_classif).fit, X, y)
+        f"ranks, {work}", peer, partial(Nominal(scores.kruskal_classif).fit, X, y), X
     )
 
 
+def bare_loop(X, y):
+    """Only the kernel's three sums, over the same tiles and on as many threads."""
+
+    def add_up(panel):
+        totals = np.zeros((3, panel.shape[1]))
+        for start in range(0, len(X), 20):
+            tile = panel[start : start + 20]
+            totals[0] += np.einsum("ij,ij->j", tile, tile)
+            totals[1] += tile.sum(axis=0)
+            totals[2] += np.einsum("ij,i->j", tile, y[start : start + 20])
+        return totals
+
+    with ThreadPoolExecutor(cpu_count()) as pool:
+        return list(pool.map(add_up, np.hsplit(X, 4)))
+
+
+def overhead():
+    X, y = rng.normal(size=(1000, 50_000)), rng.normal(size=1000)
+    fit = partial(Nominal(scores.f_regression).fit, X, y)
+    loop, ours = median_seconds(partial(bare_loop, X, y), fit, rounds=31)
+    print(f"A regression fit takes {ours / loop:.2f} times a bare loop of its sums.")
+
+
 def speed():
-    header("Work", "Peer, ms", "skfwer, ms", "Speed-up")
+    header("Work", "Peer, ms (sums)", "skfwer, ms (sums)", "Speed-up")
     X = rng.normal(size=(1000, 50_000))
     S = sparse.random(20_000, 100_000, density=0.005, format="csr", random_state=rng)
     anova("1,000 x 50,000", X)
@@ -67,7 +105,7 @@ def speed():
 def memory():
     X = rng.normal(size=(1000, 50_000))
     header("ANOVA, 1,000 x 50,000", "Extra memory, as a share of X")
-    for selector in (SelectFwe(), SelectKFWER()):
+    for selector in (SelectFwe(), Nominal()):
         peak = peak_bytes(partial(selector.fit, X, labels(X)))
         row(type(selector).__name__, f"{peak / X.nbytes:.1%}")
 
@@ -75,7 +113,7 @@ def memory():
 def scaling():
     shapes = [(1000, 20_000), (10_000, 20_000), (1000, 200_000)]
     data = [rng.random(shape) for shape in shapes]
-    fits = (partial(SelectKFWER().fit, X, labels(X)) for X in data)
+    fits = (partial(Nominal().fit, X, labels(X)) for X in data)
     seconds = median_seconds(*fits)
     header("ANOVA", "Time, relative to the first")
     for (n_rows, n_columns), taken in zip(shapes, seconds, strict=True):
@@ -86,6 +124,6 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", EmptySelectionWarning)
     warnings.simplefilter("ignore", RuntimeWarning)  # the peer's, on float32
     describe_machine()
-    for table in (speed, memory, scaling):
+    for table in (speed, overhead, memory, scaling):
         table()
         print()

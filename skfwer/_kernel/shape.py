@@ -5,7 +5,7 @@ from scipy import sparse
 
 from skfwer._data.blocks import map_whole_columns
 from skfwer._data.matrix import Matrix
-from skfwer._data.spans import spans
+from skfwer._data.spans import BLOCK_ELEMENTS, spans
 from skfwer._kernel.measure import measure_columns
 from skfwer._kernel.moments import Moments, ratio
 from skfwer._utils.threads import thread_map
@@ -33,16 +33,7 @@ def concentration(X: Matrix, moments: Moments | None = None) -> np.ndarray:
 def extremes(X: Matrix) -> tuple[np.ndarray, np.ndarray]:
     """Return each column's least and greatest value, or 0 if it is all NaN."""
     if sparse.issparse(X):
-        X = X.tocsc()
-        n_stored = np.diff(X.indptr)
-        ends, used = (
-            np.tile(np.where(n_stored < X.shape[0], 0, np.nan), (2, 1)),
-            n_stored > 0,
-        )
-        for end, extreme in zip(ends, (np.fmin, np.fmax), strict=True):
-            end[used] = extreme(
-                end[used], extreme.reduceat(X.data, X.indptr[:-1][used])
-            )
+        ends = _csr_extremes(X) if X.format == "csr" else _csc_extremes(X)
     else:
         panels = thread_map(
             lambda at: np.array(
@@ -54,3 +45,31 @@ def extremes(X: Matrix) -> tuple[np.ndarray, np.ndarray]:
         ends = np.hstack(list(panels))
     low, high = np.where(np.isnan(ends), 0, ends)
     return low, high
+
+
+def _csc_extremes(X: Matrix) -> np.ndarray:
+    n_stored = np.diff(X.indptr)
+    used = n_stored > 0
+    ends = np.tile(np.where(n_stored < X.shape[0], 0, np.nan), (2, 1))
+    for end, extreme in zip(ends, (np.fmin, np.fmax), strict=True):
+        end[used] = extreme(end[used], extreme.reduceat(X.data, X.indptr[:-1][used]))
+    return ends
+
+
+def _csr_extremes(X: Matrix) -> np.ndarray:
+    """Go through the values as they lie, which is far faster than converting X."""
+    ends = np.zeros((2, X.shape[1]))
+    for at in spans(X.nnz, BLOCK_ELEMENTS):
+        columns, values = (
+            X.indices[at].astype(np.intp),
+            X.data[at].astype(float, copy=False),
+        )
+        np.fmax.at(ends[1], columns, values)
+        if not values.min() >= 0:
+            np.fmin.at(ends[0], columns, values)
+    # Only a column that every row stores need not reach 0.
+    rows = X[np.argsort(np.diff(X.indptr))[:16]]
+    maybe_full = np.flatnonzero(np.bincount(rows.indices) == rows.shape[0])
+    if len(maybe_full):
+        ends[:, maybe_full] = _csc_extremes(X[:, maybe_full].tocsc())
+    return ends

@@ -15,6 +15,7 @@ from skfwer._kernel.shape import concentration
 
 _USUAL_ALPHA = 0.05
 _SAMPLE_VALUES = 2**21
+_SMALL = 2**18
 
 
 class Null(Protocol):
@@ -57,12 +58,15 @@ def _sample(
     """Return ascending columns, and the number that each stands for."""
     n_rows, s = X.shape
     # Few rows make the columns differ most, and many make them dear.
-    size = int(np.clip(2**15 // n_rows, 256, 1024))
+    size = int(np.clip(10_000 // n_rows, 256, 1024))
     size = max(min(size, _SAMPLE_VALUES // n_rows, 2**15 // null.cells), 24)
     if s <= size:
         return np.arange(s), np.ones(s)
-    # Could one column that the sample misses add a tenth to the estimate?
-    if null.chance_below(_rare_columns(n_rows), level).max() < level * size / 10:
+    # On a large X, spare the pass over it if no column could add a tenth to the estimate.
+    if (
+        n_rows * s > _SMALL
+        and null.chance_below(_rare_columns(n_rows), level).max() < level * size / 10
+    ):
         return np.sort(np.random.RandomState(0).choice(s, size, False)), np.ones(size)
 
     shapes = (

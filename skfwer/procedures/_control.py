@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from skfwer._utils.exports import exported_from
 from skfwer._utils.parameters import check_choice
+from skfwer.procedures._constants import BetaQuantile, Linear
 from skfwer.procedures._rates import FDP, KFWER, ErrorRate, promise
 from skfwer.procedures._result import ControlResult
 
@@ -115,11 +116,9 @@ def step_down(pvalues: np.ndarray, rate: ErrorRate, method: str) -> ControlResul
         )
     check_choice("method", method, rate.methods)
     constants = rate.constants(method, len(pvalues))
-    order = np.argsort(pvalues)  # NaN sorts last, and stays NaN below
-    ordered = pvalues[order]
     with np.errstate(under="ignore"):
-        levels = constants.levels(ordered)
         critical = constants.critical_values(rate.alpha)
+        order, ordered, levels = _ranked(pvalues, constants, critical)
 
     # p <= c and level <= alpha are one test, rounded in two ways: either passes.
     split = np.flatnonzero((ordered <= critical) != (levels <= rate.alpha))
@@ -130,6 +129,32 @@ def step_down(pvalues: np.ndarray, rate: ErrorRate, method: str) -> ControlResul
     adjusted = np.minimum(np.maximum.accumulate(levels, out=levels), 1, out=levels)
     sentence = promise(rate, rate.methods[method].assumption)
     return ControlResult._from_ranks(order, adjusted, critical, rate.alpha, sentence)
+
+
+def _ranked(
+    pvalues: np.ndarray, constants: Linear | BetaQuantile, critical: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the order, the p-values in it, and their levels. NaN comes last, and stays NaN.
+
+    No rank matters after one whose level is 1, so large p-values need no sorting as a rule.
+    """
+    cut = max(1.01 * critical.max(initial=0), 0.01)
+    small = np.flatnonzero(pvalues <= cut)
+    if 0 < len(small) < len(pvalues) / 2:
+        order = np.concatenate(
+            [
+                small[np.argsort(pvalues[small])],
+                np.flatnonzero(pvalues > cut),
+                np.flatnonzero(np.isnan(pvalues)),
+            ]
+        )
+        ordered = pvalues[order]
+        levels = constants.levels(ordered)
+        if levels[np.searchsorted(ordered[: len(small)], ordered[len(small) - 1])] >= 1:
+            return order, ordered, levels
+    order = np.argsort(pvalues)
+    ordered = pvalues[order]
+    return order, ordered, constants.levels(ordered)
 
 
 def _check_pvalues(pvalues: Any) -> np.ndarray:

@@ -251,3 +251,23 @@ def test_the_result_is_frozen_and_states_its_promise():
     assert "independent" in str(result)
     with pytest.raises(dataclasses.FrozenInstanceError):
         result.rejected = None
+
+
+@every_procedure
+@pytest.mark.parametrize("decimals", [2, 16])
+def test_large_pvalues_need_no_sorting(control, decimals, rng, monkeypatch):
+    pvalues = np.r_[rng.random(3000), rng.random(50) ** 9, np.nan, np.nan].round(
+        decimals
+    )
+    found = control(rng.permutation(pvalues))
+
+    def sorting_all(pvalues, constants, critical):
+        return np.argsort(pvalues), np.sort(pvalues), constants.levels(np.sort(pvalues))
+
+    monkeypatch.setattr("skfwer.procedures._control._ranked", sorting_all)
+    expected = control(pvalues)
+    assert found.rejected.any()
+    assert_array_equal(
+        np.sort(found.adjusted_pvalues), np.sort(expected.adjusted_pvalues)
+    )
+    assert_array_equal(found.critical_values, expected.critical_values)

@@ -5,7 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse, stats
 
-from skfwer.scores import _fisher, contingency_classif, fisher_classif
+from skfwer._tails import hypergeometric
+from skfwer.scores import contingency_classif, fisher_classif
 from tests.scores.references import ON_TABLES, assert_scores, reference
 
 
@@ -65,9 +66,9 @@ def test_fisher_on_any_table(cells):
 
 
 def test_fisher_computes_a_repeated_table_once(monkeypatch, rng):
-    calls, compute = [], _fisher._log_pvalues
+    calls, compute = [], hypergeometric._log_pvalues
     monkeypatch.setattr(
-        _fisher, "_log_pvalues", lambda *a: calls.append(a) or compute(*a)
+        hypergeometric, "_log_pvalues", lambda *a: calls.append(a) or compute(*a)
     )
     two_columns = np.arange(60)[:, None] < [10, 25]
     fisher_classif(np.tile(two_columns, 5000), rng.permutation(60) % 2)
