@@ -1,7 +1,7 @@
 """Feature selectors for scikit-learn that keep a promise about their mistakes."""
 
 from skfwer._audit import audit_error_rate
-from skfwer._display import SelectionDisplay
+from skfwer._display.display import SelectionDisplay
 from skfwer._selectors.bound import UselessBound
 from skfwer._selectors.fdp import SelectFDP
 from skfwer._selectors.kfwer import SelectKFWER

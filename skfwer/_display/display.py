@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from skfwer._display.curves import plot_bound, plot_path, plot_pvalues
 from skfwer._selectors.base import BaseSelector
 from skfwer._selectors.bound import UselessBound
 from skfwer._selectors.outcome import best_first
@@ -14,9 +15,6 @@ from skfwer._utils.extras import import_extra
 from skfwer._utils.parameters import check_choice, check_integer
 from skfwer.procedures._bounds import surely_useful
 
-_MOST_POINTS = 2000
-_LONGEST_NAME = 28
-_NAME_SPACING = 10  # points
 _CURVE = "skfwer-curve"  # marks our lines on a shared axes
 
 
@@ -51,7 +49,7 @@ class SelectionDisplay:
     figure_ : matplotlib Figure
         Their figure.
     line_ : matplotlib Line2D
-        The p-values, or the path.
+        The p-values, the path or the bound.
 
     Examples
     --------
@@ -135,10 +133,9 @@ class SelectionDisplay:
         check_integer("n_labels", n_labels, minimum=0)
         fitted = selector._fitted_with
         if isinstance(selector, UselessBound):
-            order, adjusted, critical = (
+            order, (adjusted, critical) = (
                 np.argsort(selector.pvalues_),
-                np.empty(0),
-                np.empty(0),
+                np.empty((2, 0)),
             )
             # Ties share a step, so their order does not matter.
             useful = surely_useful(selector._steps[order])
@@ -182,12 +179,17 @@ class SelectionDisplay:
         )
         label = f"{self.name}: {count}".replace("$", r"\$")
         style = {"label": label, "gid": _CURVE} | line_kwargs
+        names = self.top_names if first else ()
         if useful is not None:
-            self._plot_bound(useful, style, with_names=first)
+            self.line_ = plot_bound(ax, useful, names, style)
         elif kind == "path":
-            self._plot_path(n_rejected, style)
+            self.line_ = plot_path(
+                ax, self.adjusted_pvalues, self.alpha, n_rejected, style
+            )
         else:
-            self._plot_pvalues(n_rejected, style, with_names=first)
+            self.line_ = plot_pvalues(
+                ax, self.pvalues, self.critical_values, n_rejected, names, style
+            )
 
         promises = [] if first else ax.get_title().split("\n")
         ax.set_title(
@@ -195,136 +197,3 @@ class SelectionDisplay:
         )
         ax.legend(loc="best", fontsize="small")
         return self
-
-    def _plot_pvalues(
-        self, n_rejected: int, style: dict[str, Any], *, with_names: bool
-    ) -> None:
-        ax = self.ax_
-        ranks = _thinned(len(self.pvalues), keep=n_rejected)
-        critical = self.critical_values[ranks - 1]
-        # A log axis has no 0, so such p-values stand just below all else.
-        positive = np.r_[self.pvalues[self.pvalues > 0][:1], critical[critical > 0], 1]
-        floor = max(positive.min() / 100, 1e-300)
-        # So do those that would squash the thresholds against the top.
-        strictest = np.r_[critical[critical > 0], 1e-4].min()
-        if clipped := floor < strictest**5.5:
-            floor = 10 ** np.floor(4 * np.log10(strictest))
-        heights = np.maximum(self.pvalues[ranks - 1], floor)
-        dots = {"marker": ".", "linestyle": "none", "markersize": 4}
-        (self.line_,) = ax.plot(ranks, heights, **_with_defaults(style, dots))
-        color = self.line_.get_color()
-        ax.plot(
-            ranks, np.where(critical > 0, critical, np.nan), "--", color=color, lw=1
-        )
-        if n_rejected:
-            ax.axvline(n_rejected + 0.5, color=color, linestyle=":", linewidth=1.2)
-        at_floor = self.pvalues[ranks - 1] < floor
-        if at_floor.any():
-            label = f"p < {floor:g}" if clipped or floor == 1e-300 else "p = 0"
-            ax.plot(
-                ranks[at_floor], heights[at_floor], "v", color=color, ms=5, label=label
-            )
-        ax.set(xscale="log", yscale="log", ylabel="p-value (dashed: critical value)")
-        ax.set_xlabel("rank (dotted: end of the selection)")
-        ax.autoscale(axis="y")
-        ax.set_ylim(top=min(ax.get_ylim()[1], 5))  # no ticks above p = 1
-        if with_names:
-            self._name_points(heights[: len(self.top_names)])
-
-    def _name_points(self, heights: np.ndarray) -> None:
-        """Stand each name on its point, moved right where it would touch the last."""
-        ax, last = self.ax_, -np.inf
-        middle = np.log(ax.get_ylim()).mean()
-        ax.get_xlim()  # settles the transform
-        for index in np.flatnonzero(~np.isnan(heights)).tolist():
-            name, point = self.top_names[index], (index + 1, heights[index])
-            own = ax.transData.transform(point)[0] * 72 / ax.figure.dpi
-            last = max(own, last + _NAME_SPACING)
-            up = np.log(heights[index]) < middle
-            ax.annotate(
-                _shortened(name),
-                point,
-                xytext=(last - own, 12 if up else -12),
-                textcoords="offset points",
-                rotation=90,
-                ha="center",
-                va="bottom" if up else "top",
-                fontsize=8,
-                parse_math=False,
-                bbox={"color": "white", "alpha": 0.7, "pad": 0},
-                arrowprops={
-                    "arrowstyle": "-",
-                    "color": "0.6",
-                    "lw": 0.6,
-                    "relpos": (0.5, not up),
-                },
-            )
-
-    def _plot_bound(
-        self, useful: np.ndarray, style: dict[str, Any], *, with_names: bool
-    ) -> None:
-        ax = self.ax_
-        # Soon after its last rise the curve has nothing more to show.
-        end = min(max(int(1.3 * (useful.argmax() + 1)), 10), len(useful))
-        lengths = _thinned(end, keep=int(useful.argmax()))
-        (self.line_,) = ax.plot(lengths, useful[lengths - 1], **style)
-        top = max(useful[-1], 1)
-        ax.plot([0, top], [0, top], ":", color="0.5", lw=1)
-        ax.set_xlabel("number of best features (dotted: all useful)")
-        ax.set_ylabel("surely useful among them")
-        if with_names and self.top_names:
-            listed = ", ".join(map(_shortened, self.top_names))
-            ax.text(
-                0.01,
-                0.99,
-                f"Best: {listed}",
-                transform=ax.transAxes,
-                va="top",
-                fontsize=8,
-                parse_math=False,
-                wrap=True,
-            )
-
-    def _plot_path(self, n_rejected: int, style: dict[str, Any]) -> None:
-        from matplotlib.ticker import MaxNLocator
-
-        ax = self.ax_
-        adjusted = np.sort(self.adjusted_pvalues)
-        low, high = min(1e-4, self.alpha / 10), max(0.5, self.alpha)
-        steps = adjusted[(adjusted > low) & (adjusted < high)]
-        if len(steps) > _MOST_POINTS:
-            steps = np.geomspace(low, high, _MOST_POINTS)
-        alphas = np.unique(np.r_[low, steps, self.alpha, high])
-        counts = np.searchsorted(adjusted, alphas, side="right")
-        line_style = _with_defaults(style, {"drawstyle": "steps-post"})
-        (self.line_,) = ax.plot(alphas, counts, **line_style)
-        ax.plot(self.alpha, n_rejected, "o", color=self.line_.get_color())
-        ax.set(
-            xscale="log", xlabel="alpha (dot: as fitted)", ylabel="features selected"
-        )
-        if ax.get_yscale() == "linear":
-            most = max(ax.dataLim.y1, 1)
-            ax.set_ylim(-0.02 * most, 1.05 * most)
-        if isinstance(locator := ax.yaxis.get_major_locator(), MaxNLocator):
-            locator.set_params(integer=True)
-
-
-def _shortened(name: str) -> str:
-    return name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 1]}…"
-
-
-def _thinned(s: int, keep: int) -> np.ndarray:
-    """Return ranks that a log axis cannot tell from all, with both sides of the cut."""
-    spaced = (
-        np.geomspace(1, s, _MOST_POINTS).round()
-        if s > _MOST_POINTS
-        else np.arange(s) + 1
-    )
-    return np.unique(np.r_[spaced, keep, keep + 1].clip(1, s)).astype(int)
-
-
-def _with_defaults(style: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
-    from matplotlib.cbook import normalize_kwargs
-    from matplotlib.lines import Line2D
-
-    return defaults | normalize_kwargs(style, Line2D)
