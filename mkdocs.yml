@@ -7,10 +7,12 @@ validation:
   anchors: warn
 nav:
   - Choosing: index.md
+  - Study designs: designs.md
   - Pitfalls: pitfalls.md
   - Methods: methods.md
   - Writing a score function: score-functions.md
   - Large data: large-data.md
+  - Recipes: recipes.md
   - Figures: figures.md
   - API reference: api.md
   - Contributing: contributing.md

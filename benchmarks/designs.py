@@ -1,11 +1,9 @@
 """Simulated data sets whose first `N_TRUE` columns are the true features."""
 
-import os
 from functools import cache, partial
-from pathlib import Path
 
 import numpy as np
-import pandas as pd
+import real_data
 
 N_FEATURES, N_TRUE = 1000, 100
 BALANCED, UNBALANCED = np.arange(60) < 30, np.arange(200) < 20
@@ -25,16 +23,10 @@ def factor_model(rng, rho, n_factors=1, mixed_signs=False):
     return planted(X, BALANCED, 1)
 
 
-def read_golub():
-    table = pd.read_csv(Path(os.environ["SKFWER_DATA"], "data", "golub.csv"))
-    return table.drop(columns="class"), table["class"]
-
-
 @cache
 def golub_residuals():
-    table, labels = read_golub()
-    y = (labels == "AML").to_numpy()
-    X = table.to_numpy(copy=True)
+    X, y = real_data.golub()
+    X = X.copy()
     for rows in (y, ~y):
         X[rows] -= X[rows].mean(axis=0)
     return X / X.std(axis=0), y

@@ -1,120 +1,167 @@
-"""The realised error rate and power of every method: one table and one figure."""
+"""How often each promise breaks, and what is found: one table for each kind of data."""
 
 import argparse
-import os
 import warnings
+from functools import partial
 
+import designs
 import matplotlib.pyplot as plt
 import numpy as np
-from designs import DESIGNS, N_TRUE
+import studies
 from joblib import Parallel, delayed
+from real_data import REAL
 from scipy.stats import binomtest
+from sklearn import feature_selection
 from sklearn.feature_selection import SelectFdr, SelectFwe
 from timing import header, row
 
-from skfwer import SelectFDP, SelectKFWER
-from skfwer.scores import kruskal_classif, welch_classif
+from skfwer import SelectFDP, SelectKFWER, fdp_control, kfwer_control, scores
 
 ALPHA, GAMMA = 0.05, 0.1
-KFWER_METHODS = ["single-step", "stepdown", "guo-romano", "permutation"]
-FDP_METHODS = [
-    "stepdown-harmonic",
-    "romano-shaikh",
-    "stepdown",
-    "guo-romano",
-    "permutation",
-]
-# Each selector, with the k that it is judged by, or None to judge it by its FDP.
-CONTENDERS = {
-    "k=1, SelectFwe": (SelectFwe(), 1),
-    **{f"k=1, {m}": (SelectKFWER(method=m), 1) for m in ("stepdown", "permutation")},
-    "k=1, stepdown with Welch": (SelectKFWER(welch_classif), 1),
-    "k=1, stepdown with ranks": (SelectKFWER(kruskal_classif), 1),
-    **{f"k=10, {m}": (SelectKFWER(k=10, method=m), 10) for m in KFWER_METHODS},
-    **{f"FDP, SelectFdr at {q}": (SelectFdr(alpha=q), None) for q in (ALPHA, GAMMA)},
-    **{f"FDP, {m}": (SelectFDP(gamma=GAMMA, method=m), None) for m in FDP_METHODS},
-}
 
 
-def simulate(design, runs):
-    """Return, for each contender, its error rate, the 95% interval, and its power."""
+def mask(selector, X, y, **design):
+    return selector.fit(X, y, **design).get_support()
+
+
+# Each of these yields, for one run: a name, the selection, and the k that judges it. With
+# None for k, its FDP does.
+def on_real_data(name, rng, shuffled=True):
+    X, y = REAL[name]()
+    y = rng.permutation(y) if shuffled else y
+    score = "f_regression" if y.dtype == float else "f_classif"
+    theirs, ours = getattr(feature_selection, score), getattr(scores, score)
+    yield "`SelectFwe`", mask(SelectFwe(theirs), X, y), 1
+    default = SelectKFWER(ours).fit(X, y)
+    yield "`SelectKFWER()`", default.get_support(), 1
+    yield "k = 10", kfwer_control(default.pvalues_, k=10).rejected, 10
+    yield "`SelectFDP()`", fdp_control(default.pvalues_).rejected, None
+
+
+def on_simulated_data(name, rng):
+    X, y = designs.DESIGNS[name](rng)
+    shuffling = {"method": "permutation", "random_state": rng}
+    # The methods share their p-values, so one fit serves them all.
+    pvalues = SelectKFWER().fit(X, y).pvalues_
+    yield "k=1, `SelectFwe`", mask(SelectFwe(), X, y), 1
+    yield "k=1, **default**", kfwer_control(pvalues).rejected, 1
+    yield "k=1, permutation", mask(SelectKFWER(**shuffling), X, y), 1
+    yield "k=1, Welch", mask(SelectKFWER(scores.welch_classif), X, y), 1
+    yield "k=1, ranks", mask(SelectKFWER(scores.kruskal_classif), X, y), 1
+    yield "k=10, **default**", kfwer_control(pvalues, k=10).rejected, 10
+    for method in ("single-step", "guo-romano"):
+        yield (
+            f"k=10, {method}",
+            kfwer_control(pvalues, k=10, method=method).rejected,
+            10,
+        )
+    yield "k=10, permutation", mask(SelectKFWER(k=10, **shuffling), X, y), 10
+    yield "FDP, **default**", fdp_control(pvalues).rejected, None
+    for method in ("stepdown-harmonic", "romano-shaikh", "guo-romano"):
+        yield f"FDP, {method}", fdp_control(pvalues, method=method).rejected, None
+    yield "FDP, permutation", mask(SelectFDP(**shuffling), X, y), None
+    yield "`SelectFdr(alpha=0.1)`", mask(SelectFdr(alpha=GAMMA), X, y), None
+
+
+def on_studies(name, rng):
+    X, y, design = studies.STUDIES[name](rng)
+    score = scores.f_regression if "numeric y" in name else scores.f_classif
+    shuffling = SelectKFWER(score, method="permutation", random_state=rng)
+    yield "Without the argument", mask(SelectKFWER(score), X, y), 1
+    yield "With it, default", mask(SelectKFWER(score), X, y, **design), 1
+    yield "With it, permutation", mask(shuffling, X, y, **design), 1
+
+
+def simulate(run, n_true, runs, seed):
+    """Return, by contender, percentages: failed runs, their 95% interval, and true found."""
     warnings.simplefilter("ignore")
-    rng = np.random.default_rng(list(DESIGNS).index(design))
-    failures, found = np.zeros((2, len(CONTENDERS)), dtype=int)
+    rng, counts = np.random.default_rng(seed), {}
     for _ in range(runs):
-        X, y = DESIGNS[design](rng)
-        for number, (selector, k) in enumerate(CONTENDERS.values()):
-            if hasattr(selector, "random_state"):
-                selector.set_params(random_state=rng)
-            selected = selector.fit(X, y).get_support()
-            n_false = selected[N_TRUE:].sum()
-            failures[number] += n_false >= k if k else n_false > GAMMA * selected.sum()
-            found[number] += selected[:N_TRUE].sum()
-    intervals = [binomtest(n, runs).proportion_ci() for n in failures]
-    return 100 * np.c_[failures / runs, intervals, found / runs / N_TRUE]
+        for name, selected, k in run(rng):
+            n_false = selected[n_true:].sum()
+            failed = n_false >= k if k else n_false > GAMMA * selected.sum()
+            counts[name] = counts.get(name, 0) + np.array(
+                [failed, selected[:n_true].sum()]
+            )
+    return {
+        name: 100
+        * np.r_[
+            failed / runs,
+            binomtest(failed, runs).proportion_ci(),
+            found / runs / max(n_true, 1),
+        ]
+        for name, (failed, found) in counts.items()
+    }
 
 
-def cell(rate, low, high, power):
-    shown = f"**{rate:.1f}**" if low > 100 * ALPHA else f"{rate:.1f}"
-    return f"{shown} ({low:.1f}-{high:.1f})<br>{power:.0f}"
-
-
-def print_table(results):
-    header("Promise, method", *results)
-    for number, name in enumerate(CONTENDERS):
-        row(name, *(cell(*result[number]) for result in results.values()))
-
-
-def draw(results, path):
-    figure, axes = plt.subplots(
-        2,
-        len(results),
-        figsize=(13, 8.2),
-        sharey=True,
-        sharex="row",
-        layout="constrained",
+def simulate_all(run, names, n_true, runs):
+    jobs = (
+        delayed(simulate)(partial(run, name), n_true, runs, seed)
+        for seed, name in enumerate(names)
     )
-    promises = [name.split(",")[0] for name in CONTENDERS]
-    places = np.cumsum(
-        [1 + 0.7 * (a != b) for a, b in zip(promises, [None, *promises], strict=False)]
+    return dict(zip(names, Parallel(-1)(jobs), strict=True))
+
+
+def cell(contender, rate, low, high, found):
+    broken = low > 100 * ALPHA and "SelectFdr" not in contender  # it promises no FDP
+    shown = f"**{rate:.1f}**" if broken else f"{rate:.1f}"
+    return f"{shown} ({low:.1f}-{high:.1f})<br>{found:.0f}"
+
+
+def print_table(results, transposed=False):
+    contenders = list(next(iter(results.values())))
+    cells = np.array(
+        [[cell(c, *found[c]) for c in contenders] for found in results.values()]
     )
-    for (design, result), (top, bottom) in zip(results.items(), axes.T, strict=True):
-        rate, low, high, power = result.T
-        colors = np.where(low > 100 * ALPHA, "#d1342b", "#1f6fb2")
-        top.axvline(100 * ALPHA, color="0.3", linewidth=0.8)
-        top.hlines(places, low, high, colors=colors)
-        top.scatter(rate, places, c=colors, s=16, clip_on=False, zorder=3)
-        top.set_xscale("symlog", linthresh=10, linscale=1.3)
-        top.set_xticks([0, 5, 10, 100], ["0", "5", "10", "100"])
-        top.set_xlim(0, 100)
-        top.set_title(design, fontsize=10)
-        bottom.barh(places, power, color=colors)
-        bottom.set(xlim=(0, 100), xticks=[0, 50, 100])
-        for ax in (top, bottom):
-            ax.spines[["top", "right"]].set_visible(False)
-            ax.grid(axis="y", color="0.92")
-            ax.set_axisbelow(True)
-            ax.tick_params(labelsize=9)
-    axes[0, 0].set_yticks(places, list(CONTENDERS))
-    axes[0, 0].invert_yaxis()
-    axes[0, 0].set_ylabel("Runs that failed, %", weight="bold")
-    axes[1, 0].set_ylabel("True features found, %", weight="bold")
-    figure.suptitle("5% of runs may fail. Red: the whole 95% interval lies above that.")
-    figure.savefig(path, dpi=100)
+    rows, columns = (contenders, results) if transposed else (results, contenders)
+    header("", *columns)
+    for name, line in zip(rows, cells.T if transposed else cells, strict=True):
+        row(name, *line)
+
+
+def draw(results, runs, path):
+    figure, ax = plt.subplots(figsize=(7.5, 3.8), layout="constrained")
+    places = np.arange(len(results))
+    for shift, name, label, color in [
+        (-0.2, "`SelectFwe`", "scikit-learn: SelectFwe()", "#d9822b"),
+        (0.2, "`SelectKFWER()`", "skfwer: SelectKFWER()", "#1f6fb2"),
+    ]:
+        rates = [found[name][0] for found in results.values()]
+        ax.barh(places + shift, rates, 0.38, color=color, label=label)
+        for place, rate in zip(places + shift, rates, strict=True):
+            ax.text(max(rate, 5) + 1, place, f"{rate:.1f}%", va="center", color=color)
+    ax.axvline(
+        100 * ALPHA, color="0.2", linestyle="--", linewidth=1, label="promised: 5%"
+    )
+    ax.set_yticks(places, list(results))
+    ax.invert_yaxis()
+    ax.set(xlim=(0, 110), xlabel=f"% of {runs:,} runs with shuffled labels")
+    ax.set_title("How often is a useless feature selected?", weight="bold")
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.legend(frameon=False, loc="lower right")
+    figure.savefig(path, dpi=110)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=2000)
-    parser.add_argument("--figure", default="evidence.png")
-    arguments = parser.parse_args()
-    designs = list(DESIGNS)
-    if not os.environ.get("SKFWER_DATA"):
-        print("Golub is left out, since SKFWER_DATA is not set.\n")
-        designs.remove("Golub")
-    tables = Parallel(-1)(
-        delayed(simulate)(design, arguments.runs) for design in designs
-    )
-    results = dict(zip(designs, tables, strict=True))
-    print_table(results)
-    draw(results, arguments.figure)
+    parser.add_argument("data", choices=["real", "simulated", "studies"])
+    parser.add_argument("--runs", type=int, default=1000)
+    parser.add_argument("--figure", default="evidence.png", help="drawn for real data")
+    options = parser.parse_args()
+    warnings.simplefilter("ignore")
+    if options.data == "real":
+        results = simulate_all(on_real_data, REAL, 0, options.runs)
+        for name, found in results.items():
+            for contender, selected, _ in on_real_data(name, None, shuffled=False):
+                found[contender][-1] = selected.sum()
+        print_table(results)
+        draw(results, options.runs, options.figure)
+    elif options.data == "simulated":
+        results = simulate_all(
+            on_simulated_data, designs.DESIGNS, designs.N_TRUE, options.runs
+        )
+        print_table(results, transposed=True)
+    else:
+        print_table(
+            simulate_all(on_studies, studies.STUDIES, studies.N_TRUE, options.runs)
+        )

@@ -11,7 +11,4 @@ X[y, :10] += 5  # ten true features
 for method in ("nominal", "auto"):
     selector = SelectKFWER(pvalue_method=method)
     print(f"{method} selects {selector.fit(X, y).get_support(indices=True)}")
-    print(
-        audit_error_rate(selector, X, y, random_state=0),
-        end="\n\n",
-    )
+    print(audit_error_rate(selector, X, y, random_state=0), end="\n\n")

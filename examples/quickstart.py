@@ -10,7 +10,7 @@ X = np.hstack([X, np.random.default_rng(0).normal(size=(len(X), 5000))])
 
 for selector in (
     SelectKFWER(k=1, alpha=0.05),
-    SelectFDP(gamma=0.1, alpha=0.05, method="permutation", random_state=0),
+    SelectFDP(gamma=0.1, alpha=0.05),
 ):
     selected = selector.fit(X, y).get_support()
     print(

@@ -5,7 +5,6 @@ from sklearn.feature_extraction.text import CountVectorizer
 from sklearn.pipeline import make_pipeline
 
 from skfwer import SelectFDP
-from skfwer.scores import fisher_classif
 
 rng = np.random.default_rng(0)
 topical = {"sport": ["goal", "league", "referee"], "food": ["oven", "garlic", "simmer"]}
@@ -15,7 +14,8 @@ documents = [
     for topic in topics
 ]
 
-# Most words are rare, which misleads the F and chi-squared tests but not Fisher's.
-pipeline = make_pipeline(CountVectorizer(binary=True), SelectFDP(fisher_classif))
+# Most words are rare, which misleads the F test. The selector notices, and corrects it.
+pipeline = make_pipeline(CountVectorizer(), SelectFDP())
 pipeline.fit(documents, topics)
 print(f"Of {pipeline[-1].n_features_in_:,} words:", *pipeline.get_feature_names_out())
+print(pipeline[-1].guarantee_)

@@ -3,6 +3,7 @@
 import re
 import subprocess
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -17,11 +18,13 @@ PAGES = [
 ]
 PRINTS = {
     "quickstart": "25 real and 0 noise",
-    "grid_search": "worst concave points",
+    "grid_search": "At most 0 of the",
     "custom_score": "[0 1 2]\n[0 1 2]",
     "audit_skewed_data": "not compatible",
     "sparse_text": "garlic goal league oven referee simmer",
-    "dask_array": "[0 1 2 3 4]",
+    "mixed_frame": "Selected: area age district\n",
+    "groups_and_covariates": "covariates: 5 true, 0 false",
+    "survival": "Alone: [0 1 2]\nBeyond age: [0 1]",
 }
 
 
@@ -36,6 +39,8 @@ def test_examples(script, tmp_path):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_python_blocks(page, tmp_path, monkeypatch, capsys):
+    if page.stem == "recipes" and not all(map(find_spec, ["anndata", "imblearn"])):
+        pytest.skip("the recipes need anndata and imbalanced-learn")
     monkeypatch.chdir(tmp_path)
     text, namespace = page.read_text(encoding="utf-8"), {}
     blocks = BLOCK.findall(text)

@@ -21,7 +21,10 @@ def load(name):
     return pickle.loads((STORED / f"{name}.pickle").read_bytes())
 
 
-@pytest.mark.parametrize(("name", "count"), [("0.1.0", 11), ("0.1.0-methods", 10)])
+@pytest.mark.parametrize(
+    ("name", "count"),
+    [("0.1.0", 11), ("0.1.0-methods", 10), ("0.2.0", 12), ("0.2.0-methods", 10)],
+)
 def test_stored_selectors_still_work(name, count):
     values, names, y, selectors = load(name)
     X = pd.DataFrame(values, columns=names)
@@ -37,6 +40,11 @@ def test_stored_selectors_still_work(name, count):
         assert type(stored.transform(X)) is type(fresh.transform(X))
         assert_array_equal(stored.transform(X), fresh.transform(X))
         pd.testing.assert_frame_equal(stored.summary(), fresh.summary())
+        effects = [s.summary(effects=True)["effect"] for s in (stored, fresh)]
+        if name.startswith("0.1.0"):
+            assert effects[0].isna().all()
+        else:
+            assert_allclose(*effects, atol=1e-12)
         plt.close(SelectionDisplay.from_estimator(stored).figure_)
         if hasattr(stored, "partial_fit"):
             twice = fresh.fit(pd.concat([X, X]), np.r_[y, y])
@@ -45,7 +53,25 @@ def test_stored_selectors_still_work(name, count):
             )
 
 
-@pytest.mark.parametrize("release", ["0.1.0"])
+def test_stored_designs_and_bounds_still_work():
+    cases = load("0.2.0-designs")
+    assert len(cases) == 7
+    for stored, columns, y, design in cases:
+        X = pd.DataFrame(columns)
+        fresh = clone(stored).fit(X, y, **design)
+        assert set(vars(stored)) == set(vars(fresh))
+        assert_allclose(stored.pvalues_, fresh.pvalues_, rtol=1e-6)
+        plt.close(SelectionDisplay.from_estimator(stored).figure_)
+        if hasattr(stored, "max_useless"):
+            assert stored.max_useless(["a", "b", "c"]) == 1
+        else:
+            assert stored.rejected_.any()
+            assert_array_equal(stored.transform(X), fresh.transform(X))
+            tables = (s.summary(effects=True) for s in (stored, fresh))
+            pd.testing.assert_frame_equal(*tables)
+
+
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
 def test_stored_results_still_work(release):
     stored = load(f"{release}-results")
     assert [str(result) for result, _ in stored] == [text for _, text in stored]

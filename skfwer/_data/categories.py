@@ -85,6 +85,5 @@ def _polars_codes(frame: Any) -> dict[int, np.ndarray]:
 def _pooled(codes: np.ndarray) -> np.ndarray:
     """Merge the rare levels into one. y has no say in it, so no test is biased."""
     rare = np.bincount(codes) < np.clip(len(codes) // 10, 2, _RAREST_LEVEL)
-    return np.unique(np.where(rare[codes], -1, codes.astype(int)), return_inverse=True)[
-        1
-    ]
+    merged = np.where(rare[codes], -1, codes.astype(int))
+    return np.unique(merged, return_inverse=True)[1]

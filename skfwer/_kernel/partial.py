@@ -68,9 +68,7 @@ class PartialFit(NamedTuple):
     df: np.ndarray  # of y
     df_residual: np.ndarray
     explained: np.ndarray  # by y, as a share of the column's variance
-    unexplained: (
-        np.ndarray
-    )  # by anything, likewise; both are 0 if the confounders fit all
+    unexplained: np.ndarray  # likewise; both are 0 if the confounders fit all
     coefficients: np.ndarray  # (n_columns, basis vectors of y), in any unit
 
 

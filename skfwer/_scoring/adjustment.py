@@ -91,9 +91,8 @@ class Adjustment:
         if self.exact:
             return bases
         left = self.confounders.remove(bases.reshape(-1, bases.shape[-1]).T)
-        return np.linalg.qr(left.T.reshape(bases.shape).transpose(1, 2, 0))[
-            0
-        ].transpose(2, 0, 1)
+        refitted = np.linalg.qr(left.T.reshape(bases.shape).transpose(1, 2, 0))[0]
+        return refitted.transpose(2, 0, 1)
 
     def null(self) -> Null:
         shared = self.confounders, self.y_basis, self.on_ranks

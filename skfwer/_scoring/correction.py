@@ -51,9 +51,8 @@ def choose_pvalues(
     if pvalue_method == "nominal" or test is None:
         return PValues(nominal)
     null, level = study.parts[0].scorer.null, checked_level(len(nominal))
-    if (
-        null is None and len(study.parts) == 1
-    ):  # an exact test's are permutation p-values
+    if null is None and len(study.parts) == 1:
+        # An exact test's are permutation p-values already.
         return PValues(nominal, "nominal" if pvalue_method == "auto" else "corrected")
     estimate = np.nan
     if pvalue_method == "auto":

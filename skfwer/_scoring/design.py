@@ -85,9 +85,8 @@ def _averaged(
             average_rows(values[:, None], cells)[:, 0] if varies else values[first]
         )
     for codes in covariates.factors:
-        if varies_within(
-            codes, cells
-        ):  # a group in several batches is in each by its share
+        if varies_within(codes, cells):
+            # A group in several batches is in each by its share.
             amounts.extend(average_rows(membership(codes).T, cells).toarray().T)
         else:
             factors.append(codes[first])

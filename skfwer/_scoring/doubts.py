@@ -76,9 +76,8 @@ def batch_is_in_doubt(
         return False
     if isinstance(target, Numbers) and np.ptp(target.values) == 0:
         return False
-    if isinstance(
-        target, Classes
-    ):  # the batch may hold one class, and its y is not used
+    if isinstance(target, Classes):
+        # The batch may hold one class, and its y is not used.
         target = Classes(np.arange(2), np.arange(X.shape[0]) % 2)
     null = test.null(target)
     assert null

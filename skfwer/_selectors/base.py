@@ -70,9 +70,10 @@ class BaseSelector(ColumnSelector):
         Parameters
         ----------
         X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
-            The features. X is never changed.
+            The features. With a built-in score, a frame may hold text and categories.
+            X is never changed.
         y : array-like of shape (n_samples,), default=None
-            Class labels or numbers, as `score_func` needs.
+            Class labels, numbers or (event, time), as `score_func` needs.
         groups : array-like of shape (n_samples,), default=None
             The independent unit of each row, such as its patient. Rows that share a group
             and a value of y are averaged. If y varies within groups, as in pairs, the test

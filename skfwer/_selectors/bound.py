@@ -51,7 +51,7 @@ class UselessBound(ScoringEstimator):
     random_state : int, RandomState, Generator or None, default=None
         Seeds the shuffles.
     n_jobs : int, default=None
-        Processes for shuffles that call the score function.
+        As in `SelectKFWER`.
     verbose : bool, default=False
         Show a progress bar for the shuffles. Needs tqdm.
 

@@ -47,8 +47,8 @@ class SelectKFWER(BaseSelector):
     random_state : int, RandomState, Generator or None, default=None
         Seeds the shuffles. An integer gives one result, whatever `n_jobs`.
     n_jobs : int, default=None
-        Processes for shuffles that call the score function. `f_classif`,
-        `f_regression` and the rank scores shuffle on threads instead.
+        Processes for shuffles that call a score function from elsewhere. Built-in
+        scores shuffle on threads instead, up to 65 classes.
     memory : path or joblib.Memory, default=None
         Caches the scores and, if `random_state` is an integer, the shuffles, so that a
         grid search over the threshold does not repeat them.
@@ -85,6 +85,7 @@ class SelectKFWER(BaseSelector):
     --------
     SelectFDP : Bound the proportion of useless features.
     kfwer_control : The same procedures on p-values.
+    UselessBound : Bound the useless features in a set chosen after seeing y.
     audit_error_rate : Check the promise on your own data.
 
     Examples

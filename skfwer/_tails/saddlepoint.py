@@ -176,9 +176,8 @@ def _skovgaard(
     tails, fitted = np.exp(-(w**2) / 2), np.flatnonzero(loss > enough)
     w, information, counts = w[fitted], information[fitted], counts[fitted]
     half = np.maximum(t * step / 2, 1e-300)
-    log_u = (np.log(t) + half + np.log(-np.expm1(-2 * half) / (2 * half)))[
-        fitted
-    ]  # sinh
+    log_sinhc = half + np.log(-np.expm1(-2 * half) / (2 * half))  # of sinh(half) / half
+    log_u = (np.log(t) + log_sinhc)[fitted]
     log_u += _half_log_ratio(information, counts, 0)
     smooth = special.ndtr(-w - (log_u - np.log(w)) / w)
     # Near the largest S, u goes to 0. Chernoff's bound holds there too.

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from skfwer._kernel.moments import Moments, ratio
+from skfwer._tails.welch import welch_terms
 
 _DRAWS = 2**13
 _MOST_STARTS = 6
@@ -40,15 +41,9 @@ def welch_inflation(sizes: tuple[int, ...], level: float) -> float:
     shape = n_classes, max(_DRAWS * 2 // n_classes, 256)
     squares, means = rng.chisquare(n - 1, shape), rng.normal(size=shape) / np.sqrt(n)
 
-    def between(weights: np.ndarray) -> np.ndarray:
-        centre = (weights * means).sum(axis=0) / weights.sum(axis=0)
-        return (weights * (means - centre) ** 2).sum(axis=0)
-
-    weights = n * (n - 1) / squares
-    imbalance = ((1 - weights / weights.sum(axis=0)) ** 2 / (n - 1)).sum(axis=0)
-    welch_df = (n_classes**2 - 1) / (3 * imbalance)
-    factor = between(weights) / (1 + 2 * (n_classes - 2) / (3 * welch_df))
-    factor /= between(n * df / squares.sum(axis=0))
+    between, within, _, welch_df = welch_terms(n, n * (n - 1) / squares, means)
+    pooled_between = welch_terms(n, n * df / squares.sum(axis=0), means)[0]
+    factor = between / within * welch_df / pooled_between
     knots = np.geomspace(welch_df.min(), welch_df.max(), 32)
     critical = np.log(1 / special.fdtri(knots, n_classes - 1, level))
     needed = np.exp(np.interp(-1 / welch_df, -1 / knots, critical)) / factor

@@ -102,16 +102,14 @@ class _Work:
             add_tile = partial(
                 self._add_tile, list(self._paths(scorer, X, panel, ranks)), rows
             )
-            share = (panel.stop - panel.start) / X.shape[1]
-            work = int(len(rows) * share * X.size / 16)
+            width = panel.stop - panel.start
+            work = len(rows) * width * X.size // X.shape[1] // 16
             tasks = list(zip(tiles, so_far, strict=True))
             with thread_map_with_blas(add_tile, tasks, work=work) as results:
                 for number, summaries in enumerate(results):
                     so_far[number] = summaries
                     if advance:
-                        advance(
-                            len(rows) / len(tiles) * share * X.shape[1] / self.shape[1]
-                        )
+                        advance(len(rows) / len(tiles) * width / self.shape[1])
         return so_far
 
     def _paths(

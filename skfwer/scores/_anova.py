@@ -53,9 +53,9 @@ def f_classif(X: Any, y: Any) -> Scores:
     Notes
     -----
     The p-values assume roughly normal features with one spread in all classes. With
-    unbalanced classes they are far too small when the small class has the larger
-    spread (use `welch_classif`), or when features are skewed or mostly zero (use
-    `kruskal_classif`, `fisher_classif` or `method="permutation"`).
+    unbalanced classes they are far too small when features are skewed or mostly zero,
+    which a selector checks and corrects; and when the small class has the larger spread,
+    which needs `welch_classif`.
 
     Examples
     --------

@@ -76,10 +76,9 @@ def contingency_classif(X: Any, y: Any) -> Scores:
 
     Notes
     -----
-    The p-values can be far too small where an expected count is below 5, and one
-    warning reports such columns. Among thousands of features, where only the far tail
-    matters, counts somewhat above 5 can mislead too. Use `fisher_classif` or
-    `method="permutation"`.
+    The p-values can be far too small where an expected count is below 5, and one warning
+    reports such columns. Among thousands of features, where only the far tail matters,
+    counts somewhat above 5 can mislead too. A selector checks and corrects both.
 
     Examples
     --------

@@ -51,7 +51,7 @@ def _check_classes(labels: np.ndarray, sizes: np.ndarray) -> None:
     if len(labels) > 2:
         raise ValueError(
             f"fisher_classif needs two classes, and y has {len(labels)}. Use "
-            "contingency_classif, with method='permutation' if counts are small."
+            "contingency_classif."
         )
 
 

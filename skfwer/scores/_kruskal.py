@@ -65,10 +65,9 @@ def kruskal_classif(X: Any, y: Any) -> Scores:
 
     Notes
     -----
-    Skew and outliers do no harm. With unbalanced classes the p-values are far too
-    small for features that differ in spread alone (use `welch_classif`), and for
-    features that are nearly all ties, such as rare 0/1 ones (use `fisher_classif` or
-    `method="permutation"`).
+    Skew and outliers do no harm. With unbalanced classes the p-values are far too small
+    for features that are nearly all ties, which a selector checks and corrects; and for
+    those that differ in spread alone, which need `welch_classif`.
 
     Examples
     --------

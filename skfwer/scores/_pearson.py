@@ -36,9 +36,9 @@ def f_regression(X: Any, y: Any) -> Scores:
 
     Notes
     -----
-    The p-values assume that the feature or y is roughly normal, with a spread that
-    does not depend on the other. They are far too small when both are skewed or have
-    outliers: use `spearman_regression` or `method="permutation"`.
+    The p-values assume that the feature or y is roughly normal, with a spread that does
+    not depend on the other. They are far too small when both are skewed or have outliers,
+    which a selector checks and corrects.
 
     Examples
     --------

@@ -71,9 +71,9 @@ def spearman_regression(X: Any, y: Any) -> Scores:
 
     Notes
     -----
-    Skew and outliers do no harm. The approximation gives p-values that are too small
-    on a few dozen rows or fewer, and when both the feature and y are mostly ties: use
-    `method="permutation"` there.
+    Skew and outliers do no harm. The approximation gives p-values that are too small on a
+    few dozen rows or fewer, and when both the feature and y are mostly ties. A selector
+    checks and corrects that.
 
     Examples
     --------

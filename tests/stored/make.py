@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import stats
 
 import skfwer
-from skfwer import SelectFDP, SelectKFWER, scores
+from skfwer import SelectFDP, SelectKFWER, UselessBound, scores
 
 y = np.arange(120) % 2
 flags = np.random.default_rng(0).random((120, 6)) < 0.3 + 0.4 * np.outer(
@@ -47,6 +47,26 @@ def one_for_each_method():
     return X.to_numpy(), list(X), y, fitted
 
 
+def designs_and_bounds():
+    survival = np.column_stack([np.arange(120) % 5 > 0, 2 - y + np.arange(120) / 200])
+    mixed = X.astype({"a": str, "c": str})
+    design = {"groups": np.arange(120) // 2, "covariates": np.arange(120.0) % 7}
+    cases = [
+        (SelectKFWER(scores.logrank_survival), X, survival, {}),
+        (SelectKFWER(pvalue_method="corrected"), X, y, {}),
+        (SelectFDP(scores.kruskal_classif), mixed, y, {}),
+        (SelectFDP(), X, y, design),
+        *(
+            (UselessBound(method=method, random_state=0), X, y, {})
+            for method in ("simes", "harmonic", "permutation")
+        ),
+    ]
+    return [
+        (estimator.fit(frame, target, **more), frame.to_dict("list"), target, more)
+        for estimator, frame, target, more in cases
+    ]
+
+
 def results():
     pvalues = [0.001, 0.02, 0.03, 0.6]
     audit = skfwer.audit_error_rate(SelectKFWER(alpha=0.3), X, y, random_state=0)
@@ -57,6 +77,7 @@ def results():
 for suffix, make in [
     ("", one_for_each_score),
     ("-methods", one_for_each_method),
+    ("-designs", designs_and_bounds),
     ("-results", results),
 ]:
     path = Path(__file__).with_name(f"{skfwer.__version__}{suffix}.pickle")

@@ -1,0 +1,51 @@
+"""The public data sets in `SKFWER_DATA`, each as X and y."""
+
+import os
+from functools import cache
+from pathlib import Path
+
+import pandas as pd
+from scipy import sparse
+
+
+def path(name):
+    return Path(os.environ["SKFWER_DATA"], "data", name)
+
+
+@cache
+def golub():
+    table = pd.read_csv(path("golub.csv"))
+    return table.drop(columns="class").to_numpy(), (table["class"] == "AML").to_numpy()
+
+
+@cache
+def words():
+    topics = pd.read_csv(path("fortunes_topics.csv"))["topic"].to_numpy(str)
+    return sparse.load_npz(path("fortunes_counts.npz")), topics
+
+
+def food_words():
+    X, topics = words()
+    return X, topics == "food"
+
+
+@cache
+def houses():
+    table = pd.read_csv(path("ames.csv.gz"), keep_default_na=False)
+    prices = table.pop("Sale_Price").to_numpy(float)
+    return pd.get_dummies(table).to_numpy(float), prices
+
+
+@cache
+def metastasis():
+    table = pd.read_csv(path("gse7390.csv"))
+    return table.filter(regex="^X").to_numpy(), table["event"].to_numpy()
+
+
+REAL = {
+    "Word counts, six topics": words,
+    "Word counts, food or not": food_words,
+    "House prices, dummies": houses,
+    "Breast cancer genes": metastasis,
+    "Leukemia genes": golub,
+}
