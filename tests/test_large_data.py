@@ -71,6 +71,35 @@ def test_any_score_and_chunking(client, score, chunks, rng):
 
 
 @pytest.mark.parametrize(
+    "options", [{"pvalue_method": "corrected"}, {"method": "permutation"}]
+)
+@pytest.mark.parametrize(
+    ("score", "arguments"),
+    [
+        (scores.f_classif, ["groups"]),
+        (scores.kruskal_classif, ["groups", "covariates"]),
+        (scores.fisher_classif, []),
+        (scores.contingency_classif, []),
+    ],
+)
+@pytest.mark.slow
+def test_designs_corrections_and_tables_on_workers(
+    client, score, arguments, options, rng
+):
+    groups = np.arange(240) // 2
+    y = groups % 2
+    X = (rng.random((240, 12)) < 0.1 + 0.6 * np.outer(y, np.arange(12) < 2)) * 1.0
+    X[:9, 3] = np.nan
+    design = {"groups": groups, "covariates": rng.normal(size=240)}
+    design = {name: design[name] for name in arguments}
+    selector = SelectFDP(score, n_permutations=39, random_state=0, **options)
+    expected = selector.fit(X, y, **design).adjusted_pvalues_
+    selector.fit(on_workers_only(X, (50, 5)), y, **design)
+    assert_allclose(selector.adjusted_pvalues_, expected, rtol=1e-6)
+    assert selector.rejected_[:2].all()
+
+
+@pytest.mark.parametrize(
     "score",
     [
         scores.f_classif,
