@@ -68,8 +68,12 @@ def test_one_seed_gives_one_result(skewed, capsys):
     options = {"n_permutations": 20, "random_state": 3}
     expected = audit_error_rate(SelectFDP(), X, y, **options).n_selected
     labels = pd.Series(y.astype(str), index=np.arange(200)[::-1])
+    with pytest.warns(UserWarning, match="paired by position"):
+        of_frame = audit_error_rate(
+            SelectFDP(), pd.DataFrame(X), labels, n_jobs=2, **options
+        )
     for audit in (
-        audit_error_rate(SelectFDP(), pd.DataFrame(X), labels, n_jobs=2, **options),
+        of_frame,
         audit_error_rate(
             SelectFDP(), sparse.csr_array(X), y.tolist(), verbose=True, **options
         ),

@@ -4,7 +4,10 @@ import numpy as np
 from scipy import sparse
 
 from skfwer._data.matrix import Matrix, refuse_infinite, stored_columns, with_data
+from skfwer._data.spans import spans
 from skfwer._utils.buffers import buffer
+
+_TILE_ELEMENTS = 2**16  # sorting takes several arrays of this size
 
 
 def ranked(block: Matrix) -> Matrix:
@@ -25,6 +28,13 @@ def _run_middles(starts_run: np.ndarray) -> np.ndarray:
 
 
 def _dense_ranks(block: np.ndarray) -> np.ndarray:
+    ranks = buffer("ranks", block.shape[::-1])
+    for at in spans(len(ranks), _TILE_ELEMENTS // len(block)):
+        _rank_tile(block[:, at], ranks[at].reshape(-1))
+    return ranks.T
+
+
+def _rank_tile(block: np.ndarray, ranks: np.ndarray) -> None:
     columns = buffer("columns", block.shape[::-1], block.dtype)
     columns[...] = block.T
     n_columns, n_rows = columns.shape
@@ -36,7 +46,6 @@ def _dense_ranks(block: np.ndarray) -> np.ndarray:
     starts_run = np.ones(columns.shape, dtype=bool)
     np.not_equal(ordered[:, 1:], ordered[:, :-1], out=starts_run[:, 1:])
 
-    ranks = buffer("ranks", (columns.size,))
     middle = (n_rows - 1) / 2  # centred ranks spare the kernel any cancellation
     if starts_run.all():
         ranks[order] = np.arange(n_rows) - middle
@@ -44,7 +53,6 @@ def _dense_ranks(block: np.ndarray) -> np.ndarray:
         ranks[order] = _run_middles(starts_run).reshape(order.shape) - (first + middle)
     if np.isnan(ordered[:, -1]).any():
         ranks[np.isnan(columns).ravel()] = np.nan
-    return ranks.reshape(columns.shape).T
 
 
 def _sparse_ranks(block: Matrix) -> Matrix:

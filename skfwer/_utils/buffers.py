@@ -31,7 +31,8 @@ def buffer(name: str, shape: tuple[int, ...], dtype: Any = float) -> np.ndarray:
     buffers = getattr(_local, "buffers", None)
     if buffers is None:
         return np.empty(shape, dtype)
-    size = prod(shape) * np.dtype(dtype).itemsize
-    if name not in buffers or len(buffers[name]) < size:
-        buffers[name] = np.empty(size + size // 16, np.uint8)  # tiles differ a little
-    return buffers[name][:size].view(dtype).reshape(shape)
+    # In its own dtype, since SciPy copies a view that is far smaller than its base.
+    key, size = f"{name} {np.dtype(dtype).str}", prod(shape)
+    if key not in buffers or len(buffers[key]) < size:
+        buffers[key] = np.empty(size + size // 16, dtype)  # tiles differ a little
+    return buffers[key][:size].reshape(shape)
