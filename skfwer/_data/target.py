@@ -120,6 +120,10 @@ class Classes:
     def __getitem__(self, rows: slice | np.ndarray) -> "Classes":
         return Classes(self.labels, self.codes[rows])
 
+    def indicators(self) -> np.ndarray:
+        """Return a mask of the rows for each class."""
+        return np.arange(len(self.labels))[:, None] == self.codes
+
     def basis(self) -> np.ndarray:
         """Return orthonormal, centred columns that span the class indicators."""
         root_sizes = np.sqrt(self.sizes)

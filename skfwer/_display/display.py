@@ -133,10 +133,8 @@ class SelectionDisplay:
         check_integer("n_labels", n_labels, minimum=0)
         fitted = selector._fitted_with
         if isinstance(selector, UselessBound):
-            order, (adjusted, critical) = (
-                np.argsort(selector.pvalues_),
-                np.empty((2, 0)),
-            )
+            order = np.argsort(selector.pvalues_)
+            adjusted = critical = np.empty(0)
             # Ties share a step, so their order does not matter.
             useful = surely_useful(selector._steps[order])
         else:

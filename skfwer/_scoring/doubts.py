@@ -58,7 +58,7 @@ def _departures(block: Matrix, scorer: Scorer) -> tuple[np.ndarray, np.ndarray]:
         fit, x = stable_fit(dense(block), adjustment.confounders, adjustment.y_basis)
         x -= adjustment.y_basis @ fit.coefficients.T
     elif isinstance(target, Classes):
-        for rows in target.codes == np.arange(len(target.labels))[:, None]:
+        for rows in target.indicators():
             x[rows] -= ratio(x[rows].sum(axis=0), present[rows].sum(axis=0))
     else:
         y = two_pass_moments(np.where(present, target.values[:, None], np.nan))[1]

@@ -65,7 +65,7 @@ def formulas(
     n -= 0 if gaps is None else column_totals(gaps)
     if isinstance(target, Classes) and test.studentised:
         x = zero_filled(about_middle(block))
-        classes = _indicators(target)
+        classes = target.indicators().astype(float)
         products = [(classes, x), (classes, x * x), *_count_products(target, gaps)]
         welch = partial(_welch, target.sizes, n)
         yield Formula(columns, products, welch, _welch_tail, len(classes) - 1)
@@ -74,7 +74,8 @@ def formulas(
     total = column_totals(x)
     assert gaps is not None  # or it would have been projected
     if isinstance(target, Classes):
-        products = [(_indicators(target)[1:], x), *_count_products(target, gaps)]
+        others = target.indicators()[1:].astype(float)
+        products = [(others, x), *_count_products(target, gaps)]
         anova = partial(_anova, target.sizes, total, n)
         yield Formula(columns, products, anova, test.tail, len(target.labels) - 1)
     else:
@@ -107,14 +108,10 @@ def _of_levels(
         yield Formula(columns, products, cells, test.tail, df)
 
 
-def _indicators(target: Classes) -> np.ndarray:
-    return (np.arange(len(target.labels))[:, None] == target.codes).astype(float)
-
-
 def _count_products(target: Classes, marks: Matrix | None) -> list[Product]:
     """Count the marks in each class but the first."""
     return (
-        [] if marks is None else [(_indicators(target)[1:].astype(marks.dtype), marks)]
+        [] if marks is None else [(target.indicators()[1:].astype(marks.dtype), marks)]
     )
 
 
