@@ -13,7 +13,7 @@ from joblib import cpu_count
 from scipy import sparse, stats
 from sklearn import feature_selection
 from sklearn.feature_selection import SelectFwe
-from timing import describe_machine, header, median_seconds, peak_bytes, row
+from timing import compare, describe_machine, header, median_seconds, peak_bytes, row
 
 from skfwer import EmptySelectionWarning, SelectKFWER, scores
 
@@ -25,34 +25,28 @@ def labels(X, n_classes=2):
     return rng.permutation(X.shape[0]) % n_classes
 
 
-def compare(work, peer, ours, X):
-    theirs, mine, one_pass = median_seconds(peer, ours, partial(np.sum, stored(X)))
-    times = (f"{1000 * t:.1f} ({t / one_pass:.1f})" for t in (theirs, mine))
-    row(work, *times, f"{theirs / mine:.2f}x")
-
-
-def stored(X):
-    return X.data if sparse.issparse(X) else np.asarray(X)
+def one_sum(X):
+    return partial(np.sum, X.data if sparse.issparse(X) else np.asarray(X))
 
 
 def anova(work, X, n_classes=2):
     y = labels(X, n_classes)
     fits = (partial(selector.fit, X, y) for selector in (SelectFwe(), Nominal()))
-    compare(f"ANOVA, {work}", *fits, X)
+    compare(f"ANOVA, {work}", *fits, one_sum(X))
 
 
 def regression(work, X):
     y = rng.normal(size=X.shape[0])
     selectors = SelectFwe(feature_selection.f_regression), Nominal(scores.f_regression)
-    compare(f"regression, {work}", *(partial(s.fit, X, y) for s in selectors), X)
+    fits = (partial(selector.fit, X, y) for selector in selectors)
+    compare(f"regression, {work}", *fits, one_sum(X))
 
 
 def ranks(work, X):
     y = labels(X)
     peer = partial(stats.mannwhitneyu, X[y == 0], X[y == 1])
-    compare(
-        f"ranks, {work}", peer, partial(Nominal(scores.kruskal_classif).fit, X, y), X
-    )
+    ours = partial(Nominal(scores.kruskal_classif).fit, X, y)
+    compare(f"ranks, {work}", peer, ours, one_sum(X))
 
 
 def bare_loop(X, y):

@@ -46,6 +46,11 @@ def row(*cells):
     print("|", " | ".join(cells), "|", flush=True)
 
 
-def compare(work, peer, ours, rounds=7):
-    theirs, mine = median_seconds(peer, ours, rounds=rounds)
-    row(work, f"{1000 * theirs:.1f}", f"{1000 * mine:.1f}", f"{theirs / mine:.2f}x")
+def compare(work, peer, ours, *yardsticks, rounds=7):
+    """Each time is also given as a multiple of each yardstick's."""
+    theirs, mine, *units = median_seconds(peer, ours, *yardsticks, rounds=rounds)
+    times = (
+        " ".join([f"{1000 * t:.1f}", *(f"({t / unit:.1f})" for unit in units)])
+        for t in (theirs, mine)
+    )
+    row(work, *times, f"{theirs / mine:.2f}x")
