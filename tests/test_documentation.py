@@ -17,14 +17,14 @@ PAGES = [
     if "```python" in page.read_text(encoding="utf-8")
 ]
 PRINTS = {
-    "quickstart": "25 real and 0 noise",
-    "grid_search": "At most 0 of the",
-    "custom_score": "[0 1 2]\n[0 1 2]",
-    "audit_skewed_data": "not compatible",
-    "sparse_text": "garlic goal league oven referee simmer",
-    "mixed_frame": "Selected: area age district\n",
-    "groups_and_covariates": "covariates: 5 true, 0 false",
-    "survival": "Alone: [0 1 2]\nBeyond age: [0 1]",
+    "quickstart": ["25 real and 0 noise"],
+    "grid_search": ["worst concave points", "At most 0 of the"],
+    "custom_score": ["[0 1 2]\n[0 1 2]"],
+    "audit_skewed_data": ["not compatible"],
+    "sparse_text": ["garlic goal league oven referee simmer"],
+    "mixed_frame": ["Selected: area age district\n"],
+    "groups_and_covariates": ["covariates: 5 true, 0 false"],
+    "survival": ["Alone: [0 1 2]\nBeyond age: [0 1]"],
 }
 
 
@@ -34,7 +34,8 @@ PRINTS = {
 )
 def test_examples(script, tmp_path):
     printed = subprocess.check_output([sys.executable, script], text=True, cwd=tmp_path)
-    assert PRINTS[script.stem] in printed
+    for expected in PRINTS[script.stem]:
+        assert expected in printed
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
