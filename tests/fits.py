@@ -1,0 +1,142 @@
+"""One fit for each design and each kind of column, to compare releases by.
+
+`python -m tests.fits` stores this release's results, unless they are stored already.
+"""
+
+import json
+import warnings
+from decimal import Decimal
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import polars as pl
+from scipy import sparse
+from sklearn import feature_selection
+
+import skfwer
+from skfwer import SelectFDP, SelectKFWER, UselessBound, scores
+
+N, S = 120, 5
+rng = np.random.RandomState(0)  # whose stream no version of NumPy changes
+ROWS, TRUE = np.arange(N), np.arange(S) < 2
+age, site = rng.normal(size=N), rng.choice(list("abc"), N)
+two = (rng.rand(N) < 1 / (1 + np.exp(1 - age / 2))) * 1
+three = np.where(two, 2, rng.randint(2, size=N))
+number = 2 * two + rng.normal(size=N)
+survival = np.c_[rng.rand(N) < 0.8, rng.exponential(np.exp(-2 * two))]
+noise, gaps = rng.normal(size=(N, S)), rng.rand(N, S) < 0.1
+
+SHUFFLING = {"method": "permutation", "n_permutations": 39, "random_state": 0}
+ESTIMATORS = {
+    "default": SelectKFWER,
+    "nominal": lambda score: SelectKFWER(score, pvalue_method="nominal"),
+    "corrected": lambda score: SelectFDP(score, pvalue_method="corrected"),
+    "shuffles": lambda score: SelectKFWER(score, **SHUFFLING),
+    "FDP shuffles": lambda score: SelectFDP(score, gamma=0.3, **SHUFFLING),
+    "bound": UselessBound,
+}
+TARGETS = {
+    "f_classif": three,
+    "welch_classif": two,
+    "moderated_classif": two,
+    "kruskal_classif": two,
+    "f_regression": number,
+    "spearman_regression": number,
+    "logrank_survival": survival,
+}
+
+
+def normal(y=two):
+    return noise + 1.5 * np.outer(y, TRUE)
+
+
+def mixed(library):
+    level = np.digitize(normal(), [-0.5, 0.5, 1.5])
+    words = np.array(["low", "mid", "high", None])[level]
+    columns = {"text": words[:, 0].tolist(), "other": words[:, 3].tolist()}
+    return library.DataFrame(columns | {"flag": level[:, 1] > 1, "x": noise[:, 4]})
+
+
+def of_each_dtype():
+    level = pd.Series(np.digitize(normal()[:, 0], [0, 1]))
+    return pd.DataFrame(
+        {
+            "codes": level.astype("category"),
+            "ordered": pd.Categorical(level, ordered=True),
+            "nullable": level.astype("Int8").mask(gaps[:, 0]),
+            "decimal": [Decimal(value) for value in normal()[:, 1]],
+            "sparse": level.astype(pd.SparseDtype(int, 0)),
+            "string": level.astype("string"),
+        }
+    )
+
+
+COLUMNS = {
+    "normal": normal,
+    "skewed": lambda: np.exp(1.5 * normal()),
+    "gaps": lambda: np.where(gaps, np.nan, normal()),
+    "sparse counts": lambda: sparse.csr_matrix(normal().clip(0).astype(int)),
+    "pandas": lambda: mixed(pd),
+    "polars": lambda: mixed(pl),
+    "dtypes": of_each_dtype,
+}
+replicates = ROWS // 3
+DESIGNS = {
+    "replicates": (replicates % 2, {"groups": replicates}),
+    "pairs": (ROWS % 2, {"groups": ROWS // 2}),
+    "donors": (ROWS % 2, {"groups": ROWS // 6}),
+    "three conditions": (ROWS % 3, {"groups": ROWS // 3}),
+    "factor": (two, {"covariates": site}),
+    "amount": (two, {"covariates": age}),
+    "frame": (two, {"covariates": pd.DataFrame({"age": age, "site": site})}),
+    "pairs and amount": (ROWS % 2, {"groups": ROWS // 2, "covariates": age}),
+}
+
+
+def cases():
+    """Yield a name, an estimator's kind, a score, X, y and the design."""
+    for kind, (name, y), column in product(ESTIMATORS, TARGETS.items(), COLUMNS):
+        if "shuffles" not in kind or name != "moderated_classif":
+            score = getattr(scores, name)
+            yield f"{name}, {column}", kind, score, COLUMNS[column](), y, {}
+    for kind, name in product(ESTIMATORS, ["contingency_classif", "fisher_classif"]):
+        X = np.where(gaps, np.nan, normal() > 1)
+        yield f"{name}, flags", kind, getattr(scores, name), X, two, {}
+    for kind in ("default", "shuffles", "bound"):
+        yield "foreign", kind, feature_selection.f_classif, normal(), two, {}
+    for kind, (design, (y, arguments)) in product(ESTIMATORS, DESIGNS.items()):
+        X = np.exp(normal(y))
+        yield f"f_classif, {design}", kind, scores.f_classif, X, y, arguments
+        if "groups" not in arguments:
+            name, score = f"f_regression, {design}", scores.f_regression
+            yield name, kind, score, normal(), number, arguments
+
+
+def result_of(kind, score, X, y, design):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        fitted = ESTIMATORS[kind](score).fit(X, y, **design)
+    if kind == "bound":
+        more = [[fitted.max_useless(range(n)) for n in range(X.shape[1])]]
+    else:
+        effects = fitted.summary(effects=True)["effect"].sort_index()
+        more = [fitted.adjusted_pvalues_, effects]
+    numbers = np.r_[fitted.inflation_, fitted.scores_, fitted.pvalues_, np.hstack(more)]
+    return {
+        "numbers": [float(f"{value:.12g}") for value in numbers],
+        "guarantee": fitted.guarantee_,
+    }
+
+
+def path_of(version):
+    return Path(__file__).with_name("stored") / f"{version}-fits.json"
+
+
+if __name__ == "__main__" and not path_of(skfwer.__version__).exists():
+    results = {f"{name}, {rest[0]}": result_of(*rest) for name, *rest in cases()}
+    lines = (
+        f"{json.dumps(key)}: {json.dumps(found)}" for key, found in results.items()
+    )
+    path_of(skfwer.__version__).write_text("{\n" + ",\n".join(lines) + "\n}\n")

@@ -1,0 +1,22 @@
+"""A right result stays as it was released, to nine digits."""
+
+import json
+
+import pytest
+from numpy.testing import assert_allclose
+
+from tests.fits import ESTIMATORS, cases, path_of, result_of
+
+RELEASED = json.loads(path_of("0.2.0").read_text())
+
+
+@pytest.mark.parametrize("kind", ESTIMATORS)
+def test_each_design_and_kind_of_column(kind):
+    chosen = {f"{name}, {kind}": case for name, *case in cases() if case[0] == kind}
+    assert len(chosen) > 50
+    for name, case in chosen.items():
+        found, released = result_of(*case), RELEASED[name]
+        assert_allclose(
+            found["numbers"], released["numbers"], rtol=1e-9, atol=1e-300, err_msg=name
+        )
+        assert found["guarantee"] == released["guarantee"], name
