@@ -7,24 +7,24 @@ import numpy as np
 from scipy.stats import binomtest
 from sklearn.feature_selection import SelectFdr, SelectFwe
 
-from skfwer._data.categories import as_columns
-from skfwer._data.errors import columns_known_as
+from skfwer._data.features import as_matrix
 from skfwer._data.frames import column_names, warn_if_reordered
-from skfwer._data.matrix import as_matrix
+from skfwer._data.matrix import columns_known_as
 from skfwer._data.target import as_target
-from skfwer._scoring.builtin import builtin_test
-from skfwer._scoring.design import Design
+from skfwer._design.design import Design
+from skfwer._design.shuffles import draw_seed
+from skfwer._families.builtin import hypothesis_test
 from skfwer._selectors.base import BaseSelector
 from skfwer._selectors.refit import Refit
-from skfwer._utils.exports import exported_from
-from skfwer._utils.parameters import check_alpha, check_flag, check_n_jobs
-from skfwer._utils.processes import process_map
-from skfwer._utils.progress import progress
-from skfwer.permutation._shuffles import (
+from skfwer._utils.modules import exported_from
+from skfwer._utils.parameters import (
+    check_alpha,
+    check_flag,
+    check_n_jobs,
     check_n_permutations,
     check_random_state,
-    draw_seed,
 )
+from skfwer._utils.processes import process_map, progress
 
 
 # Users' pickles name this class by this module, so neither may move.
@@ -116,8 +116,8 @@ def audit_error_rate(
     ours, names = isinstance(selector, BaseSelector), column_names(X)
     with columns_known_as(names), np.errstate(under="ignore"):
         X = (
-            as_columns(X)
-            if ours and builtin_test(selector.score_func)
+            hypothesis_test(selector.score_func).read_features(X)
+            if ours
             else as_matrix(X)
         )
         design = Design.read(as_target(y, X.shape[0]), groups, covariates, X.shape[0])
@@ -165,7 +165,10 @@ def _judgement(selector: Any, compatible: bool, alpha: float) -> str:
         )
     elif isinstance(selector, BaseSelector):
         advice = "use method='permutation', or a score_func that suits these data"
-        if selector.pvalue_method != "corrected" and builtin_test(selector.score_func):
+        if (
+            selector.pvalue_method != "corrected"
+            and hypothesis_test(selector.score_func).requires_y
+        ):
             advice = "use method='permutation', or pvalue_method='corrected'"
     else:
         ours = "SelectFDP" if isinstance(selector, SelectFdr) else "SelectKFWER"

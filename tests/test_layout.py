@@ -15,6 +15,8 @@ ROWS = [
     {"_selectors"},
     {"scores", "permutation", "_cache"},
     {"_scoring"},
+    {"_families"},
+    {"_design"},
     {"_tails"},
     {"_kernel"},
     {"procedures", "_data"},

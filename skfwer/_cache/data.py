@@ -9,8 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from skfwer._data.chunks import reduce_chunks
-from skfwer._data.matrix import Matrix
-from skfwer._data.spans import BLOCK_ELEMENTS, spans
+from skfwer._data.matrix import BLOCK_ELEMENTS, Matrix, spans
 from skfwer._utils.threads import thread_map
 
 

@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_memory
 
 from skfwer._cache.code import fingerprint, own_source_digest
 from skfwer._cache.data import data_digest
-from skfwer._scoring.output import function_name
+from skfwer._families.foreign import function_name
 from skfwer._scoring.study import Study
 from skfwer._utils.warnings import warn, warnings_held
 
@@ -34,13 +34,13 @@ def _computed(key: Any, compute: Callable[[], T]) -> tuple[T, list[str]]:
 class Cache:
     """The stored results for one score function and its data. With no memory, none."""
 
-    def __init__(self, memory: Any, study: Study) -> None:
+    def __init__(self, memory: Any, score_func: Any, study: Study) -> None:
         self._call = None
         memory = as_memory(memory)
-        if memory is not None and (function := _fingerprint(study.scorer.score_func)):
+        if memory is not None and (function := _fingerprint(score_func)):
             self._call = memory.cache(_computed, ignore=["compute"])
             parts = [(data_digest(part.X), part.columns) for part in study.parts]
-            rest = study.has_categories, study.scorer.target, study.design.covariates
+            rest = study.has_categories, study.test.target, study.design.covariates
             self._key = joblib.hash((own_source_digest(), function, parts, rest))
 
     def cached(self, key: Any, compute: Callable[[], T]) -> T:

@@ -7,9 +7,14 @@ from typing import Any
 import numpy as np
 
 from skfwer._data.chunks import reduce_column_blocks
-from skfwer._data.errors import columns_known_as
-from skfwer._data.matrix import Matrix, column_major, gather_columns
-from skfwer._data.spans import BLOCK_ELEMENTS, column_spans
+from skfwer._data.matrix import (
+    BLOCK_ELEMENTS,
+    Matrix,
+    column_major,
+    column_spans,
+    columns_known_as,
+    gather_columns,
+)
 from skfwer._utils.threads import thread_map, thread_map_with_blas
 
 # Gives arrays with one entry, along their first axis, for each column of a block.

@@ -7,9 +7,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from skfwer._data.errors import columns_known_as
-from skfwer._data.matrix import Matrix, as_matrix, is_in_memory
-from skfwer._data.spans import spans
+from skfwer._data.features import as_matrix
+from skfwer._data.matrix import Matrix, columns_known_as, is_in_memory, spans
 from skfwer._utils.threads import as_worker
 
 T = TypeVar("T")

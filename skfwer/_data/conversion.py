@@ -1,17 +1,21 @@
-"""From pandas to polars and back, with dtypes kept, and no need for pyarrow."""
+"""From a frame of one library to that of another, with dtypes kept and no need for pyarrow."""
 
 import importlib
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 
-from skfwer._data.frames import frame_library, plain_column
+from skfwer._data.columns import plain_column
+from skfwer._data.frames import frame_library
 
 
 def as_frame_of(library: str, frame: Any) -> Any:
     if library == frame_library(frame):
         return frame
     module = importlib.import_module(library)
+    if frame_library(frame) == "pyarrow":
+        return module.from_arrow(frame) if library == "polars" else frame.to_pandas()
     if library == "polars":
         return module.DataFrame(
             [_in_polars(module, str(j), c) for j, (_, c) in enumerate(frame.items())]
@@ -48,3 +52,9 @@ def _in_pandas(pandas: Any, column: Any) -> Any:
         if name in {"Decimal", "Null"}
         else column.to_numpy()
     )
+
+
+def as_objects(X: Any) -> np.ndarray:
+    if frame_library(X) in {"polars", "pyarrow"}:
+        X = nw.from_native(X, eager_only=True).rows()
+    return np.array(X, dtype=object)

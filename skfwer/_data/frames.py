@@ -1,47 +1,46 @@
-"""pandas and polars frames."""
+"""pandas, polars and Arrow frames.
+
+narwhals reads the columns, one by one. The frame itself is asked directly: narwhals refuses
+repeated names, and takes a hundred times as long to list the dtypes of a wide pandas frame.
+"""
 
 import sys
 from numbers import Real
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 from scipy import sparse
 
-from skfwer._data.errors import ColumnError
-from skfwer._utils.extras import is_instance
+from skfwer._data.columns import Column, read_column
+from skfwer._data.matrix import ColumnError
+from skfwer._utils.modules import is_instance
 from skfwer._utils.warnings import warn
-
-_NUMERIC_OBJECTS = {
-    "boolean",
-    "decimal",
-    "empty",
-    "floating",
-    "integer",
-    "mixed-integer-float",
-}
 
 
 def frame_library(X: Any) -> str | None:
-    """Return "pandas" or "polars" for a frame of that library, or else None."""
-    libraries = ("pandas", "polars")
-    return next((name for name in libraries if is_instance(X, name, "DataFrame")), None)
-
-
-def is_categorical(column: Any) -> bool:
-    """Whether a pandas or polars column is declared to hold categories."""
-    name = str(getattr(column, "dtype", ""))
-    return name.startswith(("category", "Categorical", "Enum", "dictionary"))
+    """Return "pandas", "polars" or "pyarrow" for a frame of that library, or else None."""
+    classes = {"pandas": "DataFrame", "polars": "DataFrame", "pyarrow": "Table"}
+    return next((name for name in classes if is_instance(X, name, classes[name])), None)
 
 
 def column_names(X: Any) -> Any:
-    return X.columns if frame_library(X) else None
+    library = frame_library(X)
+    return X.column_names if library == "pyarrow" else X.columns if library else None
+
+
+def column_at(frame: Any, position: int) -> Any:
+    library = frame_library(frame)
+    if library == "pandas":
+        return frame.iloc[:, position]
+    return frame.to_series(position) if library == "polars" else frame.column(position)
 
 
 def distinct_text_names(X: Any) -> np.ndarray | None:
     """Return the column names of a frame, if they are all strings and all differ."""
     if not frame_library(X):
         return None
-    names = np.array(X.columns, dtype=object)
+    names = np.array(column_names(X), dtype=object)
     plain = set(map(type, names)) == {str} and len(set(names)) == len(names)
     return names if plain else None
 
@@ -77,23 +76,82 @@ def warn_if_reordered(X: Any, **by_row: Any) -> None:
 def take_columns(frame: Any, mask: np.ndarray) -> Any:
     if frame_library(frame) == "pandas":
         return frame.take(np.flatnonzero(mask), axis=1)
+    if frame_library(frame) == "pyarrow":
+        return frame.select(np.flatnonzero(mask).tolist())
     if not mask.any():
         return frame.drop(frame.columns)  # keeps the height, which a select loses
     return frame[:, np.flatnonzero(mask).tolist()]
 
 
-def frame_values(frame: Any) -> Any:
-    """Return the numbers of a frame, with NaN for what is missing."""
-    if frame_library(frame) == "pandas":
-        return _pandas_values(frame)
-    return _polars_values(frame)
-
-
-def refuse_dates(frame: Any) -> None:
-    if frame_library(frame) == "pandas":
-        names = [name for name, column in frame.items() if _holds_dates(column)]
+def other_columns(frame: Any) -> dict[int, Column]:
+    """Read, by position, the columns that NumPy cannot take as they are."""
+    library = frame_library(frame)
+    if library == "pandas":
+        dtypes = frame.dtypes.to_numpy()
+        distinct = set(dtypes)
+        if all(map(_is_sparse_around_zero, distinct)):
+            return {}
+        others = {
+            d for d in distinct if not isinstance(d, np.dtype) or d.kind not in "biuf"
+        }
+    elif library == "polars":
+        dtypes = frame.dtypes
+        others = {
+            d
+            for d in set(dtypes)
+            if not (d.is_float() or d.is_integer()) or "128" in str(d)
+        }
     else:
-        names = [name for name, dtype in frame.schema.items() if dtype.is_temporal()]
+        dtypes, types = frame.schema.types, sys.modules["pyarrow"].types
+        others = {
+            d for d in set(dtypes) if not (types.is_floating(d) or types.is_integer(d))
+        }
+    positions = (
+        [j for j, dtype in enumerate(dtypes) if dtype in others] if others else []
+    )
+    return {j: read_column(column_at(frame, j)) for j in positions}
+
+
+def frame_values(frame: Any, others: dict[int, Column]) -> Any:
+    """Return the numbers of a frame, with NaN for what is missing."""
+    if not others:
+        return _plain_values(frame)
+    refuse_dates(frame, others)
+    for position, column in others.items():
+        if column.kind != "amount":
+            dtype = nw.from_native(column_at(frame, position), series_only=True).dtype
+            raise ColumnError(
+                position,
+                f"is not numeric (dtype {dtype}). Encode it as numbers, or drop it.",
+            )
+    if len(others) == frame.shape[1] and all(
+        c.values.dtype == bool for c in others.values()
+    ):
+        return np.array([column.values for column in others.values()]).T
+    values = np.empty(frame.shape, order="F")
+    for position, column in others.items():
+        values[:, position] = column.floats()
+    if (plain := ~np.isin(np.arange(frame.shape[1]), list(others))).any():
+        values[:, plain] = _plain_values(take_columns(frame, plain))
+    return values
+
+
+def _plain_values(frame: Any) -> Any:
+    library = frame_library(frame)
+    if library == "pyarrow":
+        return np.array([column.to_numpy() for column in frame.columns]).T
+    if library == "polars":
+        floats = sys.modules["polars"].Float64
+        return (frame if len(set(frame.dtypes)) == 1 else frame.cast(floats)).to_numpy()
+    dtypes = set(frame.dtypes.to_numpy())
+    if all(map(_is_sparse_around_zero, dtypes)):
+        return _sparse_values([column.array for _, column in frame.items()])
+    return frame.to_numpy(dtype=np.result_type(*dtypes))
+
+
+def refuse_dates(frame: Any, columns: dict[int, Column]) -> None:
+    dates = [j for j, c in columns.items() if c.kind == "date" and not c.categorical]
+    names = [column_names(frame)[position] for position in dates]
     if names:
         listed = ", ".join(map(repr, names))
         subject = (
@@ -103,41 +161,6 @@ def refuse_dates(frame: Any) -> None:
             f"{subject} not numeric: dates, times and durations cannot be tested. Turn them "
             "into numbers, such as days since a start, or drop them."
         )
-
-
-def _holds_dates(column: Any) -> bool:
-    if column.dtype.kind in "biuf" or is_categorical(column):
-        return False
-    held = sys.modules["pandas"].api.types.infer_dtype(column.dropna().astype(object))
-    return column.dtype.kind in "mM" or held.startswith(("date", "time", "period"))
-
-
-def _not_numeric(frame: Any, position: int, dtype: Any) -> ColumnError:
-    refuse_dates(frame)
-    return ColumnError(
-        position, f"is not numeric (dtype {dtype}). Encode it as numbers, or drop it."
-    )
-
-
-def _pandas_values(frame: Any) -> Any:
-    pandas = sys.modules["pandas"]
-    dtypes = frame.dtypes.to_numpy()
-    distinct = set(dtypes)
-    if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in distinct):
-        return frame.to_numpy(dtype=np.result_type(*distinct))
-    if all(map(_is_sparse_around_zero, distinct)):
-        return _sparse_values([column.array for _, column in frame.items()])
-
-    values = np.empty(frame.shape, order="F")
-    for position, (_, column) in enumerate(frame.items()):
-        column = plain_column(column)
-        if column.dtype.kind not in "biuf":
-            held = pandas.api.types.infer_dtype(column.dropna().astype(object))
-            if held not in _NUMERIC_OBJECTS:
-                raise _not_numeric(frame, position, column.dtype)
-            column = column.astype(object).where(column.notna(), np.nan)
-        values[:, position] = column.to_numpy(dtype=float, na_value=np.nan)
-    return values
 
 
 def _is_sparse_around_zero(dtype: Any) -> bool:
@@ -156,29 +179,3 @@ def _sparse_values(columns: list[Any]) -> Any:
     return sparse.csc_matrix(
         (data, rows, indptr), (len(columns[0]), len(columns))
     ).tocsr()
-
-
-def plain_column(column: Any) -> Any:
-    """Make a sparse pandas column dense, which pandas cannot if its fill value is NA."""
-    pandas = sys.modules["pandas"]
-    if not isinstance(column.dtype, pandas.SparseDtype):
-        return column
-    values = np.full(len(column), column.array.fill_value, dtype=object)
-    values[column.array.sp_index.to_int_index().indices] = column.array.sp_values
-    return pandas.Series(values).infer_objects()
-
-
-def _polars_values(frame: Any) -> np.ndarray:
-    polars = sys.modules["polars"]
-    dtypes = frame.dtypes
-    distinct = set(dtypes)
-    others = {polars.Boolean, polars.Null}
-    refused = {d for d in distinct if not d.is_numeric() and d not in others}
-    if refused:
-        position = next(j for j, dtype in enumerate(dtypes) if dtype in refused)
-        raise _not_numeric(frame, position, dtypes[position])
-    if len(distinct) == 1 and not dtypes[0].is_decimal():
-        values = frame.to_numpy()
-        if values.dtype.kind in "biuf":
-            return values
-    return frame.cast(polars.Float64).to_numpy()

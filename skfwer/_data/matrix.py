@@ -1,59 +1,51 @@
-"""X as one of three things: a NumPy array, a CSR or CSC matrix, or a Dask array."""
+"""X as a NumPy array, a CSR or CSC matrix or a Dask array, and errors about its columns."""
 
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from itertools import pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
-from sklearn.utils import check_array
 
-from skfwer._data.errors import ColumnError, refuse_columns
-from skfwer._data.frames import frame_library, frame_values
-from skfwer._data.missing import is_missing
-from skfwer._utils.extras import is_instance
+from skfwer._utils.modules import is_instance
 
 Matrix: TypeAlias = Any
 
+BLOCK_ELEMENTS = 2**18  # 2 MB of float64
+_MAX_SPARSE_WIDTH = 2**13
 INFINITE = "contains inf. Replace it with a finite value, or with NaN to skip the row."
+
+
+class ColumnError(ValueError):
+    """Its arguments are the column, as a position or a name, and the problem."""
+
+    def __str__(self) -> str:
+        column, problem = self.args
+        label = repr(str(column)) if isinstance(column, str) else column
+        return f"Column {label} of X {problem}"
+
+
+@contextmanager
+def columns_known_as(labels: Sequence[Any] | np.ndarray | None) -> Iterator[None]:
+    """Report an error about column j as one about `labels[j]`."""
+    try:
+        yield
+    except ColumnError as error:
+        column, problem = error.args
+        if labels is not None and not isinstance(column, str):
+            error.args = (labels[column], problem)
+        raise
+
+
+def refuse_columns(faulty: np.ndarray, problem: str) -> None:
+    """Raise for the first column that the mask marks, if any."""
+    if faulty.any():
+        raise ColumnError(int(faulty.argmax()), problem)
 
 
 def is_in_memory(X: Any) -> bool:
     return not is_instance(X, "dask.array", "Array")
-
-
-def as_matrix(X: Any) -> Matrix:
-    """Return X in its own dtype, and as a view where that is possible."""
-    _refuse_unreadable(X)
-    if not is_in_memory(X):
-        return _check_dask(X)
-    if frame_library(X) and 0 not in X.shape:
-        X = frame_values(X)
-    elif np.ma.isMaskedArray(X):
-        X = np.ma.filled(X.astype(float), np.nan)
-    X = check_array(
-        X, accept_sparse=["csr", "csc"], dtype=None, ensure_all_finite=False
-    )
-    if sparse.issparse(X):
-        return _canonical(X)
-    return X if X.dtype.kind in "biuf" else _as_numbers(X)
-
-
-def _refuse_unreadable(X: Any) -> None:
-    if is_instance(X, "dask.dataframe", "DataFrame"):
-        raise TypeError("X is a Dask DataFrame. Pass X.to_dask_array(lengths=True).")
-    if is_instance(X, "polars", "LazyFrame"):
-        raise TypeError("X is a polars LazyFrame. Pass X.collect().")
-    kind = type(X).__name__
-    if kind in {"AnnData", "MuData"}:
-        raise TypeError(f"X is an {kind} object. Pass its matrix, such as adata.X.")
-    readable = (
-        sparse.issparse(X) or hasattr(X, "__array__") or isinstance(X, memoryview)
-    )
-    # AnnData's matrices on disk offer __array__ only to refuse it.
-    if hasattr(X, "to_memory") or (hasattr(X, "shape") and not readable):
-        raise TypeError(
-            f"X is a {kind}, which cannot be read as an array. Pass a NumPy array, a "
-            "sparse matrix or a Dask array; for AnnData on disk, adata.X.to_memory()."
-        )
 
 
 def dense(block: Matrix) -> np.ndarray:
@@ -120,40 +112,23 @@ def widened(X: Matrix, mask: np.ndarray) -> Matrix:
     return wide
 
 
-def _canonical(X: Matrix) -> Matrix:
-    # An entry stored twice means the sum of the two, and their squares do not add.
-    if not X.has_canonical_format:
-        X = X.copy()
-        X.sum_duplicates()
-    return X
+def spans(length: int, most: int) -> list[slice]:
+    """Cut range(length) into the fewest nearly equal slices of at most `most`."""
+    n_spans = -(-length // max(most, 1))
+    edges = [length * i // max(n_spans, 1) for i in range(n_spans + 1)]
+    return [slice(start, stop) for start, stop in pairwise(edges)]
 
 
-def _as_numbers(X: np.ndarray) -> np.ndarray:
-    if X.dtype.kind != "O":
-        columns = range(X.shape[1]) if X.dtype.kind in "US" else ()
-        wordy = next((j for j in columns if not _reads_as_numbers(X[:, j])), 0)
-        raise ColumnError(wordy, f"is not numeric (dtype {X.dtype}).")
-    not_numbers = (str, bytes, np.datetime64, np.timedelta64)
-    is_text = np.frompyfunc(lambda value: isinstance(value, not_numbers), 1, 1)
-    refuse_columns(is_text(X).astype(bool).any(axis=0), "is not numeric.")
-    return np.where(is_missing(X), np.nan, X).astype(float)
-
-
-def _reads_as_numbers(text: np.ndarray) -> bool:
-    # One word in a list of rows makes NumPy turn every column into text.
-    try:
-        text.astype(float)
-    except ValueError:
-        return False
-    return True
-
-
-def _check_dask(X: Any) -> Matrix:
-    if np.isnan(X.shape).any():
-        raise ValueError("X has unknown chunk sizes. Call X.compute_chunk_sizes().")
-    if X.ndim != 2 or 0 in X.shape:
-        raise ValueError(f"X must be 2-D and not empty; got shape {X.shape}.")
-    if X.dtype.kind not in "biuf":
-        raise ValueError(f"X must be numeric; got a Dask array of dtype {X.dtype}.")
-    # Filtering rows leaves empty chunks behind.
-    return X.rechunk(tuple(tuple(filter(None, sizes)) for sizes in X.chunks))
+def column_spans(
+    X: Matrix, elements: int = BLOCK_ELEMENTS, *, cells: int = 0
+) -> list[slice]:
+    """Cut a dense or CSC matrix into blocks of about `elements` stored values."""
+    n_rows, n_columns = X.shape
+    if not sparse.issparse(X):
+        return spans(n_columns, elements // max(n_rows, cells))
+    by_values = np.searchsorted(X.indptr, np.arange(elements, X.nnz, elements))
+    by_width = np.arange(
+        0, n_columns, min(_MAX_SPARSE_WIDTH, elements // max(cells, 1) + 1)
+    )
+    edges = np.unique(np.r_[by_values, by_width, n_columns]).tolist()
+    return [slice(start, stop) for start, stop in pairwise(edges)]

@@ -1,25 +1,33 @@
 """Read y: as a plain array, as class codes, or as real numbers."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal
 from numbers import Real
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
-from skfwer._data.missing import is_missing
+from skfwer._data.columns import Column, read_column, unboxed
+from skfwer._data.frames import column_at, frame_library
+from skfwer._utils.warnings import warn
 
 _IF_SURVIVAL = "If y is (event, time), use skfwer.scores.logrank_survival."
 
 
 def as_target(y: Any, n_rows: int, name: str = "y") -> np.ndarray:
     """Return a copy of y with nothing missing. One column becomes 1-D; several stay 2-D."""
+    return complete_column(y, n_rows, name).values
+
+
+def complete_column(y: Any, n_rows: int, name: str) -> Column:
     try:
-        values = y.toarray() if sparse.issparse(y) else np.array(np.asarray(y))
+        column = _read(y)
     except ValueError as error:
         raise ValueError(_several_labels(name)) from error
+    values, missing = column.values, column.missing
     if values.ndim == 0 or len(values) != n_rows:
         raise ValueError(
             f"X and {name} have inconsistent lengths: X has {n_rows} rows, and {name} has "
@@ -27,36 +35,29 @@ def as_target(y: Any, n_rows: int, name: str = "y") -> np.ndarray:
         )
     if values.dtype.kind == "c":
         raise ValueError(f"Complex data not supported in {name}.")
-    if values.dtype.kind == "T":  # NumPy's StringDType hides NaN from comparisons
-        values = values.astype(object)
-    # In a list of strings NumPy would turn NaN into the label "nan".
-    listed_text = isinstance(y, list | tuple) and values.dtype.kind in "US"
-    missing = is_missing(np.asarray(y, dtype=object) if listed_text else values)
-    if np.ma.isMaskedArray(y):
-        missing |= np.ma.getmaskarray(y).astype(bool)
     if missing.any():
         raise ValueError(
             f"{name} contains a missing value (NaN or None), first in row "
             f"{np.argwhere(missing)[0, 0]}. Drop the rows that have none."
         )
-    values = _unboxed(values)
+    values = unboxed(values)
     if values.dtype.kind == "f" and np.isinf(values).any():
         row = np.argwhere(np.isinf(values))[0, 0]
         raise ValueError(f"{name} contains inf in row {row}.")
-    return values[:, 0] if values.shape[1:] == (1,) else values
+    return column._replace(values=values[:, 0] if values.shape[1:] == (1,) else values)
 
 
-def number_rows(values: np.ndarray, *, in_order: bool = False) -> np.ndarray:
-    """Number the distinct rows as they first appear or, if they can be sorted, `in_order`."""
-    if values.dtype.kind == "O":
-        numbers: dict[Any, int] = {}
-        lines = map(tuple, values.reshape(len(values), -1))
-        return np.array([numbers.setdefault(line, len(numbers)) for line in lines])
-    axis = 0 if values.ndim > 1 else None
-    _, first, codes = np.unique(
-        values, axis=axis, return_index=True, return_inverse=True
-    )
-    return codes.ravel() if in_order else np.argsort(np.argsort(first))[codes.ravel()]
+def _read(y: Any) -> Column:
+    if not frame_library(y) or not y.shape[1]:
+        return read_column(y.toarray() if sparse.issparse(y) else y)
+    columns = [read_column(column_at(y, j)) for j in range(y.shape[1])]
+    if len(columns) == 1:
+        return columns[0]
+    values = [column.values for column in columns]
+    if any(each.dtype.kind not in "biuf" for each in values):
+        values = [np.fromiter(each, object, len(each)) for each in values]
+    missing = np.column_stack([column.missing for column in columns])
+    return Column(np.column_stack(values), missing, "other")
 
 
 def _several_labels(name: str) -> str:
@@ -64,24 +65,6 @@ def _several_labels(name: str) -> str:
         f"{name} must hold one value for each row, not a collection: multi-label targets "
         "are not supported. Select for one label at a time."
     )
-
-
-def _unboxed(values: np.ndarray) -> np.ndarray:
-    """Give Python objects that are all strings, or all numbers, a NumPy dtype."""
-    if values.dtype.kind != "O":
-        return values
-    kinds = set(map(type, values.flat))
-    if all(issubclass(kind, str) for kind in kinds):
-        return np.array(values.tolist())
-    if not all(issubclass(kind, Real | Decimal | np.bool_) for kind in kinds):
-        return values
-    numbers = np.array(values.tolist())
-    if numbers.dtype.kind != "O":
-        return numbers
-    floats = values.astype(float)
-    # Long identifiers that floats would merge stay as they are.
-    merged = len(np.unique(floats)) < len(set(values.flat))
-    return values if merged and np.abs(floats).max() > 2**53 else floats
 
 
 @dataclass(frozen=True)
@@ -117,6 +100,29 @@ class Classes:
     def sizes(self) -> np.ndarray:
         return np.bincount(self.codes, minlength=len(self.labels))
 
+    def checked(self, check: Callable[[np.ndarray, np.ndarray], None]) -> "Classes":
+        """Run `check(labels, sizes)`, and warn if the classes look like a quantity."""
+        hint = quantity_hint(self.labels, self.sizes)
+        try:
+            check(self.labels, self.sizes)
+        except ValueError as error:
+            raise ValueError(f"{error} {hint or ''}".strip()) from None
+        if hint:
+            warn(hint)
+        return self
+
+    @property
+    def df(self) -> int:
+        return len(self.labels) - 1
+
+    @property
+    def values(self) -> np.ndarray:
+        return self.codes
+
+    def log_orders(self) -> float:
+        """Count, in logs, the orders of y that a two-sided test can tell apart."""
+        return _log_orders(self.sizes) - float(log_renamings(self.sizes))
+
     def __getitem__(self, rows: slice | np.ndarray) -> "Classes":
         return Classes(self.labels, self.codes[rows])
 
@@ -137,6 +143,9 @@ class Numbers:
 
     values: np.ndarray
 
+    df: ClassVar[int] = 1
+    labels: ClassVar[None] = None
+
     @classmethod
     def read(cls, y: Any, n_rows: int) -> "Numbers":
         values = _one_column(y, n_rows)
@@ -150,11 +159,33 @@ class Numbers:
             )
         return cls(values.astype(float, copy=False))
 
+    def checked(self, check_classes: Any) -> "Numbers":
+        check_numbers(len(self.values), self.values.min() < self.values.max())
+        return self
+
+    def log_orders(self) -> float:
+        sizes = np.unique(self.values, return_counts=True)[1]
+        return _log_orders(sizes) - float(
+            log_renamings(sizes) if len(sizes) == 2 else 0
+        )
+
     def __getitem__(self, rows: slice | np.ndarray) -> "Numbers":
         return Numbers(self.values[rows])
 
 
 Target = Classes | Numbers
+
+
+def _log_orders(sizes: np.ndarray) -> float:
+    return special.gammaln(sizes.sum() + 1) - special.gammaln(sizes + 1).sum()
+
+
+def log_renamings(sizes: np.ndarray) -> np.ndarray:
+    """Count, in logs, the ways to swap the names of equally large classes."""
+    ordered, place = np.sort(sizes, axis=-1), np.arange(sizes.shape[-1])
+    starts = np.where(np.diff(ordered, prepend=-1) > 0, place, 0)
+    among_equals = place - np.maximum.accumulate(starts, axis=-1) + 1
+    return (np.log(among_equals) * (ordered > 0)).sum(axis=-1)
 
 
 def quantity_hint(labels: np.ndarray, sizes: np.ndarray) -> str | None:

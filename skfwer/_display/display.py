@@ -10,8 +10,7 @@ from skfwer._display.curves import plot_bound, plot_path, plot_pvalues
 from skfwer._selectors.base import BaseSelector
 from skfwer._selectors.bound import UselessBound
 from skfwer._selectors.outcome import best_first
-from skfwer._utils.exports import exported_from
-from skfwer._utils.extras import import_extra
+from skfwer._utils.modules import exported_from, import_extra
 from skfwer._utils.parameters import check_choice, check_integer
 from skfwer.procedures._bounds import surely_useful
 

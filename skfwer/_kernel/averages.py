@@ -4,9 +4,14 @@ import numpy as np
 from scipy import sparse
 
 from skfwer._data.chunks import transform_columns
-from skfwer._data.errors import columns_known_as
-from skfwer._data.matrix import Matrix, refuse_infinite, stored_columns, with_data
-from skfwer._data.spans import column_spans
+from skfwer._data.matrix import (
+    Matrix,
+    column_spans,
+    columns_known_as,
+    refuse_infinite,
+    stored_columns,
+    with_data,
+)
 from skfwer._kernel.shape import extremes
 from skfwer._utils.threads import thread_map
 

@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from skfwer._data.matrix import Matrix, stored_columns
-from skfwer._data.spans import spans
+from skfwer._data.matrix import Matrix, spans, stored_columns
 from skfwer._kernel.moments import ratio
 from skfwer._kernel.shape import extremes
-from skfwer._utils.buffers import buffer
+from skfwer._utils.threads import buffer
 
 N_BINS = 32
 _TILE_ELEMENTS = 2**17

@@ -8,6 +8,7 @@ from scipy import sparse
 from skfwer._data.blocks import map_column_blocks
 from skfwer._data.matrix import Matrix, gather_columns, stored_columns, with_data
 from skfwer._data.target import Classes
+from skfwer._kernel.scaling import column_totals
 from skfwer._kernel.tables import count_tables
 
 _MOST_DENSE_LEVELS = 4
@@ -23,6 +24,12 @@ def gap_indicators(block: Matrix) -> Matrix | None:
     gaps = with_data(block, missing.astype(_counting_type(block))).copy()
     gaps.eliminate_zeros()
     return gaps
+
+
+def gaps_and_rows(block: Matrix) -> tuple[Matrix, np.ndarray]:
+    """Return `gap_indicators`, and the number of rows that each column has."""
+    gaps, n = gap_indicators(block), np.full(block.shape[1], float(block.shape[0]))
+    return gaps, n if gaps is None else n - column_totals(gaps)
 
 
 def level_indicators(

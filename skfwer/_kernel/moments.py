@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skfwer._data.errors import refuse_columns
-from skfwer._data.matrix import refuse_infinite
+from skfwer._data.matrix import refuse_columns, refuse_infinite
 
 
 class Moments(NamedTuple):

@@ -7,12 +7,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from skfwer._data.errors import columns_known_as
-from skfwer._data.matrix import Matrix, dense, with_data
-from skfwer._data.spans import BLOCK_ELEMENTS, spans
+from skfwer._data.matrix import (
+    BLOCK_ELEMENTS,
+    Matrix,
+    columns_known_as,
+    dense,
+    spans,
+    with_data,
+)
 from skfwer._kernel.averages import membership
 from skfwer._kernel.moments import ratio, two_pass_moments
-from skfwer._utils.buffers import buffer
+from skfwer._utils.threads import buffer
 
 _COLLINEAR = 1e-9  # of the length of a column
 

@@ -3,9 +3,14 @@
 import numpy as np
 from scipy import sparse
 
-from skfwer._data.matrix import Matrix, refuse_infinite, stored_columns, with_data
-from skfwer._data.spans import spans
-from skfwer._utils.buffers import buffer
+from skfwer._data.matrix import (
+    Matrix,
+    refuse_infinite,
+    spans,
+    stored_columns,
+    with_data,
+)
+from skfwer._utils.threads import buffer
 
 _TILE_ELEMENTS = 2**16  # sorting takes several arrays of this size
 

@@ -6,14 +6,11 @@ from scipy import sparse
 from skfwer._data.matrix import Matrix, stored_columns, with_data
 from skfwer._kernel.measure import measure_columns
 from skfwer._kernel.moments import ratio
-from skfwer._kernel.ranks import ranked
 from skfwer._kernel.shape import extremes
 
 
-def standardised(block: Matrix, *, on_ranks: bool) -> Matrix:
+def standardised(block: Matrix) -> Matrix:
     """Scale the columns to a spread of 1. Constant ones become 0."""
-    if on_ranks:
-        block = ranked(block)
     moments = measure_columns(block)
     anchor, offset, spread = moments.anchor[0], moments.offset[0], moments.spread[0]
     if sparse.issparse(block):

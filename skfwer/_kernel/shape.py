@@ -4,8 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from skfwer._data.blocks import map_whole_columns
-from skfwer._data.matrix import Matrix
-from skfwer._data.spans import BLOCK_ELEMENTS, spans
+from skfwer._data.matrix import BLOCK_ELEMENTS, Matrix, spans
 from skfwer._kernel.measure import measure_columns
 from skfwer._kernel.moments import Moments, ratio
 from skfwer._utils.threads import thread_map

@@ -11,10 +11,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from skfwer._data.matrix import Matrix
-from skfwer._data.spans import BLOCK_ELEMENTS, spans
-from skfwer._utils.buffers import buffer
-from skfwer._utils.threads import thread_map
+from skfwer._data.matrix import BLOCK_ELEMENTS, Matrix, spans
+from skfwer._utils.threads import buffer, thread_map
 
 # Keys: "x", "xx", with y "xy", and where X has NaN "gaps", "gaps_y" and "gaps_yy".
 Sums = dict[str, np.ndarray]

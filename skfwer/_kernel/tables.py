@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from skfwer._data.matrix import Matrix, refuse_infinite, stored_columns
-from skfwer._data.spans import BLOCK_ELEMENTS
+from skfwer._data.matrix import BLOCK_ELEMENTS, Matrix, refuse_infinite, stored_columns
 from skfwer._data.target import Classes
 from skfwer._kernel.moments import unit_vector
 

@@ -1,1 +1,1 @@
-"""How any score function is called, and what a built-in one declares."""
+"""Run a test on all of X, and check its p-values."""

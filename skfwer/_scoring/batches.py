@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from skfwer._data.target import Classes, Target, check_numbers
+from skfwer._families.linear import Linear
 from skfwer._kernel.measure import Scores
 from skfwer._kernel.moments import Moments, merge
-from skfwer._scoring.builtin import HypothesisTest
 from skfwer._scoring.study import Study
 
 
@@ -95,30 +95,29 @@ class SufficientStatistics:
             )
         return replace(self, declared=declared)
 
-    def why_untestable(self, test: HypothesisTest) -> str | None:
+    def why_untestable(self, test: Linear) -> str | None:
         """Return the error that `fit` would raise on these rows. More may mend it."""
         try:
             if self.labels is not None:
-                test.check_labels(self.labels, self.sizes)
+                test.check_classes(self.labels, self.sizes)
             elif self.y_range is not None:
                 check_numbers(self.sizes[0], self.y_range[0] < self.y_range[1])
         except ValueError as error:
             return str(error)
         return None
 
-    def scores(self, test: HypothesisTest) -> Scores:
+    def scores(self, test: Linear) -> Scores:
         if self.why_untestable(test):
             n_columns = self.moments.offset.shape[1]
             return np.zeros(n_columns), np.ones(n_columns)
-        return test.of_moments(self.moments)
+        return test.scores(self.moments)
 
 
 def stored_form(moments: Moments | None, study: Study) -> dict[str, Any] | None:
     """Return what a selector keeps so that `partial_fit` can go on from `fit`."""
-    test = study.scorer.test
-    if moments is None or study.design.n_groups or not (test and test.is_mergeable):
+    if moments is None or study.design.n_groups or not study.test.merges_batches:
         return None
-    return SufficientStatistics.of(moments, study.scorer.target).to_arrays()
+    return SufficientStatistics.of(moments, study.test.target).to_arrays()
 
 
 def _is_text(labels: np.ndarray) -> bool:

@@ -1,6 +1,7 @@
 """Warn where nominal p-values are in doubt, and cannot be corrected."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -8,13 +9,13 @@ from scipy import special
 from skfwer._data.blocks import map_column_blocks
 from skfwer._data.matrix import Matrix, dense
 from skfwer._data.target import Classes, Numbers, Target
+from skfwer._families.linear import Linear
 from skfwer._kernel.moments import ratio, two_pass_moments
 from skfwer._kernel.partial import stable_fit
 from skfwer._scoring.batches import SufficientStatistics
-from skfwer._scoring.builtin import HypothesisTest
-from skfwer._scoring.scorer import Scorer
+from skfwer._scoring.check import checked_level, inflation
 from skfwer._scoring.study import Part, Study
-from skfwer._tails.inflation import checked_level, inflation
+from skfwer._tails.shuffled import ShuffledNull
 from skfwer._utils.warnings import warn
 
 _MOST_INSPECTED = 256
@@ -48,13 +49,13 @@ def _not_normal(part: Part, rejected: np.ndarray) -> bool:
     return bool(tied.any() or skewed.any() or all_skewed)
 
 
-def _departures(block: Matrix, scorer: Scorer) -> tuple[np.ndarray, np.ndarray]:
+def _departures(block: Matrix, scorer: Any) -> tuple[np.ndarray, np.ndarray]:
     """Mark the columns with few distinct values, and give the skewness about the fit."""
     x = dense(block).astype(float)
     present = ~np.isnan(x)
     n, n_distinct = present.sum(axis=0), 1 + (np.diff(np.sort(x, 0), axis=0) > 0).sum(0)
     x, target = two_pass_moments(x)[1], scorer.target
-    if adjustment := scorer.adjustment:
+    if adjustment := getattr(scorer, "adjustment", None):
         fit, x = stable_fit(dense(block), adjustment.confounders, adjustment.y_basis)
         x -= adjustment.y_basis @ fit.coefficients.T
     elif isinstance(target, Classes):
@@ -69,7 +70,7 @@ def _departures(block: Matrix, scorer: Scorer) -> tuple[np.ndarray, np.ndarray]:
 
 
 def batch_is_in_doubt(
-    X: Matrix, target: Target, rows: SufficientStatistics, test: HypothesisTest
+    X: Matrix, target: Target, rows: SufficientStatistics, test: Linear
 ) -> bool:
     """Check the rows so far, supposing that they look like this batch."""
     if X.shape[0] < _SMALLEST_BATCH:
@@ -79,11 +80,10 @@ def batch_is_in_doubt(
     if isinstance(target, Classes):
         # The batch may hold one class, and its y is not used.
         target = Classes(np.arange(2), np.arange(X.shape[0]) % 2)
-    null = test.null(target)
-    assert null
-    null, level = replace(null, population=rows.sizes), checked_level(X.shape[1])
-    estimate = inflation(X, null, level)
-    return estimate > _GROSS_INFLATION and null.least_pvalue() <= level
+    null = replace(test, target=target).null
+    assert isinstance(null, ShuffledNull)
+    level = checked_level(X.shape[1])
+    return inflation(X, null.scaled_up(rows.sizes), level) > _GROSS_INFLATION
 
 
 def warn_of_nominal_batches() -> None:

@@ -6,16 +6,15 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from skfwer._data.categories import MixedColumns, as_columns
-from skfwer._data.errors import columns_known_as
+from skfwer._data.features import MixedColumns, as_columns
 from skfwer._data.frames import column_names, warn_if_reordered
-from skfwer._data.matrix import Matrix
+from skfwer._data.matrix import Matrix, columns_known_as
+from skfwer._design.design import Design
+from skfwer._families.base import HypothesisTest, Observed, PValues
+from skfwer._families.builtin import hypothesis_test
 from skfwer._kernel.effects import Effects
 from skfwer._kernel.measure import Scores, measure_columns
 from skfwer._kernel.moments import Moments
-from skfwer._scoring.categorical import for_categories
-from skfwer._scoring.design import Design
-from skfwer._scoring.scorer import Observed, Scorer
 
 T = TypeVar("T")
 
@@ -24,7 +23,7 @@ class Part(NamedTuple):
     """Columns that take one test: the amounts of X, or its categories."""
 
     X: Matrix  # with the rows of each group averaged
-    scorer: Scorer
+    test: HypothesisTest
     columns: np.ndarray
 
 
@@ -32,7 +31,7 @@ class Part(NamedTuple):
 class Study:
     parts: list[Part]  # the amounts first
     design: Design
-    scorer: Scorer  # of the amounts, even if there are none
+    test: HypothesisTest  # of the amounts, even if there are none
 
     @classmethod
     def read(
@@ -45,16 +44,14 @@ class Study:
     @classmethod
     def of(cls, score_func: Any, X: Any, design: Design) -> "Study":
         """X is averaged already."""
-        scorer = Scorer.checked(score_func, design, X.shape[0])
+        test = hypothesis_test(score_func).given(design, X.shape[0])
         if not isinstance(X, MixedColumns):
-            return cls([Part(X, scorer, np.arange(X.shape[1]))], design, scorer)
-        assert scorer.test
-        of_codes = Scorer(score_func, *for_categories(scorer.test, scorer.target))
+            return cls([Part(X, test, np.arange(X.shape[1]))], design, test)
         parts = [
-            Part(X.amounts, scorer, np.flatnonzero(~X.categorical)),
-            Part(X.codes, of_codes, np.flatnonzero(X.categorical)),
+            Part(X.amounts, test, np.flatnonzero(~X.categorical)),
+            Part(X.codes, test.for_categories(), np.flatnonzero(X.categorical)),
         ]
-        return cls([part for part in parts if len(part.columns)], design, scorer)
+        return cls([part for part in parts if len(part.columns)], design, test)
 
     @property
     def n_features(self) -> int:
@@ -62,7 +59,7 @@ class Study:
 
     @property
     def has_categories(self) -> bool:
-        return self.parts[-1].scorer is not self.scorer
+        return self.parts[-1].test is not self.test
 
     def each_part(self, function: Callable[[Part], T]) -> list[T]:
         results = []
@@ -82,7 +79,7 @@ class Study:
         return whole
 
     def observe(self) -> Observed:
-        results = self.each_part(lambda part: part.scorer.observe(part.X))
+        results = self.each_part(lambda part: part.test.observe(part.X))
         if len(results) == 1:
             return results[0]
         effects = [found.all_effects() or () for found in results]
@@ -95,6 +92,15 @@ class Study:
         return self.joined(
             [(moments or measure_columns(part.X)).varies() for part in self.parts]
         )
+
+    def describe(self, pvalues: PValues | None) -> list[str]:
+        """Say what a promise on these p-values rests on. Permutations give None."""
+        sentences = [] if pvalues is None else self.test.describe(pvalues)
+        if self.has_categories:
+            sentences.append(
+                "Each column of text or categories has one test of independence from y."
+            )
+        return sentences + self.design.describe() + self.test.describe_model(pvalues)
 
 
 def run_score(score_func: Any, X: Any, y: Any) -> Scores:

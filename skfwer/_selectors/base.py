@@ -1,4 +1,4 @@
-"""Fitting, which is the same for every error rate."""
+"""Selecting, which is the same for every error rate."""
 
 from abc import abstractmethod
 from collections.abc import Callable
@@ -7,15 +7,12 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from skfwer._cache.store import Cache, as_memory
-from skfwer._scoring.batches import stored_form
-from skfwer._scoring.doubts import warn_if_not_normal
-from skfwer._scoring.study import Study
-from skfwer._selectors.basis import describe_design, with_basis
+from skfwer._cache.store import as_memory
 from skfwer._selectors.columns import ColumnSelector
-from skfwer._selectors.evidence import Evidence, gather_evidence
+from skfwer._selectors.estimator import Evidence
 from skfwer._selectors.migration import migrated
 from skfwer._selectors.outcome import (
+    Selection,
     guarantee,
     topped_up,
     warn_if_empty,
@@ -27,6 +24,7 @@ from skfwer._utils.parameters import (
     check_flag,
     check_integer,
 )
+from skfwer.permutation._control import PermutationTest
 from skfwer.procedures._control import step_down
 from skfwer.procedures._rates import ErrorRate
 from skfwer.procedures._result import ControlResult
@@ -61,51 +59,6 @@ class BaseSelector(ColumnSelector):
 
     @abstractmethod
     def _error_rate(self) -> ErrorRate: ...
-
-    def fit(
-        self, X: Any, y: Any = None, *, groups: Any = None, covariates: Any = None
-    ) -> Any:
-        """Score the features, and decide which are selected.
-
-        Parameters
-        ----------
-        X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
-            The features. With a built-in score, a frame may hold text and categories.
-            X is never changed.
-        y : array-like of shape (n_samples,), default=None
-            Class labels, numbers or (event, time), as `score_func` needs.
-        groups : array-like of shape (n_samples,), default=None
-            The independent unit of each row, such as its patient. Rows that share a group
-            and a value of y are averaged. If y varies within groups, as in pairs, the test
-            compares within them.
-        covariates : array-like or frame of shape (n_samples,) or (n_samples, n), default=None
-            Confounders, such as age or batch. A feature is then useless if it tells
-            nothing about y beyond them. Text and categorical columns are factors. Like a
-            comparison within groups, this needs an F, rank or survival score.
-
-        Returns
-        -------
-        self : object
-            The fitted selector. After an error it is as it was before the call.
-        """
-        rate = self._check_parameters()
-        with self._all_or_nothing(X):
-            study = self._study(X, y, groups, covariates)
-            warn_if_k_is_large(rate, study.n_features)
-            evidence, result, impossible = self._decide(study, rate)
-            moments = evidence.observed.moments
-            self._record(evidence, result, rate, lambda: study.varies(moments))
-            self.guarantee_ += describe_design(study, self.method, evidence.pvalues)
-            self._sufficient = stored_form(moments, study)
-            self._effects = stored_effects(
-                evidence.observed,
-                study.scorer.target,
-                keeps_moments=bool(self._sufficient),
-            )
-            warn_if_empty(self, result, rate, impossible)
-            if evidence.pvalues.too_few_rows:
-                warn_if_not_normal(study, result.rejected)
-        return self
 
     partial_fit = IfMergeable(partial_fit)
 
@@ -151,39 +104,43 @@ class BaseSelector(ColumnSelector):
         return rate
 
     def _decide(
-        self, study: Study, rate: ErrorRate, known_inflation: float | None = None
-    ) -> tuple[Evidence, ControlResult, str | None]:
-        """Also say why no data could have given a selection, if that is so."""
-        shuffler, cache = self._permutation_test(study), Cache(self.memory, study)
-        evidence = gather_evidence(self, study, cache, known_inflation)
-        pvalues = evidence.pvalues.values
+        self, evidence: Evidence, shuffler: PermutationTest | None
+    ) -> Selection:
+        rate, pvalues = self._error_rate(), evidence.pvalues.values
         if shuffler is None:
-            return evidence, step_down(pvalues, rate, self.method), None
-        result = shuffler.control(pvalues, rate, cache.cached)
-        return evidence, result, shuffler.why_unattainable(rate.alpha)
+            return Selection(
+                step_down(pvalues, rate, self.method, evidence.test.subject)
+            )
+        return Selection(
+            shuffler.control(pvalues, rate), shuffler.why_unattainable(rate.alpha)
+        )
 
-    def _record(
-        self,
-        evidence: Evidence,
-        result: ControlResult,
-        rate: ErrorRate,
-        varies: Callable[[], np.ndarray],
-    ) -> None:
-        """Set the fitted state. Pickles hold it, so it is plain, and its names stay."""
+    def _found(self) -> np.ndarray:
+        return self.rejected_
+
+    def _record(self, evidence: Evidence, decision: Selection) -> None:
+        warn_if_k_is_large(self._error_rate(), len(evidence.pvalues.values))
+        self._record_selection(evidence, decision.result)
+        self._warned_of_batches = False
+        warn_if_empty(self, decision)
+
+    def _record_selection(self, evidence: Evidence, result: ControlResult) -> None:
         self._record_pvalues(evidence)
+        rate = self._error_rate()
         self.adjusted_pvalues_ = result.adjusted_pvalues
         self.critical_values_ = result.critical_values
         self.rejected_ = result.rejected
         self._support = topped_up(
-            result.rejected, self.scores_, self.pvalues_, self.min_features, varies
+            result.rejected,
+            self.scores_,
+            self.pvalues_,
+            self.min_features,
+            evidence.varies,
         )
-        self.guarantee_ = with_basis(
-            guarantee(result, self._support, rate),
-            self.score_func,
-            self.method,
-            evidence.pvalues,
+        self.guarantee_ = " ".join(
+            [guarantee(result, self._support, rate), *evidence.basis]
         )
-        self._warned_of_batches = False
+        self._sufficient, self._effects = evidence.sufficient, stored_effects(evidence)
         self._fitted_with: dict[str, Any] = {
             "alpha": rate.alpha,
             "formula": rate.formula,

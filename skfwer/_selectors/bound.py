@@ -6,16 +6,12 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from skfwer._cache.store import Cache
-from skfwer._scoring.doubts import warn_if_not_normal
-from skfwer._selectors.basis import describe_design, with_basis
-from skfwer._selectors.estimator import ScoringEstimator
-from skfwer._selectors.evidence import gather_evidence
+from skfwer._selectors.estimator import Evidence, ScoringEstimator
 from skfwer._selectors.feature_sets import positions_of
-from skfwer._utils.exports import exported_from
+from skfwer._utils.modules import exported_from
 from skfwer._utils.parameters import check_alpha
 from skfwer._utils.warnings import EmptySelectionWarning, warn
-from skfwer.permutation._control import ASSUMPTION
+from skfwer.permutation._control import ASSUMPTION, PermutationTest
 from skfwer.procedures._bounds import (
     ASSUMPTIONS,
     closed_testing_steps,
@@ -100,44 +96,34 @@ class UselessBound(ScoringEstimator):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
-    def fit(
-        self, X: Any, y: Any = None, *, groups: Any = None, covariates: Any = None
-    ) -> Any:
-        """Score all the features, with arguments as for `SelectKFWER.fit`, and return self."""
-        alpha = check_alpha(self.alpha)
+    def _check_parameters(self) -> None:
+        check_alpha(self.alpha)
         self._check_scoring(list(ASSUMPTIONS))
-        with self._all_or_nothing(X):
-            study = self._study(X, y, groups, covariates)
-            shuffler = self._permutation_test(study)
-            evidence = gather_evidence(self, study, Cache(None, study))
-            self._record_pvalues(evidence)
-            if shuffler is None:
-                self._steps = closed_testing_steps(self.pvalues_, alpha, self.method)
-            else:
-                self._steps = threshold_steps(
-                    self.pvalues_, shuffler.thresholds(self.pvalues_, alpha)
-                )
-                if why := shuffler.why_unattainable(alpha):
-                    warn(
-                        f"No feature can be shown useful: {why}", EmptySelectionWarning
-                    )
-            promise = with_basis(
-                _promise(alpha, self.method),
-                self.score_func,
-                self.method,
-                evidence.pvalues,
-            )
-            self.guarantee_ = promise + describe_design(
-                study, self.method, evidence.pvalues
-            )
-            self._fitted_with: dict[str, Any] = {
-                "alpha": alpha,
-                "formula": f"P(any bound fails) ≤ {alpha:g}",
-                "method": str(self.method),
-            }
-            if evidence.pvalues.too_few_rows:
-                warn_if_not_normal(study, self._steps == 1)
-        return self
+
+    def _decide(
+        self, evidence: Evidence, shuffler: PermutationTest | None
+    ) -> np.ndarray:
+        pvalues, alpha = evidence.pvalues.values, float(self.alpha)
+        if shuffler is None:
+            return closed_testing_steps(pvalues, alpha, self.method)
+        if why := shuffler.why_unattainable(alpha):
+            warn(f"No feature can be shown useful: {why}", EmptySelectionWarning)
+        return threshold_steps(pvalues, shuffler.thresholds(pvalues, alpha))
+
+    def _found(self) -> np.ndarray:
+        return self._steps == 1
+
+    def _record(self, evidence: Evidence, decision: np.ndarray) -> None:
+        self._record_pvalues(evidence)
+        self._steps, alpha, assumed = decision, float(self.alpha), ASSUMPTION
+        if self.method in ASSUMPTIONS:
+            assumed = f"{evidence.test.subject} {ASSUMPTIONS[self.method]}"
+        self.guarantee_ = " ".join([_promise(alpha, assumed), *evidence.basis])
+        self._fitted_with: dict[str, Any] = {
+            "alpha": alpha,
+            "formula": f"P(any bound fails) ≤ {alpha:g}",
+            "method": str(self.method),
+        }
 
     def max_useless(self, features: Any) -> int:
         """Return the most features of this set that can be useless.
@@ -158,10 +144,9 @@ class UselessBound(ScoringEstimator):
         return int(len(steps) - surely_useful(steps).max(initial=0))
 
 
-def _promise(alpha: float, method: str) -> str:
+def _promise(alpha: float, assumed: str) -> str:
     return (
-        f"The chance that any set of features, however it was chosen, holds more useless ones "
-        f"than max_useless says is at most {alpha:g}, provided "
-        f"{ASSUMPTIONS.get(method, ASSUMPTION)}. The bound's own alpha, method and score must "
-        "be fixed beforehand."
+        "The chance that any set of features, however it was chosen, holds more useless ones "
+        f"than max_useless says is at most {alpha:g}, provided {assumed}. The bound's own "
+        "alpha, method and score must be fixed beforehand."
     )

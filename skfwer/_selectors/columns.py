@@ -8,14 +8,14 @@ from sklearn import get_config
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from skfwer._data.conversion import as_frame_of
-from skfwer._data.errors import ColumnError, columns_known_as
+from skfwer._data.conversion import as_frame_of, as_objects
+from skfwer._data.features import as_matrix
 from skfwer._data.frames import (
     column_names,
     frame_library,
     take_columns,
 )
-from skfwer._data.matrix import Matrix, as_matrix, widened
+from skfwer._data.matrix import ColumnError, Matrix, columns_known_as, widened
 from skfwer._selectors.estimator import ScoringEstimator
 
 
@@ -108,4 +108,4 @@ class ColumnSelector(SelectorMixin, ScoringEstimator):
         except ColumnError:
             if not self._saw_categories:
                 raise
-        return np.array(X.rows() if frame_library(X) == "polars" else X, dtype=object)
+        return as_objects(X)

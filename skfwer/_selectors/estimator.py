@@ -1,42 +1,136 @@
-"""What every estimator does to read and score its data."""
+"""The one pipeline of every estimator: read, observe, calibrate, decide."""
 
-from collections.abc import Iterator, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from numbers import Integral
 from typing import Any
 
 import numpy as np
-from sklearn.base import BaseEstimator
-from sklearn.utils.validation import validate_data
 
-from skfwer._data.categories import MixedColumns, as_columns
-from skfwer._data.errors import columns_known_as
+from skfwer._cache.store import Cache
+from skfwer._data.features import MixedColumns
 from skfwer._data.frames import (
     column_names,
-    distinct_text_names,
-    other_labels,
     warn_if_reordered,
 )
-from skfwer._data.matrix import as_matrix
-from skfwer._scoring.builtin import builtin_test
-from skfwer._scoring.correction import check_pvalue_method
-from skfwer._scoring.output import function_name
+from skfwer._data.matrix import columns_known_as
+from skfwer._design.shuffles import draw_seed
+from skfwer._families.base import HypothesisTest, Observed, PValues
+from skfwer._families.builtin import hypothesis_test
+from skfwer._scoring.batches import stored_form
+from skfwer._scoring.check import choose_pvalues
+from skfwer._scoring.doubts import warn_if_not_normal
 from skfwer._scoring.study import Study
-from skfwer._selectors.evidence import Evidence
-from skfwer._utils.parameters import check_choice, check_flag, check_n_jobs
-from skfwer._utils.progress import import_tqdm
-from skfwer._utils.warnings import warn
+from skfwer._selectors.names import NamedColumns
+from skfwer._utils.parameters import (
+    check_choice,
+    check_flag,
+    check_n_jobs,
+    check_n_permutations,
+    check_random_state,
+)
+from skfwer._utils.processes import import_tqdm
+from skfwer._utils.warnings import warn, warnings_held
 from skfwer.permutation._control import PermutationTest
-from skfwer.permutation._shuffles import check_n_permutations, check_random_state
 
 
-class ScoringEstimator(BaseEstimator):
-    """A subclass has the parameters that `_check_scoring` checks."""
+@dataclass(frozen=True)
+class Evidence:
+    """All that is known of the features before a procedure decides."""
+
+    test: HypothesisTest
+    observed: Observed
+    pvalues: PValues
+    basis: list[str]  # what a promise on them rests on, in sentences
+    varies: Callable[[], np.ndarray]  # marks the columns that are not constant
+    sufficient: dict[str, Any] | None  # what `partial_fit` needs to go on
+
+
+class ScoringEstimator(NamedColumns, ABC):
+    """A subclass has the parameters that `_check_scoring` checks, and makes the decision."""
+
+    @abstractmethod
+    def _check_parameters(self) -> Any: ...
+
+    @abstractmethod
+    def _decide(self, evidence: Evidence, shuffler: PermutationTest | None) -> Any: ...
+
+    @abstractmethod
+    def _record(self, evidence: Evidence, decision: Any) -> None:
+        """Set the fitted state. Pickles hold it, so it is plain, and its names stay."""
+
+    def fit(
+        self, X: Any, y: Any = None, *, groups: Any = None, covariates: Any = None
+    ) -> Any:
+        """Score the features, check their p-values, and decide.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
+            The features. With a built-in score, a frame may hold text and categories.
+            X is never changed.
+        y : array-like of shape (n_samples,), default=None
+            Class labels, numbers or (event, time), as `score_func` needs.
+        groups : array-like of shape (n_samples,), default=None
+            The independent unit of each row, such as its patient. Rows that share a group
+            and a value of y are averaged. If y varies within groups, as in pairs, the test
+            compares within them.
+        covariates : array-like or frame of shape (n_samples,) or (n_samples, n), default=None
+            Confounders, such as age or batch. A feature is then useless if it tells
+            nothing about y beyond them. Text and categorical columns are factors. Like a
+            comparison within groups, this needs an F, rank or survival score.
+
+        Returns
+        -------
+        self : object
+            The fitted estimator. After an error it is as it was before the call.
+        """
+        self._check_parameters()
+        with self._all_or_nothing(X):
+            X = self._read(X, reset=True, y=y, groups=groups, covariates=covariates)
+            study = Study.read(self.score_func, X, y, groups, covariates)
+            evidence, decision = self._analyse(study)
+            self._record(evidence, decision)
+            if evidence.pvalues.too_few_rows:
+                warn_if_not_normal(study, self._found())
+        return self
+
+    def _analyse(
+        self, study: Study, known_inflation: float | None = None
+    ) -> tuple[Evidence, Any]:
+        """Observe, calibrate and decide. It changes nothing, so the audit repeats it."""
+        cache = Cache(getattr(self, "memory", None), self.score_func, study)
+        shuffler = self._permutation_test(study, cache)
+        with warnings_held() as doubts:
+            observed = cache.cached("scores", study.observe)
+
+        method = "nominal" if shuffler else self.pvalue_method
+        pvalues = cache.cached(
+            method, lambda: choose_pvalues(study, observed, method, known_inflation)
+        )
+        use = "corrected" if pvalues.method == "corrected" else method
+        if study.test.heeds_own_doubts("permutation" if shuffler else use):
+            for message in doubts:
+                warn(message)
+
+        evidence = Evidence(
+            study.test,
+            observed,
+            pvalues,
+            study.describe(None if shuffler else pvalues),
+            partial(study.varies, observed.moments),
+            stored_form(observed.moments, study),
+        )
+        return evidence, self._decide(evidence, shuffler)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = tags.input_tags.sparse = True
-        built_in = builtin_test(self.score_func) is not None
-        tags.target_tags.required = built_in or self.method == "permutation"
+        requires_y = hypothesis_test(self.score_func).requires_y
+        tags.target_tags.required = requires_y or self.method == "permutation"
         return tags
 
     def _check_scoring(self, methods: Sequence[str]) -> None:
@@ -46,7 +140,10 @@ class ScoringEstimator(BaseEstimator):
                 f"skfwer.scores.f_classif; got {self.score_func!r}."
             )
         check_choice("method", self.method, [*methods, "permutation"])
-        check_pvalue_method(self.pvalue_method, self.score_func, self.method)
+        check_choice(
+            "pvalue_method", self.pvalue_method, ["auto", "nominal", "corrected"]
+        )
+        hypothesis_test(self.score_func).check_options(self.method, self.pvalue_method)
         check_n_permutations(self.n_permutations)
         check_random_state(self.random_state)
         check_n_jobs(self.n_jobs)
@@ -65,20 +162,20 @@ class ScoringEstimator(BaseEstimator):
 
     def _read(self, X: Any, *, reset: bool, **by_row: Any) -> Any:
         warn_if_reordered(X, **by_row)
-        columns = as_columns(X) if builtin_test(self.score_func) else as_matrix(X)
+        columns = hypothesis_test(self.score_func).read_features(X)
         self._check_columns(X if hasattr(X, "columns") else columns, reset=reset)
         self._saw_categories = isinstance(columns, MixedColumns)
         return columns
 
-    def _study(self, X: Any, y: Any, groups: Any, covariates: Any) -> Study:
-        X = self._read(X, reset=True, y=y, groups=groups, covariates=covariates)
-        return Study.read(self.score_func, X, y, groups, covariates)
-
-    def _permutation_test(self, study: Study) -> PermutationTest | None:
+    def _permutation_test(self, study: Study, cache: Cache) -> PermutationTest | None:
         if self.method != "permutation":
             return None
-        options = int(self.n_permutations), self.random_state, self.n_jobs, self.verbose
-        return PermutationTest.checked(study, *options)
+        shuffles = study.test.shuffles(
+            int(self.n_permutations), draw_seed(self.random_state)
+        )
+        # Only an integer gives the same shuffles again.
+        cached = cache.cached if isinstance(self.random_state, Integral) else None
+        return PermutationTest(study, shuffles, cached, self.n_jobs, bool(self.verbose))
 
     def _record_pvalues(self, evidence: Evidence) -> None:
         # Copied, since a cache may map them read-only.
@@ -91,52 +188,6 @@ class ScoringEstimator(BaseEstimator):
         self.pvalue_method_, self.inflation_ = pvalues.method, float(pvalues.inflation)
         if n_missing := np.isnan(self.pvalues_).sum():
             warn(
-                f"{function_name(self.score_func)} returned NaN for {n_missing} of "
+                f"{evidence.test.name} returned NaN for {n_missing} of "
                 f"{len(self.pvalues_)} p-values. Those features are not selected."
             )
-
-    def _check_columns(self, X: Any, *, reset: bool) -> None:
-        """Record or check the number and the names of the columns."""
-        # On a wide frame validate_data takes longer than the scores, so it is left to
-        # report what is unusual.
-        names = distinct_text_names(X)
-        known = None if reset else getattr(self, "feature_names_in_", None)
-        # scikit-learn neither keeps nor checks names that are not strings.
-        labels = None if names is not None else other_labels(X)
-        if reset:
-            self._labels = labels
-        elif _is_reordering(labels, self._labels):
-            raise ValueError("X must have the columns seen in fit, in the same order.")
-        if names is not None and reset:
-            self.feature_names_in_, self.n_features_in_ = names, len(names)
-        elif names is None or known is None:
-            validate_data(self, X, reset=reset, skip_check_array=True)
-        elif not np.array_equal(names, known):
-            validate_data(self, X, reset=False, skip_check_array=True)
-            # Reached when scikit-learn is too old to read this library's names.
-            raise ValueError(
-                "X must have the feature names seen in fit, in the same order."
-            )
-
-    def _names_of(self, columns: np.ndarray, given: Any = None) -> list[str]:
-        if given is not None:
-            if (
-                isinstance(given, str)
-                or len(names := list(given)) != self.n_features_in_
-            ):
-                raise ValueError(
-                    f"feature_names must hold one name for each of the {self.n_features_in_} "
-                    f"features; got {1 if isinstance(given, str) else len(names)}."
-                )
-            return [str(names[column]) for column in columns.tolist()]
-        if hasattr(self, "feature_names_in_"):
-            return self.feature_names_in_[columns].tolist()
-        if self._labels is not None:
-            return self._labels[columns].tolist()
-        return [f"x{column}" for column in columns.tolist()]
-
-
-def _is_reordering(a: np.ndarray | None, b: np.ndarray | None) -> bool:
-    if a is None or b is None or np.array_equal(a, b):
-        return False
-    return np.array_equal(np.sort(a), np.sort(b))

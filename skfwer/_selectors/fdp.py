@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from skfwer._selectors.base import BaseSelector
-from skfwer._utils.exports import exported_from
+from skfwer._utils.modules import exported_from
 from skfwer.procedures._rates import FDP
 from skfwer.scores import f_classif
 

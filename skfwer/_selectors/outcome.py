@@ -1,13 +1,18 @@
 """Top a selection up, and put the outcome in words."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from skfwer._utils.warnings import EmptySelectionWarning, warn
 from skfwer.procedures._rates import FDP, ErrorRate
 from skfwer.procedures._result import ControlResult
+
+
+class Selection(NamedTuple):
+    result: ControlResult
+    impossible: str | None = None  # why no data could have given one, if that is so
 
 
 def best_first(statistics: np.ndarray, pvalues: np.ndarray) -> np.ndarray:
@@ -57,10 +62,8 @@ def warn_if_k_is_large(rate: ErrorRate, s: int) -> None:
         warn(f"k={k} is above the number of features, so it acts as k={s}.")
 
 
-def warn_if_empty(
-    selector: Any, result: ControlResult, rate: ErrorRate, impossible: str | None = None
-) -> None:
-    """`impossible` says why no data could have given a selection, if that is so."""
+def warn_if_empty(selector: Any, selection: Selection) -> None:
+    (result, impossible), rate = selection, selector._error_rate()
     if impossible and not result.rejected.any():
         warn(f"No selection is possible: {impossible}", EmptySelectionWarning)
     elif not selector._support.any():

@@ -4,19 +4,17 @@ from collections.abc import Callable
 from types import MethodType
 from typing import Any
 
-from skfwer._data.categories import MixedColumns
+from skfwer._data.features import MixedColumns
 from skfwer._data.target import quantity_hint
+from skfwer._families.base import Observed, PValues
+from skfwer._families.builtin import hypothesis_test
+from skfwer._families.linear import Linear
 from skfwer._kernel.measure import measure
 from skfwer._scoring.batches import SufficientStatistics
-from skfwer._scoring.builtin import builtin_test
-from skfwer._scoring.correction import PValues
 from skfwer._scoring.doubts import batch_is_in_doubt, warn_of_nominal_batches
-from skfwer._scoring.output import function_name
-from skfwer._scoring.scorer import Observed
-from skfwer._selectors.evidence import Evidence
+from skfwer._selectors.estimator import Evidence
 from skfwer._selectors.outcome import warn_if_empty, warn_if_k_is_large
 from skfwer._utils.warnings import EmptySelectionWarning, warn
-from skfwer.procedures._control import step_down
 
 
 class IfMergeable:
@@ -33,10 +31,10 @@ class IfMergeable:
                 "partial_fit is not available with method='permutation', which shuffles "
                 "all the rows at once. Call fit, with a memmap or a Dask array if X is large."
             )
-        test = builtin_test(selector.score_func)
-        if not (test and test.is_mergeable):
+        test = hypothesis_test(selector.score_func)
+        if not test.merges_batches:
             raise AttributeError(
-                f"partial_fit is not available with {function_name(selector.score_func)}, "
+                f"partial_fit is not available with {test.name}, "
                 "whose scores cannot be merged across batches. Use f_classif, "
                 "welch_classif, moderated_classif or f_regression from skfwer.scores."
             )
@@ -70,8 +68,8 @@ def partial_fit(self: Any, X: Any, y: Any, classes: Any = None) -> Any:
     Decide beforehand how many rows to read. Stopping when the result looks good
     voids the guarantee.
     """
-    rate, test = self._check_parameters(), builtin_test(self.score_func)
-    assert test
+    rate, test = self._check_parameters(), hypothesis_test(self.score_func)
+    assert isinstance(test, Linear)
     if self.pvalue_method == "corrected":
         raise ValueError(
             "partial_fit does not work with pvalue_method='corrected', which needs all the "
@@ -84,14 +82,23 @@ def partial_fit(self: Any, X: Any, y: Any, classes: Any = None) -> Any:
             X.refuse("partial_fit")
         if earlier is None:
             warn_if_k_is_large(rate, X.shape[1])
-        target = test.target.read(y, X.shape[0])
+        target = test.target_type.read(y, X.shape[0])
         batch = SufficientStatistics.of(measure(X, target), target)
         rows = (earlier.then(batch) if earlier else batch).restricted_to(classes)
         undeclared = rows.labels if rows.declared is None else None
         if undeclared is not None and (hint := quantity_hint(undeclared, rows.sizes)):
             warn(hint)
         scores, untestable = rows.scores(test), rows.why_untestable(test)
-        result = step_down(scores[1], rate, self.method)
+        pvalues = PValues(scores[1])
+        evidence = Evidence(
+            test,
+            Observed(*scores),
+            pvalues,
+            test.describe(pvalues),
+            rows.moments.varies,
+            rows.to_arrays(),
+        )
+        selection = self._decide(evidence, None)
 
         # One warning serves a whole run of batches that are empty for one reason.
         warned = (
@@ -104,14 +111,12 @@ def partial_fit(self: Any, X: Any, y: Any, classes: Any = None) -> Any:
             was_corrected = earlier and self.pvalue_method_ == "corrected"
             if doubted := was_corrected or batch_is_in_doubt(X, target, rows, test):
                 warn_of_nominal_batches()
-        evidence = Evidence(Observed(*scores), PValues(scores[1]))
-        self._record(evidence, result, rate, rows.moments.varies)
+        self._record_selection(evidence, selection.result)
         self._warned_of_batches = doubted
-        self._sufficient, self._effects = rows.to_arrays(), {}
         if untestable and not warned:
             warn(f"The rows so far allow no test: {untestable}", EmptySelectionWarning)
         elif not warned:
-            warn_if_empty(self, result, rate)
+            warn_if_empty(self, selection)
     return self
 
 

@@ -7,17 +7,18 @@ import numpy as np
 from sklearn.base import clone
 
 from skfwer._data.blocks import map_column_blocks
-from skfwer._data.categories import MixedColumns
+from skfwer._data.columns import number_rows
+from skfwer._data.features import MixedColumns
 from skfwer._data.matrix import Matrix, columns_where
 from skfwer._data.memmaps import for_workers
-from skfwer._data.target import Classes, Numbers, Target, number_rows
-from skfwer._scoring.adjustment import Adjustment
-from skfwer._scoring.correction import choose_pvalues
-from skfwer._scoring.design import Design
+from skfwer._design.adjustment import Adjustment
+from skfwer._design.design import Design
+from skfwer._design.shuffles import shuffled_rows
+from skfwer._kernel.moments import unit_vector
+from skfwer._scoring.check import choose_pvalues
 from skfwer._scoring.study import Study
 from skfwer._selectors.base import BaseSelector
 from skfwer._utils.warnings import warnings_ignored
-from skfwer.permutation._shuffles import shuffled_rows
 
 
 @dataclass(frozen=True)
@@ -38,21 +39,15 @@ class Refit:
         X, inflation = design.averaged(X), None
         with warnings_ignored():
             study = Study.of(selector.score_func, X, design)
-            adjustment = study.scorer.adjustment
             checks = (
                 selector.pvalue_method == "auto" and selector.method != "permutation"
             )
             # Gaps in X, and a fitted trend, make the check depend on the order of y.
-            if (
-                checks
-                and study.scorer.test
-                and (adjustment is None or adjustment.exact)
-            ):
+            if checks and study.test.shuffles_exactly:
                 (gaps,) = map_column_blocks(_gaps, study.parts[0].X)
                 if not gaps.any():
                     inflation = choose_pvalues(study, study.observe(), "auto").inflation
-        blocks = adjustment.blocks if adjustment else None
-        return cls(selector, _sendable(X), design, seed, blocks, inflation)
+        return cls(selector, _sendable(X), design, seed, study.test.blocks, inflation)
 
     def __call__(self, number: int) -> np.ndarray:
         """Return the features rejected under the shuffle with this number."""
@@ -70,9 +65,7 @@ class Refit:
                 return selector.fit(self.X, by_row).get_support()
             selector.set_params(random_state=rng, memory=None, verbose=False)
             study = Study.of(selector.score_func, self.X, replace(design, y=y))
-            return selector._decide(study, selector._error_rate(), self.inflation)[
-                1
-            ].rejected
+            return selector._analyse(study, self.inflation)[1].result.rejected
 
 
 def _gaps(block: Matrix) -> tuple[np.ndarray]:
@@ -89,7 +82,8 @@ def _blocks_for_any_score(design: Design) -> np.ndarray | None:
     if not design.adjusts:
         return None
     y, codes = design.y, number_rows(design.y)
-    target: Target = Classes(np.arange(codes.max() + 1), codes)
     if y.ndim == 1 and y.dtype.kind in "iuf" and codes.max() > 10:
-        target = Numbers(y.astype(float))
-    return Adjustment.of(design.covariates, target, on_ranks=False).blocks
+        return Adjustment.of(
+            design.covariates, unit_vector(y.astype(float))[1][:, None]
+        ).blocks
+    return Adjustment.of(design.covariates, np.eye(codes.max() + 1)[codes]).blocks

@@ -4,25 +4,22 @@ from typing import Any
 
 import numpy as np
 
-from skfwer._data.target import Classes
 from skfwer._kernel.effects import Effects
 from skfwer._scoring.batches import SufficientStatistics
-from skfwer._scoring.scorer import Observed
+from skfwer._selectors.estimator import Evidence
 from skfwer._selectors.outcome import best_first
-from skfwer._utils.extras import import_extra
+from skfwer._utils.modules import import_extra
 
 
-def stored_effects(
-    observed: Observed, target: Any, *, keeps_moments: bool
-) -> dict[str, Any] | None:
+def stored_effects(evidence: Evidence) -> dict[str, Any] | None:
     """None if they are not known, and empty if they follow from the stored moments."""
-    if keeps_moments:
+    if evidence.sufficient:
         return {}
-    effects = observed.all_effects()
+    effects = evidence.observed.all_effects()
     if effects is None:
         return None
     arrays = {name: np.array(values) for name, values in effects._asdict().items()}
-    return arrays | {"labels": target.labels if isinstance(target, Classes) else None}
+    return arrays | {"labels": evidence.test.target.labels}
 
 
 def summary_table(selector: Any, feature_names: Any, effects: bool) -> Any:

@@ -1,20 +1,18 @@
 """The null distribution of the partial F test: model y, and assume nothing of x."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import special
 
-from skfwer._data.matrix import Matrix, dense
-from skfwer._data.spans import BLOCK_ELEMENTS, spans
+from skfwer._data.matrix import BLOCK_ELEMENTS, Matrix, dense, spans
 from skfwer._kernel.averages import membership
 from skfwer._kernel.histograms import histograms
 from skfwer._kernel.moments import ratio
 from skfwer._kernel.partial import Confounders, PartialFit, stable_fit
-from skfwer._kernel.ranks import ranked
 from skfwer._kernel.shape import concentration
 from skfwer._tails.bernoulli import ClassModel
 from skfwer._tails.contrasts import Contrasts, amounts_by_number
@@ -27,13 +25,13 @@ from skfwer._tails.shuffled import chance_above, corrected_pvalues, critical_r_s
 class _AdjustedNull(ABC):
     confounders: Confounders
     y_basis: np.ndarray
-    on_ranks: bool
+    prepared: Callable[[Matrix], Matrix]  # what of the columns is fitted
     y_codes: np.ndarray  # equal values of y share one
 
     cells = 256
 
     def concentration(self, block: Matrix) -> np.ndarray:
-        return concentration(ranked(block) if self.on_ranks else block)
+        return concentration(self.prepared(block))
 
     def pvalues(self, block: Matrix) -> np.ndarray:
         return np.concatenate([self._pvalues(*piece) for piece in self._pieces(block)])
@@ -58,8 +56,7 @@ class _AdjustedNull(ABC):
     ) -> Iterator[tuple[np.ndarray, PartialFit, np.ndarray]]:
         """Residuals are dense, so a few columns are made so at a time."""
         for span in spans(block.shape[1], BLOCK_ELEMENTS // 2 // block.shape[0]):
-            piece = block[:, span]
-            x = dense(ranked(piece) if self.on_ranks else piece)
+            x = dense(self.prepared(block[:, span]))
             yield x, *stable_fit(x, self.confounders, self.y_basis)
 
     @abstractmethod

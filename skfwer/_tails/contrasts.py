@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse, special
 
 from skfwer._data.matrix import Matrix, columns_where, dense
-from skfwer._data.target import Classes, Target
+from skfwer._data.target import Classes, Target, log_renamings
 from skfwer._kernel.histograms import N_BINS, histograms
 from skfwer._kernel.moments import ratio, unit_vector
 from skfwer._kernel.tables import Tables, count_tables, level_sums
@@ -172,14 +172,6 @@ def scaled_up(parts: Contrasts, sizes: np.ndarray) -> Contrasts:
     return replace(
         parts, n=n, df=df, column=column, weight=1 - size / n[0], margins=margins
     )
-
-
-def log_renamings(sizes: np.ndarray) -> np.ndarray:
-    """Count, in logs, the ways to swap the names of equally large classes."""
-    ordered, place = np.sort(sizes, axis=-1), np.arange(sizes.shape[-1])
-    starts = np.where(np.diff(ordered, prepend=-1) > 0, place, 0)
-    among_equals = place - np.maximum.accumulate(starts, axis=-1) + 1
-    return (np.log(among_equals) * (ordered > 0)).sum(axis=-1)
 
 
 def _kurtosis_of_levels(inverse_shares: np.ndarray, n_levels: np.ndarray) -> np.ndarray:

@@ -1,12 +1,13 @@
 """The F test that ANOVA and linear regression share."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from numpy.polynomial import chebyshev
+from scipy import special
 
 from skfwer._kernel.measure import Scores
-from skfwer._kernel.moments import Moments
-from skfwer._tails.f_distribution import f_survival
 
 
 def f_test(
@@ -25,8 +26,8 @@ def f_test(
     return statistics, np.where(testable, pvalues, 1)
 
 
-def f_tail(r_squared: np.ndarray, n_rows: Any, df_model: Any) -> np.ndarray:
-    return f_test(r_squared, 1 - r_squared, df_model, n_rows - df_model - 1)[1]
+def f_tail(r_squared: np.ndarray, n_rows: Any, df: Any) -> np.ndarray:
+    return f_test(r_squared, 1 - r_squared, df, n_rows - df - 1)[1]
 
 
 def correlation_test(correlation: np.ndarray, n: np.ndarray) -> Scores:
@@ -35,6 +36,54 @@ def correlation_test(correlation: np.ndarray, n: np.ndarray) -> Scores:
     return f_test(strength**2, (1 - strength) * (1 + strength), 1, n - 2)
 
 
-def regression_test(moments: Moments) -> Scores:
-    assert moments.correlation is not None
-    return correlation_test(moments.correlation, moments.n[0])
+_BULK = 0.01
+_DEGREES = (22, 30, 40)
+_TOLERANCE = 5e-12
+_FEWEST_COLUMNS = 2048  # fewer would not repay the fitting
+
+
+def f_survival(
+    df_model: np.ndarray | int, df_residual: np.ndarray | int, statistics: np.ndarray
+) -> np.ndarray:
+    """Return the upper tail of F, which on wide X costs more than the sums.
+
+    Most columns are useless, with p-values above 0.01. A polynomial through SciPy's values
+    gives those several times faster. All smaller p-values come from SciPy itself.
+    """
+    fitted = None
+    if (
+        statistics.size >= _FEWEST_COLUMNS
+        and np.size(df_model) == np.size(df_residual) == 1
+    ):
+        fitted = _polynomial(
+            np.asarray(df_model).item(), np.asarray(df_residual).item()
+        )
+    if fitted is None:
+        return special.fdtrc(df_model, df_residual, statistics)
+    largest, coefficients = fitted
+    # The tail is smooth in the root of F, which is mapped to [-1, 1].
+    position = np.sqrt(np.minimum(statistics, largest) * (4 / largest)) - 1
+    pvalues = np.minimum(chebyshev.chebval(position, coefficients), 1)
+    beyond = (statistics > largest) | (statistics == 0)
+    pvalues[beyond] = special.fdtrc(df_model, df_residual, statistics[beyond])
+    return pvalues
+
+
+@lru_cache(maxsize=64)
+def _polynomial(df_model: float, df_residual: float) -> tuple[float, np.ndarray] | None:
+    """Return the largest F that it serves and its coefficients, if it is accurate."""
+    if min(df_model, df_residual) < 1:
+        return None
+    largest = special.fdtri(df_model, df_residual, 1 - _BULK)
+
+    def exact(position: Any) -> Any:
+        return special.fdtrc(df_model, df_residual, largest * ((position + 1) / 2) ** 2)
+
+    checks = chebyshev.chebpts2(64)
+    expected = exact(checks)
+    for degree in _DEGREES:
+        coefficients = chebyshev.chebinterpolate(exact, degree)
+        errors = chebyshev.chebval(checks, coefficients) / expected - 1
+        if np.abs(errors).max() < _TOLERANCE:
+            return largest, coefficients
+    return None

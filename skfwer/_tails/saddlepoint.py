@@ -3,6 +3,10 @@
 S is the sum of x y over the n rows, so the correlation is S / n. The saddlepoint is the
 fit of P(level m of y | x) ~ exp(b(m) + t x y(m)) that matches S and the counts of y.
 Every function solves one problem for each line of its arguments.
+
+The tail is that of Skovgaard (1987, J. Appl. Prob. 24) in Barndorff-Nielsen's form,
+Phi(-w - log(u / w) / w). Here w² / 2 is the gain in log likelihood over t = 0, and u is t
+times the root of the ratio of the information's determinants, at the fit and at t = 0.
 """
 
 from typing import NamedTuple
@@ -10,11 +14,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from skfwer._data.spans import spans
+from skfwer._data.matrix import spans
 from skfwer._tails.margins import Margins
 
 _CELLS_AT_ONCE = 2**15
-_MOST_STEPS = 80
+_MOST_STEPS = 80  # most problems take under ten
 _CONVERGED = 1e-3  # of the squared Newton decrement, which is the error left in w²
 
 
@@ -29,6 +33,7 @@ def observed_tails(x: Margins, y: Margins, r: np.ndarray, *, both: bool) -> np.n
     tails, atoms = _upper_tails(x, y, r, np.zeros(len(r)), is_atom=True)
     if not both:
         return tails - atoms / 2
+    # The other side needs no more than a bound once that adds under 1/300 to the sum.
     mirrored = x.times(-np.ones(len(r)))
     return np.minimum(tails + _upper_tails(mirrored, y, r, tails / 300, True)[0], 1)
 
@@ -62,10 +67,13 @@ def _upper_tails(
     step = x.gap * y.gap * (on_lattice | is_atom)
     whole_steps = np.floor(room / np.where(on_lattice, step, 1) + 1e-7)
     room = np.where(on_lattice, whole_steps * step, room)
-    # Half a step is the continuity correction. At S = 0 the formula is singular.
+    # Half a step is the continuity correction. At S = 0 the formula is 0 / 0, so S stays
+    # a tenth of its deviation away, where the tail is still nearly a half.
     total = np.maximum(largest - room - step / 2, np.minimum(0.1 * n**0.5, largest / 2))
 
     tails, tied = np.zeros(len(r)), (step > 0) * 1.0
+    # In the last quarter of the range, the one table with the largest S can outweigh the
+    # smooth tail, so its exact chance is a floor.
     for at in _batches((room > -1e-9 * n) & (room < largest / 4 + step), x, y):
         xs, ys = x.take(at), y.take(at)
         tails[at] = np.exp(
@@ -132,6 +140,7 @@ class _Model(NamedTuple):
         chances += theta[:, :-1, None]
         top = chances.max(axis=1, initial=0)
         chances -= top[:, None]
+        # exp(-60) is lost beside 1, and smaller values are slow to compute with.
         np.exp(np.maximum(chances, -60, out=chances), out=chances)
         scale = chances.sum(axis=1) + np.exp(np.maximum(-top, -60))
         chances /= scale[:, None]
@@ -175,12 +184,14 @@ def _skovgaard(
     w = np.sqrt(2 * np.maximum(null_loss - loss, 1e-12))
     tails, fitted = np.exp(-(w**2) / 2), np.flatnonzero(loss > enough)
     w, information, counts = w[fitted], information[fitted], counts[fitted]
+    # On a lattice, t becomes sinh(t step / 2) / (step / 2): Skovgaard's correction.
     half = np.maximum(t * step / 2, 1e-300)
     log_sinhc = half + np.log(-np.expm1(-2 * half) / (2 * half))  # of sinh(half) / half
     log_u = (np.log(t) + log_sinhc)[fitted]
     log_u += _half_log_ratio(information, counts, 0)
     smooth = special.ndtr(-w - (log_u - np.log(w)) / w)
-    # Near the largest S, u goes to 0. Chernoff's bound holds there too.
+    # Near the largest S, u goes to 0. Chernoff's bound holds there too, divided by the
+    # chance of y's counts; the ridge of 1 / 2 pi keeps that chance from passing 1.
     edge = log_u < 0
     bound = _half_log_ratio(information[edge, :-1, :-1], counts[edge], 1 / (2 * np.pi))
     smooth[edge] = np.minimum(smooth[edge], np.exp(-bound - w[edge] ** 2 / 2))
@@ -224,7 +235,8 @@ def _newton(
         information[lines[better]] = curvature[better]
         done |= last <= enough[lines]
 
-        # Where the likelihood is flat a full step flies off, so t keeps near its size.
+        # Where the likelihood is flat a full step flies off, so t may at most triple or
+        # lose 70%, and an intercept move by 3 and half its size. A worse step is cut to 1/3.
         growth = newton[:, -1] / theta[:, -1]
         excess = np.maximum(growth / 2, -growth / 0.7)
         leeway = 3 + np.abs(theta[:, :-1]) / 2

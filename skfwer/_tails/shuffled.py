@@ -1,29 +1,46 @@
 """What all the shuffles of y would do to each column, computed with no shuffling."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, Literal
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import special
 
 from skfwer._data.matrix import Matrix
-from skfwer._data.target import Classes, Numbers, Target
-from skfwer._kernel.measure import measure
-from skfwer._kernel.ranks import ranked
-from skfwer._kernel.shape import concentration
-from skfwer._kernel.tables import count_tables
-from skfwer._tails import contrasts
-from skfwer._tails.contrasts import Contrasts
+from skfwer._data.target import Target
+from skfwer._tails.contrasts import Contrasts, cells_for_each_column, scaled_up
+from skfwer._tails.margins import Margins
 from skfwer._tails.saddlepoint import observed_tails, upper_tail
-from skfwer._tails.unequal_spreads import likelihood_ratio_pvalues, welch_inflation
 
 # Nominal p-values from (R², the number of rows, the degrees of freedom).
 NominalTail = Callable[[np.ndarray, Any, Any], np.ndarray]
-Scale = Literal["values", "ranks", "levels"]
+
 
 _PLAINLY_NULL = 1.5  # a contrast whose z is below this is left as it is
-_MANY = 10  # degrees of freedom
+_MANY = 10  # degrees of freedom, beyond which no single contrast makes the tail
+
+
+class Null(Protocol):
+    """The distribution of each column's score if the column is useless."""
+
+    @property
+    def cells(self) -> int:
+        """How many numbers it holds for each column of a block."""
+
+    def concentration(self, block: Matrix) -> np.ndarray: ...
+
+    def pvalues(self, block: Matrix) -> np.ndarray:
+        """Return the corrected p-values."""
+
+    def chance_below(self, block: Matrix, level: float) -> np.ndarray:
+        """Return the chance that each nominal p-value is at most `level`."""
+
+    def least_pvalue(self) -> float:
+        """Return the least corrected p-value that any column could get."""
+
+    def calibrated(self, inflation: float, level: float) -> float:
+        """Mend an inflation for what `chance_below` gets wrong on normal data."""
 
 
 @dataclass(frozen=True)
@@ -32,74 +49,42 @@ class ShuffledNull:
 
     target: Target
     tail: NominalTail
-    scale: Scale
-    studentised: bool = False  # by the variances within classes, as Welch's test is
-    # The class sizes, or the number of rows, if the rows stand for more than themselves.
-    population: np.ndarray | None = None
+    contrasts: Callable[[Matrix], Contrasts]
+    order: Callable[[Matrix], np.ndarray]  # of the columns, by their concentration
 
     @property
     def cells(self) -> int:
-        """How many numbers it holds for each column of a block."""
-        return contrasts.cells_for_each_column(self.target)
+        return cells_for_each_column(self.target)
 
     def concentration(self, block: Matrix) -> np.ndarray:
-        """Order the columns, roughly, by how far they are from normal."""
-        if self.scale != "levels":
-            return concentration(ranked(block) if self.scale == "ranks" else block)
-        tables = count_tables(block, Classes.single(block.shape[0]))
-        return tables.total(1 / tables.counts[:, 0])
+        return self.order(block)
 
     def pvalues(self, block: Matrix) -> np.ndarray:
-        pvalues = corrected_pvalues(self._contrasts(block))
-        if self.studentised:  # the larger is valid under either null
-            of_means = likelihood_ratio_pvalues(measure(block, self.target))
-            pvalues = np.maximum(pvalues, of_means)
-        return pvalues
-
-    def least_pvalue(self) -> float:
-        """Return the least two-sided p-value that any column could get."""
-        sizes = self._sizes()
-        log_ways = special.gammaln(sizes.sum() + 1) - special.gammaln(sizes + 1).sum()
-        if isinstance(self.target, Classes) or len(sizes) == 2:
-            log_ways -= contrasts.log_renamings(sizes)
-        return float(np.exp(-log_ways))
-
-    def calibrated(self, inflation: float, level: float) -> float:
-        """Allow for what small classes do to Welch's test, even on normal data."""
-        if not self.studentised:
-            return inflation
-        sizes = tuple(np.sort(self._sizes()).tolist())
-        return max(inflation, welch_inflation(sizes, level))
+        return corrected_pvalues(self.contrasts(block))
 
     def chance_below(self, block: Matrix, level: float) -> np.ndarray:
-        """Return the chance that each nominal p-value is at most `level`."""
-        parts = self._contrasts(block)
-        if self.population is not None:
-            parts = contrasts.scaled_up(parts, self.population)
+        parts = self.contrasts(block)
         critical = critical_r_squared(
             self.tail, level, parts.n, parts.df, parts.largest
         )
-        return chance_above(parts, critical, level / 100, self.studentised)
+        # A tail below a hundredth of the level changes no inflation by more than 0.01.
+        return chance_above(parts, critical, level / 100, self._needed)
 
-    def _sizes(self) -> np.ndarray:
-        if isinstance(self.target, Numbers):
-            return np.unique(self.target.values, return_counts=True)[1]
-        return self.target.sizes if self.population is None else self.population
+    def least_pvalue(self) -> float:
+        return float(np.exp(-self.target.log_orders()))
 
-    def _contrasts(self, block: Matrix) -> Contrasts:
-        target, on_ranks = self.target, self.scale == "ranks"
-        if isinstance(target, Classes):
-            if self.scale == "levels":
-                return contrasts.levels_by_class(block, target)
-            return contrasts.amounts_by_class(
-                ranked(block) if on_ranks else block, target
-            )
-        y = target.values
-        if self.scale == "levels":
-            return contrasts.levels_by_number(block, y)
-        if on_ranks:
-            y = ranked(y[:, None])[:, 0].copy()
-        return contrasts.amounts_by_number(ranked(block) if on_ranks else block, y)
+    def calibrated(self, inflation: float, level: float) -> float:
+        return inflation
+
+    def scaled_up(self, sizes: np.ndarray) -> "ShuffledNull":
+        """Let the rows stand for more like them, with these class sizes or this number."""
+        return replace(
+            self, contrasts=lambda block: scaled_up(self.contrasts(block), sizes)
+        )
+
+    def _needed(self, r: np.ndarray, x: Margins, y: Margins) -> np.ndarray:
+        """Return the correlation that gives the statistic that r gives on normal data."""
+        return r
 
 
 def corrected_pvalues(parts: Contrasts) -> np.ndarray:
@@ -116,6 +101,7 @@ def corrected_pvalues(parts: Contrasts) -> np.ndarray:
     squares = parts.r**2
     at = np.flatnonzero(several[parts.column] & (n * squares > _PLAINLY_NULL**2))
     one_side = observed_tails(*parts.margins(at), parts.r[at], both=False)
+    # The squared correlation that has this tail on normal data, by Student's t.
     t_squared = special.stdtrit(n[at] - 2, one_side.clip(1e-150, 0.5)) ** 2
     squares[at] = t_squared / (t_squared + n[at] - 2)
     r_squared = np.bincount(parts.column, parts.weight * squares, len(pvalues))
@@ -131,7 +117,7 @@ def chance_above(
     parts: Contrasts,
     r_squared: np.ndarray,
     negligible: float,
-    studentised: bool = False,
+    needed: Callable[..., np.ndarray] = lambda r, x, y: r,
 ) -> np.ndarray:
     """Add to the chance for normal data what each contrast has in excess of it."""
     n, df = parts.n, parts.df
@@ -147,16 +133,14 @@ def chance_above(
     r = np.sqrt(own[column])
     excess = -_normal_tail(own, n, 1, 1)[column]
     for side in (x, x.times(-np.ones(len(at)))):
-        needed = r
-        if studentised:  # in a skewed column, a class's spread moves with its mean
-            shrink = 1 - side.skewness() * y.skewness() * r / 2
-            needed = r / np.maximum(shrink, 1e-9)
-        excess += upper_tail(side, y, needed, negligible=negligible)
+        excess += upper_tail(side, y, needed(r, side, y), negligible=negligible)
     chance = _normal_tail(r_squared, n, df, parts.largest) * (df > 0)
     chance = np.maximum(chance + np.bincount(column, excess * repeats, len(n)), 0)
     if (df <= _MANY).all():
         return chance
     # Among many contrasts, moderate excesses add up: fit a gamma to three cumulants of n R².
+    # A squared mean of n terms has the third cumulant 8 + (10 skewness² + 12 kurtosis) / n,
+    # and the variance of n R² over shuffles is Mardia's (1971, Biometrika 58).
     skew, kurtosis = (x.skewness() * y.skewness()) ** 2, x.kurtosis() * y.kurtosis()
     third = repeats * parts.weight[at] * (10 * skew + 12 * kurtosis) / n[column]
     third = 8 * np.maximum(df, 1) + np.maximum(np.bincount(column, third, len(n)), 0)

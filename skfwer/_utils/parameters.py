@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+MOST_PERMUTATIONS = 10_000_000
+
 
 def check_integer(name: str, value: Any, *, minimum: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or value < minimum:
@@ -46,3 +48,22 @@ def check_n_jobs(n_jobs: Any) -> None:
 
 def _is_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def check_n_permutations(n_permutations: Any) -> int:
+    count = check_integer("n_permutations", n_permutations, minimum=1)
+    if count > MOST_PERMUTATIONS:
+        raise ValueError(
+            f"n_permutations must be at most {MOST_PERMUTATIONS:,}; got {count}."
+        )
+    return count
+
+
+def check_random_state(random_state: Any) -> None:
+    if isinstance(random_state, np.random.RandomState | np.random.Generator | None):
+        return
+    if not isinstance(random_state, Integral) or int(random_state) < 0:
+        raise ValueError(
+            "random_state must be None, an integer >= 0, a RandomState or a Generator; "
+            f"got {random_state!r}."
+        )

@@ -1,4 +1,4 @@
-"""Run NumPy work on threads, within the limits that the user has set."""
+"""Run NumPy work on threads, within the user's limits, each with buffers of its own."""
 
 import os
 import threading
@@ -7,12 +7,12 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import closing, contextmanager, nullcontext
 from functools import cache
+from math import prod
 from typing import Any, TypeVar
 
+import numpy as np
 from joblib import cpu_count
 from threadpoolctl import ThreadpoolController
-
-from skfwer._utils.buffers import reusing
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -107,7 +107,10 @@ def _map(
     cancelled, buffers = threading.Event(), threading.local()
 
     def run(task: Task) -> Result:
-        with as_worker(cancelled) if n_threads > 1 else nullcontext(), reusing(buffers):
+        with (
+            as_worker(cancelled) if n_threads > 1 else nullcontext(),
+            _reusing(buffers),
+        ):
             return function(task)
 
     if n_threads == 1:
@@ -125,3 +128,30 @@ def _map(
     finally:
         cancelled.set()
         pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def _reusing(store: threading.local) -> Iterator[None]:
+    """Keep this thread's buffers in `store`, which frees them when it goes."""
+    outer = getattr(_worker, "buffers", None)
+    _worker.buffers = vars(store) if outer is None else outer
+    try:
+        yield
+    finally:
+        _worker.buffers = outer
+
+
+def buffer(name: str, shape: tuple[int, ...], dtype: Any = float) -> np.ndarray:
+    """Return an uninitialised array, which the next call with this name overwrites.
+
+    The allocator hands a freed tile back to the system, and faulting the next one in page
+    by page can take longer than the arithmetic on it.
+    """
+    buffers = getattr(_worker, "buffers", None)
+    if buffers is None:
+        return np.empty(shape, dtype)
+    # In its own dtype, since SciPy copies a view that is far smaller than its base.
+    key, size = f"{name} {np.dtype(dtype).str}", prod(shape)
+    if key not in buffers or len(buffers[key]) < size:
+        buffers[key] = np.empty(size + size // 16, dtype)  # tiles differ a little
+    return buffers[key][:size].reshape(shape)

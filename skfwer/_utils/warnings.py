@@ -8,7 +8,7 @@ from contextvars import ContextVar
 from types import FrameType
 from typing import Any
 
-from skfwer._utils.exports import exported_from
+from skfwer._utils.modules import exported_from
 
 
 @exported_from("skfwer")

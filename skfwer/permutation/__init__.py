@@ -1,1 +1,1 @@
-"""Null distributions from shuffled y, and the thresholds they give. Internal."""
+"""Kept distributions from shuffled y, and the thresholds they give. Internal."""

@@ -5,9 +5,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from skfwer.permutation._statistics import Tail
+from skfwer._families.base import Tail
 
-Null = tuple[np.ndarray, ...]  # all that is kept of the shuffles; it serves any alpha
+Kept = tuple[np.ndarray, ...]  # all that is kept of the shuffles; it serves any alpha
 
 
 def tolerant(shuffled_pvalues: np.ndarray) -> np.ndarray:
@@ -40,15 +40,15 @@ class Calibration(Protocol):
     def on_pvalue_scale(self, summary: Any, tail: Tail) -> Any:
         """Replace each statistic by minus its p-value."""
 
-    def finish(self, summary: Any, tail: Tail) -> Null: ...
+    def finish(self, summary: Any, tail: Tail) -> Kept: ...
 
-    def collect(self, nulls: Iterable[Null]) -> Null:
+    def collect(self, nulls: Iterable[Kept]) -> Kept:
         """Join the nulls of successive shuffles."""
 
-    def count_events(self, null: Null) -> np.ndarray:
+    def count_events(self, null: Kept) -> np.ndarray:
         """Return, by rank, the number of shuffles that are at least as extreme."""
 
-    def thresholds(self, null: Null, n_events: int) -> np.ndarray:
+    def thresholds(self, null: Kept, n_events: int) -> np.ndarray:
         """Return, by rank, the smallest p-value that has `n_events` events."""
 
     def monotone(self, levels: np.ndarray) -> np.ndarray:

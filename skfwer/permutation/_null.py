@@ -16,21 +16,17 @@ from skfwer._data.chunks import reduce_column_blocks
 from skfwer._data.matrix import (
     Matrix,
     column_major,
-    columns_where,
-    gather_columns,
+    column_spans,
     is_in_memory,
+    spans,
 )
 from skfwer._data.memmaps import for_workers
-from skfwer._data.spans import column_spans, spans
-from skfwer._scoring.scorer import Scorer
+from skfwer._design.shuffles import Shuffles
+from skfwer._families.base import HypothesisTest, Path, Tail
 from skfwer._scoring.study import Part, Study
 from skfwer._utils.processes import process_map
 from skfwer._utils.threads import thread_map, thread_map_with_blas
-from skfwer.permutation._calibration import Calibration, Null
-from skfwer.permutation._formulas import formulas
-from skfwer.permutation._shuffles import Shuffles
-from skfwer.permutation._statistics import Projector, has_products, scored_statistics
-from skfwer.permutation._summed import Summed, has_formula
+from skfwer.permutation._calibration import Calibration, Kept
 
 _PANEL_ELEMENTS = 2**22
 _PANEL_WIDTH = 2**14
@@ -39,10 +35,7 @@ _BATCH_ELEMENTS = 2**24
 _BATCH_SHUFFLES = 2**10
 
 Advance = Callable[[float], None]  # is told how many more shuffles are done
-# One tile's summaries. R² and minus p are two scales, so they are kept apart.
-_Summaries = dict[str, Any]
-# Its scale, a function from shuffles to statistics, and the ranks of its columns.
-_Path = tuple[str, Callable[[np.ndarray], np.ndarray], np.ndarray]
+_Summaries = dict[Tail, Any]  # of one tile, for each scale of statistics
 
 
 def null_distribution(
@@ -53,22 +46,31 @@ def null_distribution(
     *,
     n_jobs: int | None,
     advance: Advance,
-) -> Null:
+) -> Kept:
     """`order` lists the columns from the smallest observed p-value to the largest."""
-    (X, scorer, _), ranks = study.parts[0], np.empty_like(order)
+    (X, test, _), ranks = study.parts[0], np.empty_like(order)
     ranks[order] = np.arange(len(order))
-    shape = X.shape[0], len(order)
-    work = _Work(scorer, Projector.for_scorer(scorer), calibration, shuffles, shape)
-    if has_products(scorer) or len(study.parts) > 1 or not is_in_memory(X):
+    work = _Work(test, calibration, shuffles, (X.shape[0], len(order)))
+    if test.n_products or len(study.parts) > 1 or not is_in_memory(X):
         return calibration.collect(_by_panels(work, study.parts, ranks, advance))
-    X = column_major(X) if scorer.test else X
     return calibration.collect(_by_whole_matrix(work, X, ranks, n_jobs, advance))
 
 
 @dataclass(frozen=True)
+class _Sieve:
+    calibration: Calibration
+    ranks: np.ndarray  # of the columns of a block
+
+    def arrange(self, columns: np.ndarray) -> np.ndarray:
+        return self.calibration.arrange(self.ranks[columns])
+
+    def may_matter(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        return self.calibration.may_matter(low, high)
+
+
+@dataclass(frozen=True)
 class _Work:
-    scorer: Scorer
-    projector: Projector | None
+    test: HypothesisTest
     calibration: Calibration
     shuffles: Shuffles
     shape: tuple[int, int]
@@ -80,13 +82,14 @@ class _Work:
 
     def tiles(self, n_shuffles: int) -> list[slice]:
         n_rows, n_columns = self.shape
-        df = len(self.projector.basis) if self.projector else 1
-        per_shuffle = df * max(n_rows, min(n_columns, _PANEL_WIDTH))
+        per_shuffle = max(self.test.n_products, 1) * max(
+            n_rows, min(n_columns, _PANEL_WIDTH)
+        )
         return spans(n_shuffles, _TILE_ELEMENTS // per_shuffle)
 
     def summarise(
         self,
-        scorer: Scorer,
+        test: HypothesisTest,
         ranks: np.ndarray,
         batch: slice,
         advance: Advance | None,
@@ -99,9 +102,8 @@ class _Work:
         so_far: list[_Summaries] = [{} for _ in tiles]
         elements = min(_PANEL_ELEMENTS, _PANEL_WIDTH * X.shape[0])
         for panel in column_spans(X, elements):
-            add_tile = partial(
-                self._add_tile, list(self._paths(scorer, X, panel, ranks)), rows
-            )
+            paths = list(test.paths(X, panel, _Sieve(self.calibration, ranks)))
+            add_tile = partial(self._add_tile, paths, ranks, rows)
             width = panel.stop - panel.start
             work = len(rows) * width * X.size // X.shape[1] // 16
             tasks = list(zip(tiles, so_far, strict=True))
@@ -112,49 +114,17 @@ class _Work:
                         advance(len(rows) / len(tiles) * width / self.shape[1])
         return so_far
 
-    def _paths(
-        self, scorer: Scorer, X: Matrix, panel: slice, ranks: np.ndarray
-    ) -> Iterator[_Path]:
-        """Project what can be projected, sum what has a formula, and score the rest."""
-
-        def arranged(columns: np.ndarray) -> np.ndarray:
-            return columns[self.calibration.arrange(ranks[columns])]
-
-        columns = np.arange(panel.start, panel.stop)
-        if self.projector and Projector.serves(scorer):
-            gappy = columns_where(np.isnan, X[:, panel])
-            if not gappy.all():
-                whole = arranged(columns[~gappy])
-                scaled = self.projector.standardise(X, whole)
-                yield (
-                    "projected",
-                    partial(self.projector.statistics, scaled),
-                    ranks[whole],
-                )
-            columns = columns[gappy]
-        if not len(columns):
-            return
-        columns = arranged(columns)
-        block, own = gather_columns(X, columns), ranks[columns]
-        if not (scorer.test and has_formula(scorer)):
-            yield "scored", partial(scored_statistics, scorer, block), own
-            return
-        for formula in formulas(
-            scorer.test,
-            scorer.target,
-            block,
-            lambda at: at[self.calibration.arrange(own[at])],
-        ):
-            summed = Summed(formula, scorer, block, self.calibration.may_matter)
-            yield "scored", summed.statistics, own[formula.columns]
-
     def _add_tile(
-        self, paths: list[_Path], rows: np.ndarray, task: tuple[slice, _Summaries]
+        self,
+        paths: list[Path],
+        ranks: np.ndarray,
+        rows: np.ndarray,
+        task: tuple[slice, _Summaries],
     ) -> _Summaries:
         tile, so_far = task
-        for scale, statistics, ranks in paths:
-            summary = self.calibration.summarise(statistics(rows[tile]), ranks)
-            so_far = self.merge(so_far, {scale: summary})
+        for columns, statistics, tail in paths:
+            summary = self.calibration.summarise(statistics(rows[tile]), ranks[columns])
+            so_far = self.merge(so_far, {tail: summary})
         return so_far
 
     def merge(self, a: _Summaries, b: _Summaries) -> _Summaries:
@@ -166,26 +136,26 @@ class _Work:
     def merge_tiles(self, a: list[_Summaries], b: list[_Summaries]) -> list[_Summaries]:
         return list(map(self.merge, a, b))
 
-    def finish(self, summaries: _Summaries) -> Null:
-        scored, projected = summaries.get("scored"), summaries.get("projected")
-        if self.projector and projected is not None:
-            if scored is None:
-                return self.calibration.finish(projected, self.projector.tail)
-            converted = self.calibration.on_pvalue_scale(projected, self.projector.tail)
-            scored = self.calibration.merge(scored, converted)
-        return self.calibration.finish(scored, np.negative)
+    def finish(self, summaries: _Summaries) -> Kept:
+        if len(summaries) == 1:
+            ((tail, summary),) = summaries.items()
+            return self.calibration.finish(summary, tail)
+        converted = map(self.calibration.on_pvalue_scale, summaries.values(), summaries)
+        return self.calibration.finish(
+            reduce(self.calibration.merge, converted), np.negative
+        )
 
 
 def _by_panels(
     work: _Work, parts: list[Part], ranks: np.ndarray, advance: Advance
-) -> Iterator[Null]:
+) -> Iterator[Kept]:
     parts = [part._replace(X=column_major(part.X)) for part in parts]
     for batch in work.batches():
         size, by_part = batch.stop - batch.start, []
-        for X, scorer, columns in parts:
+        for X, test, columns in parts:
             # A progress bar cannot follow the work into a cluster.
             follow = advance if is_in_memory(X) else None
-            summarise = partial(work.summarise, scorer, ranks[columns], batch, follow)
+            summarise = partial(work.summarise, test, ranks[columns], batch, follow)
             by_part.append(reduce_column_blocks(summarise, work.merge_tiles, X))
             if not follow:
                 advance(size)
@@ -197,7 +167,7 @@ def _by_panels(
 
 def _by_whole_matrix(
     work: _Work, X: Matrix, ranks: np.ndarray, n_jobs: int | None, advance: Advance
-) -> Iterator[Null]:
+) -> Iterator[Kept]:
     """Show the score function all of X, as it saw it for the observed y."""
     most = min(_TILE_ELEMENTS // max(X.shape), max(work.shuffles.count // 256, 8))
     tiles = spans(work.shuffles.count, most)
@@ -212,7 +182,7 @@ def _by_whole_matrix(
 
 def _whole_matrix_null(
     work: _Work, X: Matrix, columns: np.ndarray, ranks: np.ndarray, tile: slice
-) -> Null:
-    statistics = scored_statistics(work.scorer, X, work.shuffles.rows(tile))
+) -> Kept:
+    statistics = work.test.called(X, work.shuffles.rows(tile))
     summary = work.calibration.summarise(statistics.take(columns, axis=1), ranks)
-    return work.finish({"scored": summary})
+    return work.finish({np.negative: summary})

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from skfwer.permutation._calibration import Null, tolerant
+from skfwer._families.base import Tail
+from skfwer.permutation._calibration import Kept, tolerant
 from skfwer.permutation._extremes import largest
-from skfwer.permutation._statistics import Tail
 from skfwer.procedures._fractions import false_rejections_to_fail
 
 _MOST_ORDER_STATISTICS = 1000
@@ -43,15 +43,15 @@ class _OnePivot:
     def on_pvalue_scale(self, summary: np.ndarray, tail: Tail) -> np.ndarray:
         return -tail(summary)
 
-    def collect(self, nulls: Iterable[Null]) -> Null:
+    def collect(self, nulls: Iterable[Kept]) -> Kept:
         return (np.sort(np.concatenate([pivots for (pivots,) in nulls])),)
 
-    def count_events(self, null: Null) -> np.ndarray:
+    def count_events(self, null: Kept) -> np.ndarray:
         return np.searchsorted(
             null[0], self.sorted_pvalues / self.weights, side="right"
         )
 
-    def thresholds(self, null: Null, n_events: int) -> np.ndarray:
+    def thresholds(self, null: Kept, n_events: int) -> np.ndarray:
         return null[0][n_events - 1] * self.weights
 
     def monotone(self, levels: np.ndarray) -> np.ndarray:
@@ -64,7 +64,7 @@ class KthSmallest(_OnePivot):
     def __init__(self, sorted_pvalues: np.ndarray, k: int):
         super().__init__(sorted_pvalues, k, np.ones(len(sorted_pvalues)))
 
-    def finish(self, summary: np.ndarray, tail: Tail) -> Null:
+    def finish(self, summary: np.ndarray, tail: Tail) -> Kept:
         return (tolerant(tail(summary.min(axis=1))),)
 
 
@@ -95,7 +95,7 @@ class CalibratedBound(_OnePivot):
         could = highs + np.log(latest - _WEIGHT_OFFSET) >= surely - 1e-3
         return high >= np.where(could, lows, np.inf).min(axis=1, keepdims=True)
 
-    def finish(self, summary: np.ndarray, tail: Tail) -> Null:
+    def finish(self, summary: np.ndarray, tail: Tail) -> Kept:
         ascending = np.sort(summary, axis=1)
         weights = np.arange(self.n_kept, 0, -1) - _WEIGHT_OFFSET
         shuffle, t = np.nonzero(_may_be_least(ascending, weights, tail))

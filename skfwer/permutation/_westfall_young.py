@@ -10,7 +10,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from skfwer.permutation._calibration import Null, tolerant
+from skfwer._families.base import Tail
+from skfwer.permutation._calibration import Kept, tolerant
 from skfwer.permutation._extremes import (
     Records,
     arrange_for_records,
@@ -18,7 +19,6 @@ from skfwer.permutation._extremes import (
     may_be_records,
     merge_records,
 )
-from skfwer.permutation._statistics import Tail
 
 _MOST_STEPS = 2**23
 
@@ -47,7 +47,7 @@ class WestfallYoung:
     def on_pvalue_scale(self, summary: Records, tail: Tail) -> Records:
         return summary._replace(statistic=-tail(summary.statistic))
 
-    def finish(self, summary: Records, tail: Tail) -> Null:
+    def finish(self, summary: Records, tail: Tail) -> Kept:
         s = len(self.sorted_pvalues)
         records = merge_records(self.on_pvalue_scale(summary, tail))
         ends, values = records.rank[::-1] + 1, tolerant(-records.statistic[::-1])
@@ -70,7 +70,7 @@ class WestfallYoung:
         position = np.arange(len(starts)) - np.repeat(firsts, n_steps)
         return position % np.repeat(stride, n_steps) == 0
 
-    def collect(self, nulls: Iterable[Null]) -> Null:
+    def collect(self, nulls: Iterable[Kept]) -> Kept:
         total = np.zeros(len(self.sorted_pvalues), dtype=np.int64)
         steps = []
         for events, *more_steps in nulls:
@@ -78,10 +78,10 @@ class WestfallYoung:
             steps.append(more_steps)
         return total, *map(np.concatenate, zip(*steps, strict=True))
 
-    def count_events(self, null: Null) -> np.ndarray:
+    def count_events(self, null: Kept) -> np.ndarray:
         return null[0]
 
-    def thresholds(self, null: Null, n_events: int) -> np.ndarray:
+    def thresholds(self, null: Kept, n_events: int) -> np.ndarray:
         """Follow the n-th smallest of all the step functions, which can only rise."""
         _, starts, values = null
         by_value = np.argsort(values, kind="stable")

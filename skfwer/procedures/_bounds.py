@@ -7,10 +7,8 @@ the features with a step of at most u, all but u - 1 are useful, for every u tog
 import numpy as np
 
 ASSUMPTIONS = {
-    "simes": (
-        "the p-values are valid and those of the useless features satisfy Simes' inequality"
-    ),
-    "harmonic": "the p-values are valid, whatever their dependence",
+    "simes": ("are valid and those of the useless features satisfy Simes' inequality"),
+    "harmonic": "are valid, whatever their dependence",
 }
 
 

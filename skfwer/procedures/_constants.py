@@ -14,7 +14,7 @@ _BLOCK = 2**14
 
 
 @dataclass(frozen=True)
-class Linear:
+class Proportional:
     """c(i) = alpha / divisor(i)."""
 
     divisor: np.ndarray

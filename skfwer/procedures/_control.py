@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skfwer._utils.exports import exported_from
+from skfwer._utils.modules import exported_from
 from skfwer._utils.parameters import check_choice
-from skfwer.procedures._constants import BetaQuantile, Linear
+from skfwer.procedures._constants import BetaQuantile, Proportional
 from skfwer.procedures._rates import FDP, KFWER, ErrorRate, promise
 from skfwer.procedures._result import ControlResult
 
@@ -107,8 +107,10 @@ def fdp_control(
     return step_down(_check_pvalues(pvalues), FDP.checked(gamma, alpha), method)
 
 
-def step_down(pvalues: np.ndarray, rate: ErrorRate, method: str) -> ControlResult:
-    """Run a method on p-values that are already checked."""
+def step_down(
+    pvalues: np.ndarray, rate: ErrorRate, method: str, subject: str = "the p-values"
+) -> ControlResult:
+    """Run a method on p-values that are already checked, and that `subject` names."""
     if method == "permutation":
         raise ValueError(
             "method='permutation' shuffles y and scores X again, which p-values alone "
@@ -127,12 +129,12 @@ def step_down(pvalues: np.ndarray, rate: ErrorRate, method: str) -> ControlResul
 
     levels[1:][ordered[1:] == ordered[:-1]] = 0  # a tie takes its first member's level
     adjusted = np.minimum(np.maximum.accumulate(levels, out=levels), 1, out=levels)
-    sentence = promise(rate, rate.methods[method].assumption)
+    sentence = promise(rate, f"{subject} {rate.methods[method].assumption}")
     return ControlResult._from_ranks(order, adjusted, critical, rate.alpha, sentence)
 
 
 def _ranked(
-    pvalues: np.ndarray, constants: Linear | BetaQuantile, critical: np.ndarray
+    pvalues: np.ndarray, constants: Proportional | BetaQuantile, critical: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the order, the p-values in it, and their levels. NaN comes last, and stays NaN.
 

@@ -2,35 +2,13 @@
 
 from typing import Any
 
-import numpy as np
-
-from skfwer._data.target import Classes
+from skfwer._families.builtin import implements
+from skfwer._families.linear import Anova
 from skfwer._kernel.measure import Scores
-from skfwer._kernel.moments import Moments
-from skfwer._scoring.builtin import (
-    HypothesisTest,
-    check_replicated,
-    implements,
-)
 from skfwer._scoring.study import run_score
-from skfwer._tails.f_test import f_tail, f_test
 
 
-def _anova(moments: Moments) -> Scores:
-    n_classes = np.count_nonzero(moments.n, axis=0)
-    between, within = moments.between_and_within()
-    return f_test(between, within, n_classes - 1, moments.n.sum(axis=0) - n_classes)
-
-
-_TEST = HypothesisTest(
-    Classes,
-    from_moments=_anova,
-    check_classes=check_replicated,
-    tail=f_tail,
-)
-
-
-@implements(_TEST)
+@implements(Anova)
 def f_classif(X: Any, y: Any) -> Scores:
     """Test each column for a difference in mean between classes: one-way ANOVA.
 

@@ -8,13 +8,19 @@ import numpy as np
 from scipy import sparse
 
 from skfwer._data.blocks import map_whole_columns
-from skfwer._data.errors import ColumnError, columns_known_as
+from skfwer._data.features import as_matrix
 from skfwer._data.frames import column_names, warn_if_reordered
-from skfwer._data.matrix import INFINITE, Matrix, as_matrix, column_major
+from skfwer._data.matrix import (
+    INFINITE,
+    ColumnError,
+    Matrix,
+    column_major,
+    columns_known_as,
+)
 from skfwer._data.target import as_target
+from skfwer._families.foreign import function_name, unpack
 from skfwer._kernel.measure import Scores
-from skfwer._scoring.output import function_name, unpack
-from skfwer._utils.exports import exported_from
+from skfwer._utils.modules import exported_from
 
 
 @exported_from("skfwer.scores")

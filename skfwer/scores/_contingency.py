@@ -5,52 +5,41 @@ from typing import Any
 import numpy as np
 
 from skfwer._data.blocks import map_column_blocks
-from skfwer._data.errors import refuse_columns
-from skfwer._data.matrix import Matrix
-from skfwer._data.target import Classes
+from skfwer._data.matrix import Matrix, refuse_columns
+from skfwer._families.base import Observed
+from skfwer._families.builtin import Outcome, implements
+from skfwer._families.tables import SMALLEST_EXPECTED, LevelsByClass, pearson_test
 from skfwer._kernel.measure import Scores
 from skfwer._kernel.tables import count_tables
-from skfwer._scoring.builtin import (
-    HypothesisTest,
-    Outcome,
-    implements,
-)
-from skfwer._scoring.categorical import (
-    SMALLEST_EXPECTED,
-    chi_squared_tail,
-    pearson_test,
-)
 from skfwer._scoring.study import run_score
 from skfwer._utils.warnings import warn
 
 
-def _pearson_block(block: Matrix, target: Classes) -> tuple[np.ndarray, ...]:
-    tables = count_tables(block, target)
-    n_levels, n_rows = tables.total(), tables.total(tables.counts.sum(axis=1))
-    fractional = tables.total(tables.value % 1 != 0) > 0
-    refuse_columns(
-        (fractional & (n_levels > 2)) | (n_levels > np.maximum(n_rows / 2, 20)),
-        "looks continuous, but contingency_classif needs 0/1 values or category codes. "
-        "Use f_classif, welch_classif or kruskal_classif, or bin the column.",
-    )
-    return pearson_test(tables)
+class Contingency(LevelsByClass):
+    def observe(self, X: Matrix) -> Observed:
+        *outcome, doubtful = map_column_blocks(self.outcome, X)
+        if doubtful.any():
+            warn(
+                f"{doubtful.sum()} of {len(doubtful)} columns have an expected count below "
+                f"{SMALLEST_EXPECTED}, where the p-values of contingency_classif can be far "
+                "too small. Use fisher_classif, or a skfwer selector with "
+                "pvalue_method='auto'."
+            )
+        return Observed.of(outcome)
 
-
-def _pearson(X: Matrix, target: Classes) -> Outcome:
-    *outcome, doubtful = map_column_blocks(_pearson_block, X, target)
-    if doubtful.any():
-        warn(
-            f"{doubtful.sum()} of {len(doubtful)} columns have an expected count below "
-            f"{SMALLEST_EXPECTED}, where the p-values of contingency_classif can be far "
-            "too small. Use fisher_classif, or a skfwer selector with pvalue_method='auto'."
+    def outcome(self, block: Matrix) -> Outcome:
+        tables = count_tables(block, self.target)
+        n_levels, n_rows = tables.total(), tables.total(tables.counts.sum(axis=1))
+        fractional = tables.total(tables.value % 1 != 0) > 0
+        refuse_columns(
+            (fractional & (n_levels > 2)) | (n_levels > np.maximum(n_rows / 2, 20)),
+            "looks continuous, but contingency_classif needs 0/1 values or category codes. "
+            "Use f_classif, welch_classif or kruskal_classif, or bin the column.",
         )
-    return tuple(outcome)
+        return pearson_test(tables)
 
 
-_TEST = HypothesisTest(Classes, compute=_pearson, tail=chi_squared_tail, scale="levels")
-
-
-@implements(_TEST)
+@implements(Contingency)
 def contingency_classif(X: Any, y: Any) -> Scores:
     """Test each categorical column for independence of the class.
 

@@ -5,43 +5,41 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from skfwer._data.blocks import map_column_blocks
 from skfwer._data.matrix import Matrix
-from skfwer._data.target import Classes
+from skfwer._families.builtin import BuiltIn, Outcome, implements
+from skfwer._families.linear import Anova, Ranked
 from skfwer._kernel.effects import Effects
 from skfwer._kernel.measure import Scores, measure
 from skfwer._kernel.moments import ratio
 from skfwer._kernel.ranks import ranked
-from skfwer._scoring.builtin import (
-    HypothesisTest,
-    Outcome,
-    implements,
-)
 from skfwer._scoring.study import run_score
 
 
-def _tail(r_squared: np.ndarray, n_rows: Any, df: Any) -> np.ndarray:
-    # With the correction for ties, H is exactly (n - 1) R² of the ranks.
-    return special.chdtrc(np.maximum(df, 1), np.maximum(n_rows - 1, 0) * r_squared)
+class Kruskal(Ranked, Anova):
+    @staticmethod
+    def tail(r_squared: np.ndarray, n_rows: Any, df: Any) -> np.ndarray:
+        # With the correction for ties, H is exactly (n - 1) R² of the ranks.
+        return special.chdtrc(np.maximum(df, 1), np.maximum(n_rows - 1, 0) * r_squared)
+
+    def check_classes(self, labels: np.ndarray, sizes: np.ndarray) -> None:
+        BuiltIn.check_classes(
+            self, labels, sizes
+        )  # it needs no variance within classes
+
+    def outcome(self, block: Matrix) -> Outcome:
+        moments = measure(ranked(block), self.target)
+        n_rows, df = moments.n.sum(axis=0), np.count_nonzero(moments.n, axis=0) - 1
+        between, within = moments.between_and_within()
+        r_squared = np.where(df > 0, ratio(between, between + within), 0)
+        statistics = np.maximum(n_rows - 1, 0) * r_squared
+        return (
+            statistics,
+            self.tail(r_squared, n_rows, df),
+            *Effects.of_moments(moments),
+        )
 
 
-def _kruskal_block(block: Matrix, target: Classes) -> Outcome:
-    moments = measure(ranked(block), target)
-    n_rows, df = moments.n.sum(axis=0), np.count_nonzero(moments.n, axis=0) - 1
-    between, within = moments.between_and_within()
-    r_squared = np.where(df > 0, ratio(between, between + within), 0)
-    statistics = np.maximum(n_rows - 1, 0) * r_squared
-    return statistics, _tail(r_squared, n_rows, df), *Effects.of_moments(moments)
-
-
-def _kruskal(X: Matrix, target: Classes) -> Outcome:
-    return map_column_blocks(_kruskal_block, X, target)
-
-
-_TEST = HypothesisTest(Classes, compute=_kruskal, tail=_tail, scale="ranks")
-
-
-@implements(_TEST)
+@implements(Kruskal)
 def kruskal_classif(X: Any, y: Any) -> Scores:
     """Test whether each column tends to be larger in some classes, by its ranks.
 

@@ -3,13 +3,21 @@
 from typing import Any
 
 from skfwer._data.survival import Survival
+from skfwer._families.builtin import implements
+from skfwer._families.linear import Correlation
 from skfwer._kernel.measure import Scores
-from skfwer._scoring.builtin import HypothesisTest, implements
 from skfwer._scoring.study import run_score
-from skfwer._tails.f_test import f_tail, regression_test
 
 
-@implements(HypothesisTest(Survival, from_moments=regression_test, tail=f_tail))
+class LogRank(Correlation):
+    target_type = Survival
+    merges_batches = False  # the scores of y need all of it
+
+    def _assumed_by_shuffles(self) -> str:
+        return f"{super()._assumed_by_shuffles()}: of the time, and of censoring"
+
+
+@implements(LogRank)
 def logrank_survival(X: Any, y: Any) -> Scores:
     """Test each column for an association with a censored time.
 

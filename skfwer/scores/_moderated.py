@@ -5,15 +5,47 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special
 
-from skfwer._data.target import Classes
+from skfwer._design.design import Design
+from skfwer._families.base import HypothesisTest, PValues
+from skfwer._families.builtin import BuiltIn, implements
+from skfwer._families.linear import Anova
 from skfwer._kernel.measure import Scores
 from skfwer._kernel.moments import Moments
-from skfwer._scoring.builtin import HypothesisTest, check_replicated, implements
 from skfwer._scoring.study import run_score
-from skfwer._tails.f_test import f_tail
 from skfwer._utils.warnings import warn
 
 _LARGEST_PRIOR_DF = 1e8  # stands for infinity
+
+
+class Moderated(Anova):
+    """Its null distribution is that of the F test, which sees one column alone."""
+
+    def check_options(self, method: str, pvalue_method: str) -> None:
+        super().check_options(method, pvalue_method)
+        if method == "permutation":
+            raise ValueError(
+                f"method='permutation' does not work with {self.name}: each of its p-values "
+                "depends on the other columns, which voids the guarantee of shuffles. Use "
+                "another method, or f_classif."
+            )
+
+    def _within(self, design: Design) -> HypothesisTest:
+        return BuiltIn._within(self, design)
+
+    def scores(self, moments: Moments) -> Scores:
+        return _moderated(moments)
+
+    def corrected(self, by_null: np.ndarray, nominal: np.ndarray) -> np.ndarray:
+        return np.maximum(by_null, nominal)
+
+    def heeds_own_doubts(self, use: str) -> bool:
+        """The check cannot see what the columns borrow from each other."""
+        return use != "corrected"
+
+    def _assuming(self, assumed: str, pvalues: PValues) -> str:
+        if pvalues.method == "nominal":
+            assumed += ", with variances from one common prior"
+        return super()._assuming(assumed, pvalues)
 
 
 def _moderated(moments: Moments) -> Scores:
@@ -80,16 +112,7 @@ def _warn_of_outliers(log_ratios: np.ndarray, df: np.ndarray, prior_df: float) -
         )
 
 
-_TEST = HypothesisTest(
-    Classes,
-    from_moments=_moderated,
-    check_classes=check_replicated,
-    tail=f_tail,
-    pools_columns=True,
-)
-
-
-@implements(_TEST)
+@implements(Moderated)
 def moderated_classif(X: Any, y: Any) -> Scores:
     """Test each column for a difference in mean, borrowing variance from the others.
 

@@ -2,19 +2,13 @@
 
 from typing import Any
 
-from skfwer._data.target import Numbers
+from skfwer._families.builtin import implements
+from skfwer._families.linear import Correlation
 from skfwer._kernel.measure import Scores
-from skfwer._scoring.builtin import (
-    HypothesisTest,
-    implements,
-)
 from skfwer._scoring.study import run_score
-from skfwer._tails.f_test import f_tail, regression_test
-
-_TEST = HypothesisTest(Numbers, from_moments=regression_test, tail=f_tail)
 
 
-@implements(_TEST)
+@implements(Correlation)
 def f_regression(X: Any, y: Any) -> Scores:
     """Test each column for a linear association with a numeric target.
 

@@ -1,55 +1,55 @@
 """Monotone association with a numeric target."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from skfwer._data.blocks import map_column_blocks
-from skfwer._data.matrix import Matrix, dense
-from skfwer._data.spans import BLOCK_ELEMENTS, spans
+from skfwer._data.matrix import BLOCK_ELEMENTS, Matrix, dense, spans
 from skfwer._data.target import Numbers
+from skfwer._design.design import Design
+from skfwer._families.base import HypothesisTest
+from skfwer._families.builtin import Outcome, implements
+from skfwer._families.linear import Correlation, Ranked
 from skfwer._kernel.effects import Effects
 from skfwer._kernel.measure import Scores, measure
 from skfwer._kernel.moments import two_pass_pair
 from skfwer._kernel.ranks import ranked
-from skfwer._scoring.builtin import (
-    HypothesisTest,
-    Outcome,
-    implements,
-)
 from skfwer._scoring.study import run_score
-from skfwer._tails.f_test import correlation_test, f_tail
+from skfwer._tails.f_test import correlation_test
 
 
-def _spearman_block(block: Matrix, y_ranks: np.ndarray) -> Outcome:
-    ranks = ranked(block)
-    moments = measure(ranks, Numbers(y_ranks))
-    rho, n = moments.correlation, moments.n[0]
-    assert rho is not None
-    # Where a column has NaN, y has to be ranked again on the rows that remain.
-    incomplete = np.flatnonzero(np.broadcast_to(n < len(y_ranks), rho.shape))
-    ranks = ranks[:, incomplete]
-    for span in spans(len(incomplete), BLOCK_ELEMENTS // len(y_ranks)):
-        x = dense(ranks[:, span])
-        y = ranked(np.where(np.isnan(x), np.nan, y_ranks[:, None]))
-        _, rho[incomplete[span]] = two_pass_pair(x, y)
-    f_statistics, pvalues = correlation_test(rho, n)
-    return (
-        np.where(f_statistics > 0, np.minimum(np.abs(rho), 1), 0),
-        pvalues,
-        *Effects.of_numbers(n, rho),
-    )
+class Spearman(Ranked, Correlation):
+    """Its target is the ranks of y."""
+
+    def _within(self, design: Design) -> HypothesisTest:
+        ranks = Numbers(ranked(self.target.values[:, None])[:, 0].copy())
+        return Correlation._within(replace(self, target=ranks), design)
+
+    def formula(self, block: Matrix) -> None:
+        """There is none: y is ranked again on the rows that a column has."""
+
+    def outcome(self, block: Matrix) -> Outcome:
+        ranks, y_ranks = ranked(block), self.target.values
+        moments = measure(ranks, self.target)
+        rho, n = moments.correlation, moments.n[0]
+        assert rho is not None
+        # Where a column has NaN, y has to be ranked again on the rows that remain.
+        incomplete = np.flatnonzero(np.broadcast_to(n < len(y_ranks), rho.shape))
+        ranks = ranks[:, incomplete]
+        for span in spans(len(incomplete), BLOCK_ELEMENTS // len(y_ranks)):
+            x = dense(ranks[:, span])
+            y = ranked(np.where(np.isnan(x), np.nan, y_ranks[:, None]))
+            _, rho[incomplete[span]] = two_pass_pair(x, y)
+        f_statistics, pvalues = correlation_test(rho, n)
+        return (
+            np.where(f_statistics > 0, np.minimum(np.abs(rho), 1), 0),
+            pvalues,
+            *Effects.of_numbers(n, rho),
+        )
 
 
-def _spearman(X: Matrix, target: Numbers) -> Outcome:
-    y_ranks = ranked(target.values[:, None])[:, 0].copy()
-    return map_column_blocks(_spearman_block, X, y_ranks)
-
-
-_TEST = HypothesisTest(Numbers, compute=_spearman, tail=f_tail, scale="ranks")
-
-
-@implements(_TEST)
+@implements(Spearman)
 def spearman_regression(X: Any, y: Any) -> Scores:
     """Test each column for a monotone association with a numeric target.
 

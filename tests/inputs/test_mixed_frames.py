@@ -16,7 +16,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
 
 from skfwer import SelectKFWER, audit_error_rate, scores
-from skfwer.permutation._shuffles import RandomShuffles
+from skfwer._design.shuffles import RandomShuffles
 from tests.monte_carlo import exceeds
 from tests.permutation.literal import assert_literal
 from tests.scores.references import ALL, ON_NUMBERS

@@ -13,7 +13,7 @@ from scipy import sparse
 from sklearn import config_context, feature_selection, get_config
 
 from skfwer import SelectKFWER, audit_error_rate, scores
-from skfwer.permutation._statistics import Projector
+from skfwer._families.projection import Projector
 from tests.data import TRUE, planted
 
 

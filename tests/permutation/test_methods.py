@@ -127,7 +127,7 @@ def test_the_paths_agree_where_many_shuffles_tie(Permuting, score, layout, rng):
 
 
 def test_the_fast_path_follows_from_what_a_score_offers(monkeypatch, rng):
-    monkeypatch.setattr("skfwer._scoring.scorer.Scorer.shuffled_pvalues", None)
+    monkeypatch.setattr("skfwer._families.base.HypothesisTest.shuffled_pvalues", None)
     for score in (
         scores.f_classif,
         scores.kruskal_classif,

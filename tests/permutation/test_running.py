@@ -15,7 +15,7 @@ from sklearn.base import clone
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from skfwer import SelectKFWER, scores
-from skfwer.permutation._statistics import Projector
+from skfwer._families.projection import Projector
 from tests.data import planted, unadorned
 
 

@@ -1,5 +1,7 @@
 """Scores computed from sums must give what calling them on each shuffle gives."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +11,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from skfwer import SelectFDP, SelectKFWER, scores
-from skfwer.permutation import _formulas, _null
+from skfwer._families.base import Path
+from skfwer._families.summed import Formula
+from skfwer.permutation import _null
+from skfwer.scores import _fisher
 
 pytestmark = pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
 
@@ -27,11 +32,15 @@ SCORES = ["f_classif", "kruskal_classif", "welch_classif", "f_regression"]
 SCORES += ["contingency_classif", "fisher_classif"]
 
 
+def calling(formula, test, X, columns, sieve):
+    return Path(columns, partial(test.called, X[:, columns]))
+
+
 def assert_equals_calls(selector, X, y, width=2**14):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(_null, "_PANEL_WIDTH", width)
         summed = selector.fit(X, y).adjusted_pvalues_, selector.critical_values_
-        patch.setattr(_null, "has_formula", lambda scorer: False)
+        patch.setattr(Formula, "path", calling)
         selector.fit(X, y)
     assert_array_equal(summed[0], selector.adjusted_pvalues_)
     assert_allclose(summed[1], selector.critical_values_, rtol=1e-7, atol=1e-300)
@@ -90,7 +99,7 @@ def test_categories(Permuting, score, rng):
 
 
 def test_fisher_with_too_many_tables_to_keep(Permuting, monkeypatch, rng):
-    monkeypatch.setattr(_formulas, "_MOST_TABLES", 0)
+    monkeypatch.setattr(_fisher, "_MOST_TABLES", 0)
     X = rng.choice([0, 1, np.nan], (40, 30))
     selector = Permuting(scores.fisher_classif, n_permutations=19)
     assert_equals_calls(selector, X, np.arange(40) < 15)
@@ -98,7 +107,7 @@ def test_fisher_with_too_many_tables_to_keep(Permuting, monkeypatch, rng):
 
 @pytest.mark.parametrize("name", SCORES)
 def test_no_score_is_called_for_each_shuffle(name, monkeypatch, rng):
-    monkeypatch.setattr("skfwer._scoring.scorer.Scorer.shuffled_pvalues", None)
+    monkeypatch.setattr("skfwer._families.base.HypothesisTest.shuffled_pvalues", None)
     X, y = (
         rng.choice([0, 1, np.nan], (100, 80), p=[0.5, 0.45, 0.05]),
         np.arange(100) % 2,

@@ -20,7 +20,7 @@ from skfwer import (
     UselessBound,
     scores,
 )
-from skfwer.permutation._shuffles import RandomShuffles
+from skfwer._design.shuffles import RandomShuffles
 from tests.containers import CONTAINERS
 from tests.data import TRUE, fit_on_pvalues, planted
 from tests.monte_carlo import exceeds

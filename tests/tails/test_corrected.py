@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, sparse, stats
 
 from skfwer import SelectKFWER, scores
-from skfwer._tails.unequal_spreads import welch_inflation
+from skfwer._tails.welch import welch_inflation
 from tests.containers import CONTAINERS
 from tests.scores.references import ALL, data_for
 

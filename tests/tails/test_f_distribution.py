@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from skfwer._tails.f_distribution import f_survival
+from skfwer._tails.f_test import f_survival
 
 
 @pytest.mark.parametrize("df_model", [1, 2, 4, 9, 99])

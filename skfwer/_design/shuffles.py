@@ -1,35 +1,15 @@
 """The rearrangements of y. Each can be made alone, so no block size changes them."""
 
+from collections import Counter
 from dataclasses import dataclass
-from math import comb
+from math import comb, factorial, prod
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 from sklearn import utils
 
-from skfwer._utils.parameters import check_integer
-
-MOST_PERMUTATIONS = 10_000_000
-
-
-def check_n_permutations(n_permutations: Any) -> int:
-    count = check_integer("n_permutations", n_permutations, minimum=1)
-    if count > MOST_PERMUTATIONS:
-        raise ValueError(
-            f"n_permutations must be at most {MOST_PERMUTATIONS:,}; got {count}."
-        )
-    return count
-
-
-def check_random_state(random_state: Any) -> None:
-    if isinstance(random_state, np.random.RandomState | np.random.Generator | None):
-        return
-    if not isinstance(random_state, Integral) or int(random_state) < 0:
-        raise ValueError(
-            "random_state must be None, an integer >= 0, a RandomState or a Generator; "
-            f"got {random_state!r}."
-        )
+from skfwer._utils.parameters import MOST_PERMUTATIONS
 
 
 def draw_seed(random_state: Any) -> int:
@@ -143,3 +123,8 @@ def choose_shuffles(
         "method='permutation' shuffles y among rows that share all their factors, and no "
         "such rows differ in y. Use fewer covariates, or another method."
     )
+
+
+def count_renamings(sizes: np.ndarray) -> int:
+    """Count the ways to swap the names of equally large classes."""
+    return prod(map(factorial, Counter(sizes.tolist()).values()))

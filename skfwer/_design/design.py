@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from skfwer._data.categories import MixedColumns
-from skfwer._data.covariates import Covariates, read_covariates, read_groups
+from skfwer._data.columns import number_rows
+from skfwer._data.features import MixedColumns
 from skfwer._data.matrix import Matrix
-from skfwer._data.target import as_target, number_rows
+from skfwer._data.target import as_target
+from skfwer._design.covariates import Covariates, read_covariates, read_groups
 from skfwer._kernel.averages import average_rows, membership, varies_within
 from skfwer._utils.warnings import warn
 
@@ -44,6 +45,28 @@ class Design:
         ):
             X.refuse("covariates" if self.has_covariates else "groups")
         return X if self.averaged_into is None else average_rows(X, self.averaged_into)
+
+    def describe(self) -> list[str]:
+        """Say what the independent units are, and what useless means."""
+        sentences = []
+        if self.within_groups:
+            sentences.append(
+                f"The independent units are the {self.n_groups} groups. A row here is the "
+                "average of those that share a group and a value of y, and the rows of a "
+                "group must be exchangeable. A feature is useless if it is independent of y "
+                "within groups."
+            )
+        elif self.n_groups:
+            sentences.append(
+                f"The independent units are the {self.n_groups} groups, and a row here is a "
+                "group's average. A feature is useless if that average is independent of y, "
+                "which it may not be if the size of a group depends on y."
+            )
+        elif self.has_covariates:
+            sentences.append("The independent units are the rows.")
+        if self.has_covariates:
+            sentences.append("Useless means independent of y given the covariates.")
+        return sentences
 
     def _grouped(self, groups: np.ndarray) -> "Design":
         y = None if self.y is None else as_target(self.y, len(groups))

@@ -1,12 +1,14 @@
 """Read `groups` and `covariates`."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from skfwer._data.frames import frame_library, is_categorical
-from skfwer._data.target import as_target, number_rows
+from skfwer._data.columns import number_rows
+from skfwer._data.frames import column_at, column_names, frame_library
+from skfwer._data.target import as_target, complete_column
 
 
 class Covariates(NamedTuple):
@@ -24,19 +26,20 @@ def read_groups(groups: Any, n_rows: int) -> np.ndarray:
 def read_covariates(covariates: Any, n_rows: int) -> Covariates:
     result = Covariates([], [])
     for name, column in _columns(covariates):
-        values = as_target(column, n_rows, name)
+        column = complete_column(column, n_rows, name)
+        values = column.values
         if values.ndim != 1:
             raise ValueError(
                 f"covariates must be 1-D or 2-D; {name} has shape {values.shape}."
             )
-        if values.dtype.kind in "mM" and not is_categorical(column):
+        if values.dtype.kind in "mM" and not column.categorical:
             raise ValueError(
                 f"{name} holds dates or durations. Give it as numbers to allow for a trend, "
                 "or as text to allow for each value."
             )
         codes = number_rows(values)
         # With two values a line and a factor are the same, and a factor shuffles exactly.
-        if is_categorical(column) or values.dtype.kind not in "biuf" or codes.max() < 2:
+        if column.categorical or values.dtype.kind not in "biuf" or codes.max() < 2:
             result.factors.append(codes)
         else:
             result.amounts.append(values.astype(float))
@@ -44,16 +47,14 @@ def read_covariates(covariates: Any, n_rows: int) -> Covariates:
 
 
 def _columns(covariates: Any) -> list[tuple[str, Any]]:
-    if library := frame_library(covariates):
-        named = (
-            covariates.items() if library == "pandas" else covariates.to_dict().items()
-        )
+    named: Iterable[tuple[Any, Any]]
+    if frame_library(covariates):
+        names = column_names(covariates)
+        named = ((name, column_at(covariates, j)) for j, name in enumerate(names))
     elif sparse.issparse(covariates):
         named = enumerate(covariates.toarray().T)
     else:
-        if isinstance(
-            covariates, list | tuple
-        ):  # so that numbers beside text stay numbers
+        if isinstance(covariates, list | tuple):  # numbers beside text stay numbers
             covariates = np.array(covariates, dtype=object)
         if np.ndim(covariates) < 2:
             return [("covariates", covariates)]

@@ -1,0 +1,162 @@
+"""The one reader that decides what a column is, for X, y, groups and covariates alike."""
+
+import datetime
+import sys
+from decimal import Decimal
+from numbers import Real
+from typing import Any, Literal, NamedTuple
+
+import narwhals.stable.v2 as nw
+import numpy as np
+
+from skfwer._utils.modules import is_instance
+
+Kind = Literal["amount", "text", "date", "other"]
+
+_DATES = datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64
+_NUMBERS = Real, Decimal, np.bool_
+
+
+class Column(NamedTuple):
+    values: np.ndarray  # anything where `missing`
+    missing: np.ndarray
+    kind: Kind  # of the values
+    categorical: bool = False  # as its dtype declares
+    order: list[Any] | None = None  # of the categories, if that is declared too
+
+    @property
+    def holds_labels(self) -> bool:
+        """Whether it is text or categories. Ordered categories of numbers are amounts."""
+        if self.categorical:
+            return self.order is None or self.kind != "amount"
+        return self.kind == "text"
+
+    def floats(self) -> np.ndarray:
+        floats = np.full(len(self.values), np.nan)
+        floats[~self.missing] = self.values[~self.missing]
+        return floats
+
+    def codes(self) -> np.ndarray:
+        """Number the values from 1, as they first appear. What is missing gets 0."""
+        codes = np.zeros(len(self.values), np.intp)
+        codes[~self.missing] = number_rows(self.values[~self.missing]) + 1
+        return codes
+
+
+def read_column(column: Any) -> Column:
+    """Read a series of any library, an array or a list."""
+    series = nw.from_native(plain_column(column), series_only=True, pass_through=True)
+    if not isinstance(series, nw.Series):
+        return _of_array(column)
+    dtype, missing = series.dtype, series.is_null().to_numpy()
+    if _fits_numpy(dtype):
+        values = np.array(series.to_numpy())
+    else:  # to_numpy fills the nulls of an Arrow dictionary, and drops time zones
+        values = np.fromiter(series.to_list(), object, len(series))
+    if values.dtype.kind != "O" or dtype == nw.Object:
+        missing = missing | is_missing(values)
+    categorical = dtype in (nw.Categorical, nw.Enum)
+    order = _declared_order(series) if categorical else None
+    return Column(values, missing, _kind(values[~missing]), categorical, order)
+
+
+def _fits_numpy(dtype: Any) -> bool:
+    if dtype.is_numeric():
+        return dtype not in (nw.Decimal, nw.Int128, nw.UInt128)
+    zoned = getattr(dtype, "time_zone", None)
+    return dtype in (nw.Boolean, nw.Datetime, nw.Duration) and not zoned
+
+
+def _declared_order(series: Any) -> list[Any] | None:
+    native = series.to_native()
+    if is_instance(getattr(native, "dtype", None), "pandas", "ArrowDtype"):
+        # narwhals cannot read the categories of an Arrow dictionary inside pandas.
+        series = nw.from_native(native.array.__arrow_array__(), series_only=True)
+    if not nw.is_ordered_categorical(series):
+        return None
+    return series.cat.get_categories().to_list()
+
+
+def _of_array(array: Any) -> Column:
+    values = np.array(np.asarray(array))
+    if values.dtype.kind == "T":  # NumPy's StringDType hides NaN from comparisons
+        values = values.astype(object)
+    # In a list of strings NumPy would turn NaN into the label "nan".
+    listed_text = isinstance(array, list | tuple) and values.dtype.kind in "US"
+    missing = is_missing(np.asarray(array, dtype=object) if listed_text else values)
+    if np.ma.isMaskedArray(array):
+        missing |= np.ma.getmaskarray(array).astype(bool)
+    return Column(values, missing, _kind(values[~missing]))
+
+
+def _kind(values: np.ndarray) -> Kind:
+    types = set(map(type, values)) if values.dtype.kind == "O" else {values.dtype.type}
+    if any(issubclass(each, str | bytes) for each in types):
+        return "text"
+    if any(issubclass(each, _DATES) or each.__name__ == "Period" for each in types):
+        return "date"
+    return "amount" if all(issubclass(each, _NUMBERS) for each in types) else "other"
+
+
+def plain_column(column: Any) -> Any:
+    """Make a pandas series of what narwhals does not know: sparse and bare arrays."""
+    pandas = sys.modules.get("pandas")
+    if pandas and isinstance(column, pandas.Categorical | pandas.CategoricalIndex):
+        return pandas.Series(column)
+    if is_instance(column, "pyarrow", "Array"):
+        return sys.modules["pyarrow"].chunked_array([column])
+    if not (pandas and isinstance(getattr(column, "dtype", None), pandas.SparseDtype)):
+        return column
+    # pandas cannot make it dense if its fill value is NA.
+    array = pandas.array(column)
+    values = np.full(len(array), array.fill_value, dtype=object)
+    values[array.sp_index.to_int_index().indices] = array.sp_values
+    return pandas.Series(values).infer_objects()
+
+
+def is_missing(values: np.ndarray) -> np.ndarray:
+    if values.dtype.kind == "O":
+        return np.frompyfunc(_is_missing, 1, 1)(values).astype(bool)
+    return values != values
+
+
+def _is_missing(value: Any) -> bool:
+    try:
+        return value is None or bool(value != value)
+    except TypeError:  # pandas.NA has no truth value
+        return True
+    except (ValueError, ArithmeticError):  # an array, or a signalling Decimal NaN
+        return not np.ndim(value)
+
+
+def unboxed(values: np.ndarray) -> np.ndarray:
+    """Give Python objects that are all strings, or all numbers, a NumPy dtype."""
+    if values.dtype.kind != "O":
+        return values
+    kinds = set(map(type, values.flat))
+    if all(issubclass(kind, str) for kind in kinds):
+        return np.array(values.tolist())
+    if not all(
+        issubclass(kind, _NUMBERS) and kind is not np.timedelta64 for kind in kinds
+    ):
+        return values
+    numbers = np.array(values.tolist())
+    if numbers.dtype.kind != "O":
+        return numbers
+    floats = values.astype(float)
+    # Long identifiers that floats would merge stay as they are.
+    merged = len(np.unique(floats)) < len(set(values.flat))
+    return values if merged and np.abs(floats).max() > 2**53 else floats
+
+
+def number_rows(values: np.ndarray, *, in_order: bool = False) -> np.ndarray:
+    """Number the distinct rows as they first appear or, if they can be sorted, `in_order`."""
+    if values.dtype.kind == "O":
+        numbers: dict[Any, int] = {}
+        lines = values if values.ndim == 1 else map(tuple, values)
+        return np.array([numbers.setdefault(line, len(numbers)) for line in lines], int)
+    axis = 0 if values.ndim > 1 else None
+    _, first, codes = np.unique(
+        values, axis=axis, return_index=True, return_inverse=True
+    )
+    return codes.ravel() if in_order else np.argsort(np.argsort(first))[codes.ravel()]

@@ -1,0 +1,151 @@
+"""Read X: as a matrix or, for a frame, as its amounts and its text or categories."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn.utils import check_array
+
+from skfwer._data.columns import is_missing
+from skfwer._data.frames import (
+    column_names,
+    frame_library,
+    frame_values,
+    other_columns,
+    refuse_dates,
+    take_columns,
+)
+from skfwer._data.matrix import (
+    ColumnError,
+    Matrix,
+    columns_known_as,
+    is_in_memory,
+    refuse_columns,
+)
+from skfwer._utils.modules import is_instance
+
+_RAREST_LEVEL = 5
+
+
+@dataclass(frozen=True)
+class MixedColumns:
+    categorical: np.ndarray  # a mask
+    amounts: Matrix | None
+    codes: np.ndarray  # 0, 1, ... in each column, with the rare levels pooled
+    first_name: Any  # of a categorical column
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.codes), len(self.categorical)
+
+    def refuse(self, what: str) -> None:
+        raise ValueError(
+            f"Column {self.first_name!r} of X holds text or categories, which do not work "
+            f"with {what}. Encode it as numbers, or drop it."
+        )
+
+
+def as_columns(X: Any) -> Matrix | MixedColumns:
+    """Do as `as_matrix`, but take the text and categories of a frame too."""
+    if not frame_library(X) or 0 in X.shape:
+        return as_matrix(X)
+    others = other_columns(X)
+    labelled = {j: column for j, column in others.items() if column.holds_labels}
+    if not labelled:
+        return _checked(frame_values(X, others))
+    refuse_dates(X, others)
+    categorical, amounts = np.isin(np.arange(X.shape[1]), list(labelled)), None
+    if not categorical.all():
+        with columns_known_as(np.flatnonzero(~categorical)):
+            amounts = as_matrix(take_columns(X, ~categorical))
+    codes = np.array(
+        [_pooled(column.codes()) for column in labelled.values()], np.int32
+    )
+    return MixedColumns(categorical, amounts, codes.T, column_names(X)[min(labelled)])
+
+
+def _pooled(codes: np.ndarray) -> np.ndarray:
+    """Merge the rare levels into one. y has no say in it, so no test is biased."""
+    rare = np.bincount(codes) < np.clip(len(codes) // 10, 2, _RAREST_LEVEL)
+    merged = np.where(rare[codes], -1, codes.astype(int))
+    return np.unique(merged, return_inverse=True)[1]
+
+
+def as_matrix(X: Any) -> Matrix:
+    """Return X in its own dtype, and as a view where that is possible."""
+    _refuse_unreadable(X)
+    if not is_in_memory(X):
+        return _check_dask(X)
+    if frame_library(X) and 0 not in X.shape:
+        X = frame_values(X, other_columns(X))
+    elif np.ma.isMaskedArray(X):
+        X = np.ma.filled(X.astype(float), np.nan)
+    return _checked(X)
+
+
+def _checked(X: Any) -> Matrix:
+    X = check_array(
+        X, accept_sparse=["csr", "csc"], dtype=None, ensure_all_finite=False
+    )
+    if sparse.issparse(X):
+        return _canonical(X)
+    return X if X.dtype.kind in "biuf" else _as_numbers(X)
+
+
+def _refuse_unreadable(X: Any) -> None:
+    if is_instance(X, "dask.dataframe", "DataFrame"):
+        raise TypeError("X is a Dask DataFrame. Pass X.to_dask_array(lengths=True).")
+    if is_instance(X, "polars", "LazyFrame"):
+        raise TypeError("X is a polars LazyFrame. Pass X.collect().")
+    kind = type(X).__name__
+    if kind in {"AnnData", "MuData"}:
+        raise TypeError(f"X is an {kind} object. Pass its matrix, such as adata.X.")
+    readable = (
+        sparse.issparse(X) or hasattr(X, "__array__") or isinstance(X, memoryview)
+    )
+    # AnnData's matrices on disk offer __array__ only to refuse it.
+    if hasattr(X, "to_memory") or (hasattr(X, "shape") and not readable):
+        raise TypeError(
+            f"X is a {kind}, which cannot be read as an array. Pass a NumPy array, a "
+            "sparse matrix or a Dask array; for AnnData on disk, adata.X.to_memory()."
+        )
+
+
+def _canonical(X: Matrix) -> Matrix:
+    # An entry stored twice means the sum of the two, and their squares do not add.
+    if not X.has_canonical_format:
+        X = X.copy()
+        X.sum_duplicates()
+    return X
+
+
+def _as_numbers(X: np.ndarray) -> np.ndarray:
+    if X.dtype.kind != "O":
+        columns = range(X.shape[1]) if X.dtype.kind in "US" else ()
+        wordy = next((j for j in columns if not _reads_as_numbers(X[:, j])), 0)
+        raise ColumnError(wordy, f"is not numeric (dtype {X.dtype}).")
+    not_numbers = (str, bytes, np.datetime64, np.timedelta64)
+    is_text = np.frompyfunc(lambda value: isinstance(value, not_numbers), 1, 1)
+    refuse_columns(is_text(X).astype(bool).any(axis=0), "is not numeric.")
+    return np.where(is_missing(X), np.nan, X).astype(float)
+
+
+def _reads_as_numbers(text: np.ndarray) -> bool:
+    # One word in a list of rows makes NumPy turn every column into text.
+    try:
+        text.astype(float)
+    except ValueError:
+        return False
+    return True
+
+
+def _check_dask(X: Any) -> Matrix:
+    if np.isnan(X.shape).any():
+        raise ValueError("X has unknown chunk sizes. Call X.compute_chunk_sizes().")
+    if X.ndim != 2 or 0 in X.shape:
+        raise ValueError(f"X must be 2-D and not empty; got shape {X.shape}.")
+    if X.dtype.kind not in "biuf":
+        raise ValueError(f"X must be numeric; got a Dask array of dtype {X.dtype}.")
+    # Filtering rows leaves empty chunks behind.
+    return X.rechunk(tuple(tuple(filter(None, sizes)) for sizes in X.chunks))

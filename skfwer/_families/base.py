@@ -1,0 +1,196 @@
+"""What every hypothesis test can do."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, ClassVar, NamedTuple, NoReturn, Protocol
+
+import numpy as np
+
+from skfwer._data.features import as_columns
+from skfwer._data.matrix import Matrix, gather_columns
+from skfwer._design.design import Design
+from skfwer._design.shuffles import AllRelabellings, Shuffles, count_renamings
+from skfwer._kernel.effects import Effects
+from skfwer._kernel.moments import Moments
+from skfwer._tails.shuffled import Null
+from skfwer._utils.threads import stop_if_cancelled
+from skfwer._utils.warnings import warnings_ignored
+
+Tail = Callable[[np.ndarray], np.ndarray]  # from statistics to p-values
+
+
+class Observed(NamedTuple):
+    statistics: np.ndarray
+    pvalues: np.ndarray
+    moments: Moments | None = None  # if the score is a function of them
+    effects: Effects | None = None  # for any other built-in score
+
+    @classmethod
+    def of(cls, outcome: Sequence[np.ndarray]) -> "Observed":
+        """From the statistics, the p-values, and then the fields of `Effects`."""
+        return cls(outcome[0], outcome[1], effects=Effects(*outcome[2:]))
+
+    def all_effects(self) -> Effects | None:
+        return Effects.of_moments(self.moments) if self.moments else self.effects
+
+
+class PValues(NamedTuple):
+    """The p-values that a procedure gets, and why those."""
+
+    values: np.ndarray
+    method: str = "nominal"
+    inflation: float = np.nan
+    too_few_rows: bool = False  # to be checked, or corrected
+
+
+class Path(NamedTuple):
+    """A way to score some columns under many shuffles at once.
+
+    A statistic is any number that rises as the p-value falls: as a rule, minus the p-value.
+    """
+
+    columns: np.ndarray
+    statistics: Callable[
+        [np.ndarray], np.ndarray
+    ]  # a line for each line of row numbers
+    tail: Tail = np.negative  # equal ones put statistics on one scale
+
+
+class Sieve(Protocol):
+    """What the user of shuffled statistics needs of them, so that the rest is spared."""
+
+    def arrange(self, columns: np.ndarray) -> np.ndarray:
+        """Return the order in which it wants these columns."""
+
+    def may_matter(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """Mark the cells that it could need, from bounds on -log p. May spoil `low`."""
+
+
+@dataclass(frozen=True, eq=False)
+class HypothesisTest(ABC):
+    """The test behind a score function. `given` binds it to a y, which scoring needs."""
+
+    name: str
+    target: Any = None
+
+    requires_y: ClassVar[bool] = True
+    merges_batches: ClassVar[bool] = (
+        False  # whether `partial_fit` can score its moments
+    )
+
+    def read_features(self, X: Any) -> Any:
+        """Return X in a form that the test takes."""
+        return as_columns(X)
+
+    def check_options(self, method: str, pvalue_method: str) -> None:
+        """Raise if the test does not work with them."""
+        if pvalue_method == "corrected" and method == "permutation":
+            raise ValueError(
+                "pvalue_method='corrected' does not go with method='permutation', which "
+                "shuffles y itself and needs no correction. Use pvalue_method='auto'."
+            )
+
+    def given(self, design: Design, n_rows: int) -> "HypothesisTest":
+        """Check y and the design, and bind them. `n_rows` counts the averaged rows."""
+        return self
+
+    @abstractmethod
+    def observe(self, X: Matrix) -> Observed: ...
+
+    def for_categories(self) -> "HypothesisTest":
+        """Return what stands in for it on the text and categories of a frame."""
+        return self
+
+    def _refuse_to_adjust(self, design: Design) -> NoReturn:
+        what = "groups within which y varies" if design.within_groups else "covariates"
+        raise ValueError(
+            f"{self.name} does not work with {what}. Use f_classif, kruskal_classif, "
+            "f_regression, spearman_regression or logrank_survival from skfwer.scores."
+        )
+
+    # Its null distribution
+
+    @cached_property
+    def null(self) -> Null | None:
+        """What checks and corrects the p-values; None if they need it not, or cannot be."""
+        return None
+
+    @property
+    def assumes_normality(self) -> bool:
+        """Whether its nominal p-values are right on few rows, if the features are normal."""
+        return False
+
+    def corrected(self, by_null: np.ndarray, nominal: np.ndarray) -> np.ndarray:
+        return by_null
+
+    def heeds_own_doubts(self, use: str) -> bool:
+        """Whether its warnings about its p-values matter to this `use` of them.
+
+        That is "permutation", or else "nominal", "corrected" or, if they were kept, "auto".
+        """
+        return True
+
+    # Its shuffles
+
+    @property
+    def blocks(self) -> np.ndarray | None:
+        """The rows change places only within these."""
+        return None
+
+    @property
+    def shuffles_exactly(self) -> bool:
+        """Whether a shuffle of y leaves all else in the test as it is."""
+        return True
+
+    @property
+    def n_products(self) -> int:
+        """The matrix products that `paths` needs for a shuffle; 0 if it calls the score."""
+        return 0
+
+    @abstractmethod
+    def shuffles(self, most: int, seed: int) -> Shuffles: ...
+
+    def n_renamings(self, shuffles: AllRelabellings) -> int:
+        """Count the relabellings that tie with y in any two-sided test, y included."""
+        sizes = np.bincount(shuffles.codes)
+        return count_renamings(sizes) if len(sizes) == 2 or sizes.min() > 1 else 1
+
+    def shuffled_pvalues(self, X: Matrix, rows: np.ndarray) -> np.ndarray:
+        """Score X, which `observe` has checked, against y[rows]."""
+        return replace(self, target=self.target[rows]).observe(X).pvalues
+
+    def paths(self, X: Matrix, panel: slice, sieve: Sieve) -> Iterator[Path]:
+        """Cover a panel of the columns of X, which is dense or CSC."""
+        return self._calling_paths(X, np.arange(panel.start, panel.stop), sieve)
+
+    def _calling_paths(
+        self, X: Matrix, columns: np.ndarray, sieve: Sieve
+    ) -> Iterator[Path]:
+        columns = columns[sieve.arrange(columns)]
+        yield Path(columns, partial(self.called, gather_columns(X, columns)))
+
+    def called(self, X: Matrix, shuffles: np.ndarray) -> np.ndarray:
+        """Give minus the p-values by one call for each shuffle. A NaN counts as p = 1."""
+        pvalues = np.empty((len(shuffles), X.shape[1]))
+        with warnings_ignored():
+            for line, rows in zip(pvalues, shuffles, strict=True):
+                stop_if_cancelled()
+                np.fmin(self.shuffled_pvalues(X, rows), 1, out=line)
+        return np.negative(pvalues, out=pvalues)
+
+    # Its words
+
+    @property
+    def subject(self) -> str:
+        """How a promise names its p-values."""
+        return "the p-values"
+
+    def describe(self, pvalues: PValues) -> list[str]:
+        """Say which p-values these are, and what they assume."""
+        return []
+
+    def describe_model(self, pvalues: PValues | None) -> list[str]:
+        """Say what allowing for the design assumes. Permutations give None."""
+        return []

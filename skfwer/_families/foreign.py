@@ -1,0 +1,135 @@
+"""A score function from elsewhere: it can be called, and its output checked."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from skfwer._data.blocks import map_column_blocks, map_whole_columns
+from skfwer._data.columns import number_rows
+from skfwer._data.features import as_matrix
+from skfwer._data.matrix import Matrix, read_only, refuse_infinite
+from skfwer._data.target import as_target
+from skfwer._design.design import Design
+from skfwer._design.shuffles import Shuffles, choose_shuffles
+from skfwer._families.base import HypothesisTest, Observed
+from skfwer._kernel.measure import Scores
+
+
+@dataclass(frozen=True, eq=False)
+class Foreign(HypothesisTest):
+    """Its target is y as a plain array, or None."""
+
+    function: Any = None
+
+    requires_y = False
+
+    def read_features(self, X: Any) -> Matrix:
+        return as_matrix(X)
+
+    def check_options(self, method: str, pvalue_method: str) -> None:
+        if pvalue_method == "corrected":
+            raise ValueError(
+                f"pvalue_method='corrected' does not work with {self.name}: only the scores "
+                "in skfwer.scores can be corrected. Use one of those, or "
+                "method='permutation'."
+            )
+
+    def given(self, design: Design, n_rows: int) -> "Foreign":
+        if design.adjusts:
+            self._refuse_to_adjust(design)
+        y = None if design.y is None else as_target(design.y, n_rows)
+        return replace(self, target=y)
+
+    def observe(self, X: Matrix) -> Observed:
+        statistics, pvalues = map_whole_columns(self._check_and_call, X)
+        return Observed(statistics, pvalues)
+
+    def shuffles(self, most: int, seed: int) -> Shuffles:
+        if self.target is None:
+            raise ValueError(
+                "method='permutation' shuffles y, so it requires y to be passed, but the "
+                "target y is None."
+            )
+        return choose_shuffles(
+            number_rows(self.target, in_order=True), None, most, seed
+        )
+
+    def shuffled_pvalues(self, X: Matrix, rows: np.ndarray) -> np.ndarray:
+        return self._call(X, self.target[rows])[1]
+
+    @property
+    def subject(self) -> str:
+        return f"the nominal p-values of {self.name}, which cannot be checked,"
+
+    def _check_and_call(self, X: Matrix) -> Scores:
+        if not sparse.issparse(X) or np.isinf(X.data).any():
+            map_column_blocks(_refuse_infinite, X)
+        return self._call(X, None if self.target is None else self.target.copy())
+
+    def _call(self, X: Matrix, y: np.ndarray | None) -> Scores:
+        try:
+            output = self.function(read_only(X), y)
+        except ValueError as error:
+            if "read-only" not in str(error):
+                raise
+            raise ValueError(
+                f"{self.name} needs to write to X, which it gets "
+                "read-only so that your data stay unchanged. Make it work on X.copy()."
+            ) from error
+        return _checked_output(output, self.function, X.shape[1])
+
+
+def function_name(function: Any) -> str:
+    while isinstance(function, partial):
+        function = function.func
+    return getattr(function, "__name__", None) or repr(function)
+
+
+def unpack(output: Any, function: Any) -> tuple[Any, Any]:
+    if hasattr(output, "statistic") and hasattr(output, "pvalue"):
+        return output.statistic, output.pvalue
+    if isinstance(output, tuple | list) and len(output) == 2 and output[1] is not None:
+        return output[0], output[1]
+    raise ValueError(
+        f"{function_name(function)} returned no p-values, and an error rate cannot be "
+        "controlled without them. It must return (statistics, pvalues), or an object "
+        "with .statistic and .pvalue; see skfwer.scores for functions that do."
+    )
+
+
+def _checked_output(output: Any, function: Any, n_columns: int) -> Scores:
+    """Return new float64 arrays with one statistic and one p-value for each column."""
+    name = function_name(function)
+    statistics, pvalues = unpack(output, function)
+    statistics = _as_vector(statistics, f"{name} returned statistics", n_columns)
+    pvalues = _as_vector(pvalues, f"{name} returned p-values", n_columns)
+    outside = (pvalues < 0) | (pvalues > 1)
+    if outside.any():
+        raise ValueError(
+            f"{name} returned the p-value {pvalues[outside][0]}, outside [0, 1]. The "
+            "order must be (statistics, pvalues)."
+        )
+    return statistics, pvalues
+
+
+def _as_vector(values: Any, what: str, n_columns: int) -> np.ndarray:
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError("they are complex")
+        vector = np.ma.filled(np.asanyarray(values).astype(float), np.nan)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{what} that are not real numbers: {error}") from error
+    if vector.shape not in {(n_columns,), (1, n_columns)}:
+        raise ValueError(
+            f"{what} of shape {vector.shape}, but X has {n_columns} columns and each "
+            "needs one."
+        )
+    return np.asarray(vector).ravel()
+
+
+def _refuse_infinite(block: Matrix) -> tuple[()]:
+    refuse_infinite(block)
+    return ()

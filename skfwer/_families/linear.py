@@ -1,0 +1,193 @@
+"""The linear family: a least-squares fit of each column, or of its ranks, on y."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from skfwer._data.blocks import map_column_blocks
+from skfwer._data.matrix import Matrix, gather_columns
+from skfwer._data.target import Classes, Numbers
+from skfwer._design.design import Design
+from skfwer._design.shuffles import AllRelabellings
+from skfwer._families.adjusted import AdjustedAnova, AdjustedCorrelation
+from skfwer._families.base import HypothesisTest, Observed, Path, Sieve
+from skfwer._families.builtin import BuiltIn, Outcome
+from skfwer._families.projection import Projector, RSquaredTail
+from skfwer._families.summed import (
+    CANCELLED,
+    Cells,
+    Formula,
+    count_products,
+    first_axis_sum,
+)
+from skfwer._families.tables import LevelsByClass, LevelsByNumber
+from skfwer._kernel.indicators import gaps_and_rows
+from skfwer._kernel.measure import Scores, measure, score_moments
+from skfwer._kernel.moments import Moments, ratio, unit_vector
+from skfwer._kernel.ranks import ranked
+from skfwer._kernel.scaling import column_totals, standardised, zero_filled
+from skfwer._kernel.shape import concentration
+from skfwer._tails.contrasts import Contrasts, amounts_by_class, amounts_by_number
+from skfwer._tails.f_test import correlation_test, f_tail, f_test
+
+
+class Linear(BuiltIn):
+    """A subclass says what kind of y it takes."""
+
+    merges_batches = True
+    assumes_normality = True
+    tail = staticmethod(f_tail)
+
+    @abstractmethod
+    def from_moments(self, moments: Moments) -> Scores: ...
+
+    @abstractmethod
+    def basis(self) -> np.ndarray:
+        """Return orthonormal, centred lines that span y."""
+
+    @abstractmethod
+    def formula(self, block: Matrix) -> Formula | None:
+        """Return R² of columns with gaps, from sums."""
+
+    def prepared(self, block: Matrix) -> Matrix:
+        """Return what of the columns is fitted."""
+        return block
+
+    def observe(self, X: Matrix) -> Observed:
+        moments = measure(X, self.target)
+        return Observed(*self.scores(moments), moments)
+
+    def scores(self, moments: Moments) -> Scores:
+        return score_moments(self.from_moments, moments)
+
+    def concentration(self, block: Matrix) -> np.ndarray:
+        return concentration(self.prepared(block))
+
+    def paths(self, X: Matrix, panel: slice, sieve: Sieve) -> Iterator[Path]:
+        if not self.n_products:
+            return super().paths(X, panel, sieve)
+        basis = self.basis()
+        tail = RSquaredTail(self.tail, basis.shape[1], len(basis))
+        projector = Projector(self._standardised, partial(basis.take, axis=1), tail)
+        return projector.paths(X, panel, sieve, self._summed_paths)
+
+    def _standardised(self, block: Matrix) -> Matrix:
+        return standardised(self.prepared(block))
+
+    def _summed_paths(
+        self, X: Matrix, columns: np.ndarray, sieve: Sieve
+    ) -> Iterator[Path]:
+        columns = columns[sieve.arrange(columns)]
+        block = gather_columns(X, columns)
+        if formula := self.formula(block):
+            yield formula.path(self, X, columns, sieve)
+        else:
+            yield Path(columns, partial(self.called, block))
+
+
+class Anova(Linear):
+    """y is classes."""
+
+    target_type = Classes
+
+    def check_classes(self, labels: np.ndarray, sizes: np.ndarray) -> None:
+        super().check_classes(labels, sizes)
+        if sizes.max() < 2:
+            raise ValueError(
+                f"Class {labels.tolist()[0]!r} has one row, as has every other, so there is "
+                "no variance within classes. If y is a quantity, use f_regression."
+            )
+
+    def _within(self, design: Design) -> HypothesisTest:
+        return AdjustedAnova.of(self, design) if design.adjusts else self
+
+    def for_categories(self) -> HypothesisTest:
+        return LevelsByClass(self.name, self.target)
+
+    def from_moments(self, moments: Moments) -> Scores:
+        n_classes = np.count_nonzero(moments.n, axis=0)
+        between, within = moments.between_and_within()
+        return f_test(between, within, n_classes - 1, moments.n.sum(axis=0) - n_classes)
+
+    def contrasts(self, block: Matrix) -> Contrasts:
+        return amounts_by_class(self.prepared(block), self.target)
+
+    def basis(self) -> np.ndarray:
+        return np.ascontiguousarray(self.target.basis().T)
+
+    def formula(self, block: Matrix) -> Formula | None:
+        (gaps, n), x = gaps_and_rows(block), zero_filled(self._standardised(block))
+        others = self.target.indicators()[1:].astype(float)
+        products = [(others, x), *count_products(self.target, gaps)]
+        cells = partial(_anova, self.target.sizes, column_totals(x), n)
+        return Formula(products, cells, self.tail, self.target.df)
+
+
+class Correlation(Linear):
+    """y is a number."""
+
+    target_type = Numbers
+
+    def _within(self, design: Design) -> HypothesisTest:
+        return AdjustedCorrelation.of(self, design) if design.adjusts else self
+
+    def for_categories(self) -> HypothesisTest:
+        return LevelsByNumber(self.name, self.target)
+
+    def from_moments(self, moments: Moments) -> Scores:
+        assert moments.correlation is not None
+        return correlation_test(moments.correlation, moments.n[0])
+
+    def contrasts(self, block: Matrix) -> Contrasts:
+        return amounts_by_number(self.prepared(block), self.target.values)
+
+    def n_renamings(self, shuffles: AllRelabellings) -> int:
+        return super().n_renamings(shuffles) if shuffles.codes.max() == 1 else 1
+
+    def basis(self) -> np.ndarray:
+        return standardised(self.target.values[:, None]).T
+
+    def formula(self, block: Matrix) -> Formula | None:
+        (gaps, n), x = gaps_and_rows(block), zero_filled(self._standardised(block))
+        y = unit_vector(self.target.values)[1]
+        products = [(y[None], x), (np.array([y, y * y]), gaps.astype(float))]
+        return Formula(products, partial(_correlation, column_totals(x), n), self.tail)
+
+
+class Ranked(Linear):
+    """Comes before `Anova` or `Correlation` among the bases, to fit ranks."""
+
+    merges_batches = False
+    assumes_normality = False
+
+    @abstractmethod
+    def outcome(self, block: Matrix) -> Outcome: ...
+
+    def prepared(self, block: Matrix) -> Matrix:
+        return ranked(block)
+
+    def observe(self, X: Matrix) -> Observed:
+        return Observed.of(map_column_blocks(self.outcome, X))
+
+
+def _anova(
+    sizes: np.ndarray, total: np.ndarray, n: np.ndarray, x: np.ndarray, gaps: np.ndarray
+) -> Cells:
+    others = sizes[1:, None, None].astype(float) - gaps
+    first = n - first_axis_sum(others)
+    x -= others * ratio(total, n)
+    # An empty class is divided by 0, which leaves NaN or inf.
+    return Cells.of_share(
+        first_axis_sum(x) ** 2 / first + first_axis_sum(x * x / others), n, False
+    )
+
+
+def _correlation(
+    total: np.ndarray, n: np.ndarray, xy: np.ndarray, gaps: np.ndarray
+) -> Cells:
+    # y sums to 0 and has length 1, less what the missing rows hold of each.
+    y_squares = 1 - gaps[1] - gaps[0] ** 2 / np.maximum(n, 1)
+    r_squared = (xy[0] + ratio(total, n) * gaps[0]) ** 2 / y_squares
+    return Cells.of_share(r_squared, n, y_squares < CANCELLED)
