@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 from scipy.stats import binomtest
+from sklearn.base import clone
 from sklearn.feature_selection import SelectFdr, SelectFwe
 
 from skfwer._data.features import as_matrix
 from skfwer._data.frames import column_names, warn_if_reordered
 from skfwer._data.matrix import columns_known_as
-from skfwer._data.target import as_target
 from skfwer._design.design import Design
 from skfwer._design.shuffles import draw_seed
 from skfwer._families.builtin import hypothesis_test
@@ -120,24 +120,29 @@ def audit_error_rate(
             if ours
             else as_matrix(X)
         )
-        design = Design.read(as_target(y, X.shape[0]), groups, covariates, X.shape[0])
+        read = selector._design if ours else Design.read
+        design = read(y, groups, covariates, X.shape[0])
         refit = Refit.prepared(selector, X, design, draw_seed(random_state))
 
     n_selected = np.zeros(n_shuffles, dtype=int)
-    n_failures = 0
+    n_failures, corrects = 0, True
     shown = check_flag("verbose", verbose)
     with progress(n_shuffles, shown=shown) as advance, columns_known_as(names):
-        for b, rejected in enumerate(process_map(refit, range(n_shuffles), n_jobs)):
+        refits = process_map(refit, range(n_shuffles), n_jobs)
+        for b, (rejected, corrected) in enumerate(refits):
+            corrects &= corrected
             n_selected[b] = rejected.sum()
             n_failures += int(n_selected[b] >= min(smallest_failure, len(rejected)))
             advance(1)
 
     low, high = binomtest(n_failures, n_shuffles).proportion_ci(0.95, "exact")
     rate = n_failures / n_shuffles
+    judgement = f"compatible with alpha={alpha:g}"
+    if low > alpha:
+        judgement = f"not {judgement}: {_advice(selector, corrects)}"
     verdict = (
         f"The promise failed in {n_failures} of {n_shuffles} shuffles, a rate of "
-        f"{rate:.3g} (95% interval {low:.2g} to {high:.2g}), which is "
-        f"{_judgement(selector, low <= alpha, alpha)}"
+        f"{rate:.3g} (95% interval {low:.2g} to {high:.2g}), which is {judgement}."
     )
     return AuditResult(rate, (float(low), float(high)), alpha, n_selected, verdict)
 
@@ -155,22 +160,28 @@ def _promise_of(selector: Any) -> tuple[int, float]:
     )
 
 
-def _judgement(selector: Any, compatible: bool, alpha: float) -> str:
-    if compatible:
-        return f"compatible with alpha={alpha:g}."
-    if getattr(selector, "method", None) == "permutation":
-        advice = (
+def _advice(selector: Any, corrects: bool) -> str:
+    """`corrects` says whether every refit corrected its p-values already."""
+    if not isinstance(selector, BaseSelector):
+        return f"use skfwer.{'SelectFDP' if isinstance(selector, SelectFdr) else 'SelectKFWER'}"
+    if selector.method == "permutation":
+        return (
             "permutations are exact here unless score_func is random or keeps state, so "
             "repeat the audit with a larger n_permutations"
         )
-    elif isinstance(selector, BaseSelector):
-        advice = "use method='permutation', or a score_func that suits these data"
-        if (
-            selector.pvalue_method != "corrected"
-            and hypothesis_test(selector.score_func).requires_y
-        ):
-            advice = "use method='permutation', or pvalue_method='corrected'"
-    else:
-        ours = "SelectFDP" if isinstance(selector, SelectFdr) else "SelectKFWER"
-        advice = f"use skfwer.{ours}"
-    return f"not compatible with alpha={alpha:g}: {advice}."
+    remedies = ["method='stepdown'"] if selector.method == "guo-romano" else []
+    if _takes(selector, method="permutation", pvalue_method="auto"):
+        remedies.append("method='permutation'")
+    if not corrects and _takes(selector, pvalue_method="corrected"):
+        remedies.append("pvalue_method='corrected'")
+    if len(remedies) < 2:
+        remedies.append("a score_func that suits these data")
+    return f"use {', or '.join(remedies)}"
+
+
+def _takes(selector: BaseSelector, **parameters: str) -> bool:
+    try:
+        clone(selector).set_params(verbose=False, **parameters)._check_parameters()
+    except ValueError:
+        return False
+    return True

@@ -8,7 +8,7 @@ from scipy import sparse
 from sklearn.feature_selection import SelectFdr, SelectFwe, SelectKBest
 from statsmodels.stats.proportion import proportion_confint
 
-from skfwer import SelectFDP, SelectKFWER, audit_error_rate
+from skfwer import SelectFDP, SelectKFWER, audit_error_rate, scores
 from tests.data import planted
 from tests.monte_carlo import attains
 
@@ -33,6 +33,18 @@ def test_finds_a_broken_promise(selector, advice, skewed):
     assert audit.rate == np.mean(audit.n_selected > 0)
     assert f"not compatible with alpha=0.05: {advice}" in str(audit)
     assert not hasattr(selector, "pvalues_")
+
+
+def test_never_advises_what_is_in_force_or_refused(rng):
+    X, y = (
+        rng.lognormal(size=(200, 1)) + rng.normal(size=(200, 300)) / 9,
+        np.arange(200) < 20,
+    )
+    selector = SelectKFWER(scores.moderated_classif, k=60, method="guo-romano")
+    verdict = str(audit_error_rate(selector, X, y, n_permutations=60, random_state=0))
+    assert verdict.endswith(
+        "use method='stepdown', or a score_func that suits these data."
+    )
 
 
 def test_permutations_mend_it_and_each_fit_gets_its_own_seed(skewed):

@@ -9,7 +9,7 @@ import hashlib
 import pickle
 import sys
 import sysconfig
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache, cached_property
 from importlib import import_module
@@ -89,11 +89,12 @@ def fingerprint(function: Any) -> str:
         Pickler(SimpleNamespace(write=digest.update), protocol=5).dump(value)
 
     add(function)
+    version_of = cache(_version)
     if found and "<" in _name(found[0]):
         raise pickle.PicklingError("it is a lambda or a closure")
     for definition in found:  # which grows meanwhile
         add(_name(definition))
-        for name, value in _parts(definition):
+        for name, value in _parts(definition, version_of):
             add(name)
             add(value)
     return digest.hexdigest()
@@ -123,14 +124,15 @@ def _name(definition: _Definition) -> str:
     return f"{definition.__module__}.{definition.__qualname__}"
 
 
-def _parts(definition: _Definition) -> Iterator[tuple[str, Any]]:
+def _parts(
+    definition: _Definition, version_of: Callable[[str], Any]
+) -> Iterator[tuple[str, Any]]:
     home = _name(definition)
     if isinstance(definition, FunctionType):
         # functools.wraps copies __module__, but a function's globals tell where it is from.
         home = definition.__globals__.get("__name__", "__main__")
     if _is_installed(home):
-        package = sys.modules[home.split(".")[0]]
-        yield "version", getattr(package, "__version__", sys.version)
+        yield "version", version_of(home.split(".")[0])
         if isinstance(
             definition, FunctionType
         ):  # a decorator holds the user's function
@@ -147,6 +149,26 @@ def _parts(definition: _Definition) -> Iterator[tuple[str, Any]]:
             slot = isinstance(member, GetSetDescriptorType | MemberDescriptorType)
             if name not in _BOOKKEEPING and not slot:
                 yield name, member
+
+
+def _version(name: str) -> Any:
+    """Return a package's version or, if it states none, what tells its files from others."""
+    package = sys.modules[name]
+    file = Path(getattr(package, "__file__", None) or "")
+    if hasattr(package, "__version__") or not _is_in_packages(file):
+        return getattr(package, "__version__", sys.version)
+    files = sorted(file.parent.rglob("*")) if hasattr(package, "__path__") else [file]
+    return [
+        hashlib.sha256(each.read_bytes()).digest()
+        if each.suffix == ".py"
+        else each.stat().st_mtime_ns
+        for each in files
+        if each.is_file() and each.suffix != ".pyc"
+    ]
+
+
+def _is_in_packages(path: Path) -> bool:
+    return not {"site-packages", "dist-packages"}.isdisjoint(path.parts)
 
 
 def _closure(function: FunctionType) -> Iterator[tuple[str, Any]]:
@@ -185,5 +207,4 @@ def _is_installed(name: str) -> bool:
     if package in {"skfwer", *sys.builtin_module_names}:
         return True
     path = Path(getattr(sys.modules[package], "__file__", None) or "")
-    in_packages = not {"site-packages", "dist-packages"}.isdisjoint(path.parts)
-    return in_packages or path.is_relative_to(sysconfig.get_path("stdlib"))
+    return _is_in_packages(path) or path.is_relative_to(sysconfig.get_path("stdlib"))

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import joblib
@@ -34,13 +35,14 @@ def _computed(key: Any, compute: Callable[[], T]) -> tuple[T, list[str]]:
 class Cache:
     """The stored results for one score function and its data. With no memory, none."""
 
-    def __init__(self, memory: Any, score_func: Any, study: Study) -> None:
+    def __init__(self, memory: Any, study: Study) -> None:
         self._call = None
         memory = as_memory(memory)
-        if memory is not None and (function := _fingerprint(score_func)):
+        if memory is not None and (function := _fingerprint(study.score_func)):
             self._call = memory.cache(_computed, ignore=["compute"])
             parts = [(data_digest(part.X), part.columns) for part in study.parts]
-            rest = study.has_categories, study.test.target, study.design.covariates
+            design = replace(study.design, flexible=False)
+            rest = study.has_categories, design, study.design.variant
             self._key = joblib.hash((own_source_digest(), function, parts, rest))
 
     def cached(self, key: Any, compute: Callable[[], T]) -> T:

@@ -6,9 +6,18 @@ from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
+from scipy import sparse
 
+from skfwer._data.columns import computed
 from skfwer._data.features import as_matrix
-from skfwer._data.matrix import Matrix, columns_known_as, is_in_memory, spans
+from skfwer._data.matrix import (
+    Matrix,
+    column_major,
+    columns_known_as,
+    is_in_memory,
+    spans,
+    widened,
+)
 from skfwer._utils.threads import as_worker
 
 T = TypeVar("T")
@@ -72,6 +81,36 @@ def transform_columns(
         for block, columns in _column_blocks(X)
     ]
     return dask.array.concatenate(parts, axis=1)
+
+
+def widen(X: Matrix, mask: np.ndarray) -> Matrix:
+    """Do as `widened`, and keep a lazy X lazy, in chunks of a like size."""
+    if is_in_memory(X):
+        return widened(X, mask)
+    import dask.array
+
+    X, before = X.rechunk({1: -1}), np.r_[0, np.cumsum(mask)]
+    panels = [
+        X.map_blocks(
+            partial(
+                _widened_part, slice(before[span.start], before[span.stop]), mask[span]
+            ),
+            chunks=(X.chunks[0], (span.stop - span.start,)),
+            meta=np.empty((0, 0), X.dtype),
+        )
+        for span in spans(len(mask), _DASK_BLOCK_ELEMENTS // max(*X.chunks[0], 1))
+    ]
+    return dask.array.concatenate(panels, axis=1)
+
+
+def _widened_part(columns: slice, mask: np.ndarray, chunk: Matrix) -> Matrix:
+    wide = widened(column_major(chunk)[:, columns], mask)
+    return wide.asformat(chunk.format) if sparse.issparse(wide) else wide
+
+
+def in_memory(X: Matrix) -> Matrix:
+    """Return a few columns of X, computed if they are lazy, and CSC if they are sparse."""
+    return column_major(as_matrix(computed(X)))
 
 
 def _ignoring_span(

@@ -31,6 +31,9 @@ class Column(NamedTuple):
             return self.order is None or self.kind != "amount"
         return self.kind == "text"
 
+    def take(self, rows: np.ndarray) -> "Column":
+        return self._replace(values=self.values[rows], missing=self.missing[rows])
+
     def floats(self) -> np.ndarray:
         floats = np.full(len(self.values), np.nan)
         floats[~self.missing] = self.values[~self.missing]
@@ -47,7 +50,7 @@ def read_column(column: Any) -> Column:
     """Read a series of any library, an array or a list."""
     series = nw.from_native(plain_column(column), series_only=True, pass_through=True)
     if not isinstance(series, nw.Series):
-        return _of_array(column)
+        return _of_array(computed(column))
     dtype, missing = series.dtype, series.is_null().to_numpy()
     if _fits_numpy(dtype):
         values = np.array(series.to_numpy())
@@ -75,6 +78,11 @@ def _declared_order(series: Any) -> list[Any] | None:
     if not nw.is_ordered_categorical(series):
         return None
     return series.cat.get_categories().to_list()
+
+
+def computed(array: Any) -> Any:
+    """Compute a Dask array, whose mask `np.asarray` would drop."""
+    return array.compute() if is_instance(array, "dask.array", "Array") else array
 
 
 def _of_array(array: Any) -> Column:
@@ -135,6 +143,8 @@ def unboxed(values: np.ndarray) -> np.ndarray:
         return values
     kinds = set(map(type, values.flat))
     if all(issubclass(kind, str) for kind in kinds):
+        return np.array(values.tolist())
+    if kinds in ({np.timedelta64}, {np.datetime64}):
         return np.array(values.tolist())
     if not all(
         issubclass(kind, _NUMBERS) and kind is not np.timedelta64 for kind in kinds

@@ -15,7 +15,7 @@ def as_frame_of(library: str, frame: Any) -> Any:
         return frame
     module = importlib.import_module(library)
     if frame_library(frame) == "pyarrow":
-        return module.from_arrow(frame) if library == "polars" else frame.to_pandas()
+        return module.DataFrame(frame) if library == "polars" else frame.to_pandas()
     if library == "polars":
         return module.DataFrame(
             [_in_polars(module, str(j), c) for j, (_, c) in enumerate(frame.items())]
@@ -32,17 +32,25 @@ def _in_polars(polars: Any, name: str, column: Any) -> Any:
     if column.dtype.kind in "biuf":
         numpy_dtype = getattr(column.dtype, "numpy_dtype", float)
         return series.cast(polars.Series(np.empty(0, numpy_dtype)).dtype)
-    return (
-        series.cast(polars.Categorical)
-        if categorical and series.dtype == polars.String
-        else series
+    if not categorical or series.dtype not in (polars.String, polars.Null):
+        return series
+    levels = column.cat.categories.tolist()
+    ordered = column.cat.ordered and all(isinstance(level, str) for level in levels)
+    return series.cast(polars.String).cast(
+        polars.Enum(levels) if ordered else polars.Categorical
     )
 
 
 def _in_pandas(pandas: Any, column: Any) -> Any:
     name = str(column.dtype.base_type())
-    if name in {"Categorical", "Enum"}:
+    if name == "Enum":
+        return pandas.Categorical(
+            column.to_list(), column.dtype.categories.to_list(), ordered=True
+        )
+    if name == "Categorical":
         return pandas.Categorical(column.to_list())
+    if "128" in name:  # neither NumPy nor pandas has such integers
+        return column.cast(float).to_numpy()
     if column.null_count() and (column.dtype.is_integer() or name == "Boolean"):
         return pandas.array(
             column.to_list(), dtype="boolean" if name == "Boolean" else name

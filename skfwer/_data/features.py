@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils import check_array
 
-from skfwer._data.columns import is_missing
+from skfwer._data.columns import Column, is_missing
 from skfwer._data.frames import (
     column_names,
     frame_library,
@@ -23,6 +23,7 @@ from skfwer._data.matrix import (
     is_in_memory,
     refuse_columns,
 )
+from skfwer._data.misread import warn_of_misread
 from skfwer._utils.modules import is_instance
 
 _RAREST_LEVEL = 5
@@ -46,8 +47,11 @@ class MixedColumns:
         )
 
 
-def as_columns(X: Any) -> Matrix | MixedColumns:
-    """Do as `as_matrix`, but take the text and categories of a frame too."""
+def as_columns(X: Any, *, binary_amounts: bool = False) -> Matrix | MixedColumns:
+    """Do as `as_matrix`, but take the text and categories of a frame too.
+
+    With `binary_amounts`, those that have two levels become 0 and 1.
+    """
     if not frame_library(X) or 0 in X.shape:
         return as_matrix(X)
     others = other_columns(X)
@@ -55,14 +59,36 @@ def as_columns(X: Any) -> Matrix | MixedColumns:
     if not labelled:
         return _checked(frame_values(X, others))
     refuse_dates(X, others)
+    names = column_names(X)
+    warn_of_misread({repr(names[j]): column for j, column in labelled.items()}, "X")
+    if binary_amounts:
+        binary = {j: _as_binary(c) for j, c in labelled.items() if c.codes().max() <= 2}
+        others, labelled = (
+            others | binary,
+            {j: labelled[j] for j in labelled if j not in binary},
+        )
     categorical, amounts = np.isin(np.arange(X.shape[1]), list(labelled)), None
     if not categorical.all():
-        with columns_known_as(np.flatnonzero(~categorical)):
-            amounts = as_matrix(take_columns(X, ~categorical))
+        kept = np.flatnonzero(~categorical)
+        read = {
+            place: others[j] for place, j in enumerate(kept.tolist()) if j in others
+        }
+        with columns_known_as(kept):
+            amounts = _checked(frame_values(take_columns(X, ~categorical), read))
     codes = np.array(
         [_pooled(column.codes()) for column in labelled.values()], np.int32
     )
-    return MixedColumns(categorical, amounts, codes.T, column_names(X)[min(labelled)])
+    codes = codes.reshape(len(labelled), X.shape[0]).T
+    return MixedColumns(categorical, amounts, codes, names[int(categorical.argmax())])
+
+
+def _as_binary(column: Column) -> Column:
+    """The later level, in the declared order or else as text, is 1."""
+    levels = set(column.values[~column.missing].tolist())
+    last = max(levels, key=column.order.index if column.order else str, default=None)
+    ones = np.zeros(len(column.values))
+    ones[~column.missing] = [value == last for value in column.values[~column.missing]]
+    return Column(ones, column.missing, "amount")
 
 
 def _pooled(codes: np.ndarray) -> np.ndarray:
@@ -98,6 +124,10 @@ def _refuse_unreadable(X: Any) -> None:
         raise TypeError("X is a Dask DataFrame. Pass X.to_dask_array(lengths=True).")
     if is_instance(X, "polars", "LazyFrame"):
         raise TypeError("X is a polars LazyFrame. Pass X.collect().")
+    if isinstance(X, np.ndarray) and X.dtype.names:
+        raise TypeError(
+            "X is a record array. Pass pandas.DataFrame(X), or a 2-D array."
+        )
     kind = type(X).__name__
     if kind in {"AnnData", "MuData"}:
         raise TypeError(f"X is an {kind} object. Pass its matrix, such as adata.X.")

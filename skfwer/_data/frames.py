@@ -12,21 +12,29 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from scipy import sparse
 
-from skfwer._data.columns import Column, read_column
+from skfwer._data.columns import Column, plain_column, read_column
 from skfwer._data.matrix import ColumnError
 from skfwer._utils.modules import is_instance
 from skfwer._utils.warnings import warn
 
+_FRAMES = [
+    ("pandas", "DataFrame"),
+    ("polars", "DataFrame"),
+    ("pyarrow", "Table"),
+    ("pyarrow", "RecordBatch"),
+]
+
 
 def frame_library(X: Any) -> str | None:
     """Return "pandas", "polars" or "pyarrow" for a frame of that library, or else None."""
-    classes = {"pandas": "DataFrame", "polars": "DataFrame", "pyarrow": "Table"}
-    return next((name for name in classes if is_instance(X, name, classes[name])), None)
+    return next(
+        (library for library, name in _FRAMES if is_instance(X, library, name)), None
+    )
 
 
 def column_names(X: Any) -> Any:
     library = frame_library(X)
-    return X.column_names if library == "pyarrow" else X.columns if library else None
+    return X.schema.names if library == "pyarrow" else X.columns if library else None
 
 
 def column_at(frame: Any, position: int) -> Any:
@@ -83,6 +91,20 @@ def take_columns(frame: Any, mask: np.ndarray) -> Any:
     return frame[:, np.flatnonzero(mask).tolist()]
 
 
+def take_rows(table: Any, rows: np.ndarray) -> Any:
+    if isinstance(table, dict):
+        return {name: take_rows(column, rows) for name, column in table.items()}
+    if isinstance(table, list | tuple):
+        return [table[row] for row in rows]
+    if sparse.issparse(table):
+        return table.tocsr()[rows]
+    return (
+        table.take(rows)
+        if hasattr(table, "take") and not isinstance(table, np.ndarray)
+        else table[rows]
+    )
+
+
 def other_columns(frame: Any) -> dict[int, Column]:
     """Read, by position, the columns that NumPy cannot take as they are."""
     library = frame_library(frame)
@@ -119,7 +141,9 @@ def frame_values(frame: Any, others: dict[int, Column]) -> Any:
     refuse_dates(frame, others)
     for position, column in others.items():
         if column.kind != "amount":
-            dtype = nw.from_native(column_at(frame, position), series_only=True).dtype
+            dtype = nw.from_native(
+                plain_column(column_at(frame, position)), series_only=True
+            ).dtype
             raise ColumnError(
                 position,
                 f"is not numeric (dtype {dtype}). Encode it as numbers, or drop it.",
@@ -139,7 +163,7 @@ def frame_values(frame: Any, others: dict[int, Column]) -> Any:
 def _plain_values(frame: Any) -> Any:
     library = frame_library(frame)
     if library == "pyarrow":
-        return np.array([column.to_numpy() for column in frame.columns]).T
+        return np.array([np.asarray(column) for column in frame.columns]).T
     if library == "polars":
         floats = sys.modules["polars"].Float64
         return (frame if len(set(frame.dtypes)) == 1 else frame.cast(floats)).to_numpy()

@@ -103,10 +103,6 @@ def widened(X: Matrix, mask: np.ndarray) -> Matrix:
         X = X.tocsc()
         indptr = X.indptr[np.r_[0, np.cumsum(mask)]]
         return type(X)((X.data, X.indices, indptr), shape=shape, copy=True)
-    if not is_in_memory(X):
-        zeros = np.zeros_like(X, shape=(shape[0], 1))
-        source = np.where(mask, np.cumsum(mask) - 1, X.shape[1])
-        return np.concatenate([X, zeros], axis=1)[:, source]
     wide = np.zeros(shape, dtype=X.dtype)
     wide[:, mask] = X
     return wide
@@ -132,3 +128,8 @@ def column_spans(
     )
     edges = np.unique(np.r_[by_values, by_width, n_columns]).tolist()
     return [slice(start, stop) for start, stop in pairwise(edges)]
+
+
+def some_columns(s: int, size: int) -> np.ndarray:
+    """Return ascending columns that are as good as random, and the same in every fit."""
+    return np.sort(np.random.RandomState(0).choice(s, min(size, s), False))

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import sparse, special
 
-from skfwer._data.columns import Column, read_column, unboxed
+from skfwer._data.columns import Column, number_rows, read_column, unboxed
 from skfwer._data.frames import column_at, frame_library
 from skfwer._utils.warnings import warn
 
@@ -44,10 +44,14 @@ def complete_column(y: Any, n_rows: int, name: str) -> Column:
     if values.dtype.kind == "f" and np.isinf(values).any():
         row = np.argwhere(np.isinf(values))[0, 0]
         raise ValueError(f"{name} contains inf in row {row}.")
-    return column._replace(values=values[:, 0] if values.shape[1:] == (1,) else values)
+    if values.shape[1:] == (1,):
+        values, missing = values[:, 0], missing[:, 0]
+    return column._replace(values=values, missing=missing)
 
 
 def _read(y: Any) -> Column:
+    if isinstance(y, Column):
+        return y
     if not frame_library(y) or not y.shape[1]:
         return read_column(y.toarray() if sparse.issparse(y) else y)
     columns = [read_column(column_at(y, j)) for j in range(y.shape[1])]
@@ -69,14 +73,16 @@ def _several_labels(name: str) -> str:
 
 @dataclass(frozen=True)
 class Classes:
-    """A categorical y, as positions in its sorted labels."""
+    """A categorical y, as positions in its labels, which are sorted unless y has an order."""
 
     labels: np.ndarray
     codes: np.ndarray
 
     @classmethod
     def read(cls, y: Any, n_rows: int) -> "Classes":
-        values = _one_column(y, n_rows)
+        refuse_none(y)
+        column = complete_column(y, n_rows, "y")
+        values = _one_column(column, n_rows)
         if values.dtype.kind == "f" and (values != np.floor(values)).any():
             raise ValueError(
                 "y is continuous, but this score needs class labels (Unknown label "
@@ -90,7 +96,11 @@ class Classes:
             raise ValueError(
                 f"Unknown label type: y mixes labels that cannot be ordered ({error})."
             ) from error
-        return cls(labels, codes.astype(np.min_scalar_type(len(labels))))
+        order = declared_order(labels, column.order)
+        return cls(
+            labels[order],
+            order.argsort()[codes].astype(np.min_scalar_type(len(labels))),
+        )
 
     @classmethod
     def single(cls, n_rows: int) -> "Classes":
@@ -123,8 +133,21 @@ class Classes:
         """Count, in logs, the orders of y that a two-sided test can tell apart."""
         return _log_orders(self.sizes) - float(log_renamings(self.sizes))
 
+    def patterns(self, shuffles: np.ndarray) -> np.ndarray:
+        """Give equal lines to shuffles of y that differ only in the names of the classes."""
+        codes = self.codes[shuffles]
+        first_rows = [
+            (codes == code).argmax(axis=1) for code in range(len(self.labels))
+        ]
+        return np.take_along_axis(
+            np.column_stack(first_rows), codes.astype(np.intp), axis=1
+        )
+
     def __getitem__(self, rows: slice | np.ndarray) -> "Classes":
         return Classes(self.labels, self.codes[rows])
+
+    def columns(self) -> np.ndarray:
+        return self.indicators().T.astype(float, order="C")
 
     def indicators(self) -> np.ndarray:
         """Return a mask of the rows for each class."""
@@ -169,11 +192,42 @@ class Numbers:
             log_renamings(sizes) if len(sizes) == 2 else 0
         )
 
+    def columns(self) -> np.ndarray:
+        return self.values[:, None]
+
+    def patterns(self, shuffles: np.ndarray) -> np.ndarray:
+        levels, codes = np.unique(self.values, return_inverse=True)
+        two_classes = len(levels) == 2
+        return (
+            Classes(levels, codes).patterns(shuffles)
+            if two_classes
+            else codes[shuffles]
+        )
+
     def __getitem__(self, rows: slice | np.ndarray) -> "Numbers":
         return Numbers(self.values[rows])
 
 
 Target = Classes | Numbers
+
+
+def declared_order(labels: np.ndarray, order: list[Any] | None) -> np.ndarray:
+    """Return the positions that put the labels in that order, if there is one."""
+    places = {label: place for place, label in enumerate(order or [])}
+    return np.argsort(
+        [places.get(label, 0) for label in labels.tolist()], kind="stable"
+    )
+
+
+def guessed_target(y: np.ndarray) -> Target:
+    """Read a y whose score does not say what it is."""
+    codes = number_rows(y)
+    if codes.max() > 10:
+        if y.dtype.names:  # such as (event, time)
+            y = np.column_stack([y[name] for name in y.dtype.names])
+        if y.dtype.kind in "iuf":
+            return Numbers(y.reshape(len(y), -1)[:, -1].astype(float))
+    return Classes(np.arange(codes.max() + 1), codes)
 
 
 def _log_orders(sizes: np.ndarray) -> float:
@@ -192,7 +246,7 @@ def quantity_hint(labels: np.ndarray, sizes: np.ndarray) -> str | None:
     """Say so, if these classes look like the values of a quantity."""
     n_classes, n_rows = len(labels), sizes.sum()
     if labels.dtype.kind in "iufmM" and n_classes > 10 and np.ptp(sizes) > 1:
-        first, last = labels[[0, -1]].astype(float)
+        first, last = np.sort(labels)[[0, -1]].astype(float)
         numbered = abs(first) <= 1 and last < 1.5 * n_classes  # as codes are
         thin = n_classes > n_rows / 3 or np.mean(sizes == 1) > 0.25
         uneven = n_classes > 20 or sizes.max() > 3 * sizes.min()

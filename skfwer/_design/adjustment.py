@@ -5,11 +5,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skfwer._data.columns import number_rows
+from skfwer._data.target import Target
 from skfwer._design.covariates import Covariates
+from skfwer._design.design import Design
+from skfwer._design.splines import with_splines
 from skfwer._kernel.averages import membership, varies_within
+from skfwer._kernel.moments import two_pass_moments
 from skfwer._kernel.partial import Confounders
+from skfwer._tails.f_test import f_test
 
 _LEAST_BLOCK, _MOST_BLOCKS = 15, 32
+CURVED = 0.01  # the p-value below which a spline explains y better than a line
 
 
 @dataclass(frozen=True)
@@ -20,25 +26,22 @@ class Adjustment:
     exact: bool  # whether the confounders are constant in each block
 
     @classmethod
-    def of(cls, covariates: Covariates, y: np.ndarray) -> "Adjustment":
-        """y has a column for each class, or one for a number."""
-        none = np.zeros(len(y), np.intp)
-        *others, largest = sorted([none, *covariates.factors], key=np.max)
-        dummies = [
-            membership(codes).T.toarray()
-            for codes in others
-            if varies_within(codes, largest)
-        ]
-        columns = np.column_stack(
-            [np.empty((len(y), 0)), *dummies, *covariates.amounts]
-        )
-        confounders = Confounders.of(largest, columns)
-        y_basis = confounders.basis_beyond(y)
+    def of(
+        cls,
+        covariates: Covariates,
+        confounders: Confounders,
+        y: np.ndarray,
+        guide: np.ndarray,
+    ) -> "Adjustment":
+        """y has a column for each class, or one for a number.
 
+        Rows are alike if the confounders predict the same `guide`, which is y as a rule.
+        """
+        none, y_basis = np.zeros(len(y), np.intp), confounders.basis_beyond(y)
         cells = number_rows(np.column_stack([none, *covariates.factors]))
         exact = not any(varies_within(amounts, cells) for amounts in covariates.amounts)
         exact |= not confounders.basis.size
-        blocks = cells if exact else _alike_in_y(cells, confounders, y)
+        blocks = cells if exact else _alike_in_y(cells, confounders, guide)
         return cls(confounders, y_basis, blocks, exact)
 
     def shuffled(self, rows: np.ndarray) -> "Adjustment":
@@ -52,6 +55,40 @@ class Adjustment:
         left = self.confounders.remove(bases.reshape(-1, bases.shape[-1]).T)
         refitted = np.linalg.qr(left.T.reshape(bases.shape).transpose(1, 2, 0))[0]
         return refitted.transpose(2, 0, 1)
+
+
+def confounders_of(covariates: Covariates, n_rows: int) -> Confounders:
+    """The factor with the most levels gives the strata, and the rest become columns."""
+    *others, largest = sorted(
+        [np.zeros(n_rows, np.intp), *covariates.factors], key=np.max
+    )
+    dummies = [
+        membership(codes).T.toarray()
+        for codes in others
+        if varies_within(codes, largest)
+    ]
+    columns = np.column_stack([np.empty((n_rows, 0)), *dummies, *covariates.amounts])
+    return Confounders.of(largest, columns)
+
+
+def blocks_for(design: Design, target: Target) -> np.ndarray | None:
+    """Return the blocks within which to shuffle y for a score that has no model of it."""
+    if not design.adjusts:
+        return None
+    y, covariates = target.columns(), design.covariates
+    line = confounders_of(covariates, len(y))
+    spline = confounders_of(with_splines(covariates, line.free_rows), len(y))
+    curved = gain_pvalue(y, line, spline) < CURVED
+    return Adjustment.of(covariates, spline if curved else line, y, y).blocks
+
+
+def gain_pvalue(y: np.ndarray, small: Confounders, large: Confounders) -> float:
+    """Test by least squares whether the larger model fits any column of y better."""
+    units, df = two_pass_moments(y)[1], small.free_rows - large.free_rows
+    before, after = ((model.remove(units) ** 2).sum(axis=0) for model in (small, large))
+    gained = np.where(before > 1e-18, before - after, 0)
+    n_tests = 1 if y.shape[1] == 2 else y.shape[1]
+    return n_tests * f_test(gained, after, df, large.free_rows)[1].min()
 
 
 def _alike_in_y(

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from skfwer._data.columns import number_rows
-from skfwer._data.features import MixedColumns
+from skfwer._data.columns import Column, number_rows
+from skfwer._data.frames import take_rows
 from skfwer._data.matrix import Matrix
-from skfwer._data.target import as_target
+from skfwer._data.target import complete_column
 from skfwer._design.covariates import Covariates, read_covariates, read_groups
 from skfwer._kernel.averages import average_rows, membership, varies_within
 from skfwer._utils.warnings import warn
@@ -18,32 +18,54 @@ from skfwer._utils.warnings import warn
 class Design:
     """Rows that share a group and a value of y are averaged into one."""
 
-    y: Any  # for the averaged rows, as are the covariates
+    y: Column | None  # for the averaged rows, as are the covariates
     covariates: Covariates  # with the groups as a factor, if y varies within them
+    n_rows: int  # after averaging
     averaged_into: np.ndarray | None = None
-    n_groups: int = 0
+    n_groups: int = 0  # that are tested
     within_groups: bool = False
-    has_covariates: bool = False
+    given_covariates: Any = None  # in the user's container, for the averaged rows
+    flexible: bool = (
+        True  # False asks for the textbook test: lines, and exchangeable visits
+    )
+    # What X has shown:
+    ordered_visits: bool = False  # that the rows of a group cannot be shuffled
+    interacting: bool = False  # that the covariates need the richest model
 
     @classmethod
-    def read(cls, y: Any, groups: Any, covariates: Any, n_rows: int) -> "Design":
-        design = cls(y, Covariates([], []))
-        if covariates is not None:
-            read = read_covariates(covariates, n_rows)
-            design = cls(y, read, has_covariates=any(read))
+    def read(
+        cls, y: Any, groups: Any, covariates: Any, n_rows: int, *, flexible: bool = True
+    ) -> "Design":
+        y = None if y is None else complete_column(y, n_rows, "y")
+        design = cls(y, Covariates([], []), n_rows, flexible=flexible)
+        if covariates is not None and any(read := read_covariates(covariates, n_rows)):
+            design = replace(design, covariates=read, given_covariates=covariates)
         return (
             design if groups is None else design._grouped(read_groups(groups, n_rows))
         )
 
     @property
+    def has_covariates(self) -> bool:
+        return self.given_covariates is not None
+
+    @property
+    def units(self) -> str:
+        return "groups" if self.n_groups else "rows"
+
+    @property
     def adjusts(self) -> bool:
         return any(self.covariates)
 
-    def averaged(self, X: Matrix | MixedColumns) -> Any:
-        if isinstance(X, MixedColumns) and (
-            self.adjusts or self.averaged_into is not None
-        ):
-            X.refuse("covariates" if self.has_covariates else "groups")
+    @property
+    def is_plain(self) -> bool:
+        return self.averaged_into is None and not self.adjusts
+
+    @property
+    def variant(self) -> tuple[bool, ...]:
+        """What decides between the tests that one score may use on the same data."""
+        return self.flexible and self.adjusts, self.ordered_visits, self.interacting
+
+    def averaged(self, X: Matrix) -> Matrix:
         return X if self.averaged_into is None else average_rows(X, self.averaged_into)
 
     def describe(self) -> list[str]:
@@ -52,9 +74,8 @@ class Design:
         if self.within_groups:
             sentences.append(
                 f"The independent units are the {self.n_groups} groups. A row here is the "
-                "average of those that share a group and a value of y, and the rows of a "
-                "group must be exchangeable. A feature is useless if it is independent of y "
-                "within groups."
+                "average of those that share a group and a value of y. A feature is useless "
+                "if it is independent of y within groups."
             )
         elif self.n_groups:
             sentences.append(
@@ -69,8 +90,10 @@ class Design:
         return sentences
 
     def _grouped(self, groups: np.ndarray) -> "Design":
-        y = None if self.y is None else as_target(self.y, len(groups))
-        cells = groups if y is None else number_rows(np.c_[groups, number_rows(y)])
+        y = self.y
+        cells = (
+            groups if y is None else number_rows(np.c_[groups, number_rows(y.values)])
+        )
         first = np.unique(cells, return_index=True)[1]
         n_cells = np.bincount(groups[first])
         n_groups, n_mixed = len(n_cells), np.count_nonzero(n_cells > 1)
@@ -88,12 +111,14 @@ class Design:
         factors, amounts = _averaged(self.covariates, cells, first)
         return replace(
             self,
-            y=None if y is None else y[first],
+            y=None if y is None else y.take(first),
             covariates=Covariates(
                 [groups[first], *factors] if n_mixed else factors, amounts
             ),
             averaged_into=cells if len(first) < len(cells) else None,
-            n_groups=n_groups,
+            n_rows=len(first),
+            given_covariates=_rows_of(self, cells, first, Covariates(factors, amounts)),
+            n_groups=int(n_mixed or n_groups),
             within_groups=bool(n_mixed),
         )
 
@@ -114,3 +139,18 @@ def _averaged(
         else:
             factors.append(codes[first])
     return Covariates(factors, amounts)
+
+
+def _rows_of(
+    design: Design, cells: np.ndarray, first: np.ndarray, averaged: Covariates
+) -> Any:
+    """Keep the user's container, unless a covariate varies among the rows of an average."""
+    given = design.given_covariates
+    if given is None or len(first) == len(cells):
+        return given
+    if not any(
+        varies_within(values, cells) for kind in design.covariates for values in kind
+    ):
+        return take_rows(given, first)
+    dummies = [membership(codes).T.toarray() for codes in averaged.factors]
+    return np.column_stack([*averaged.amounts, *dummies])

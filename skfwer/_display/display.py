@@ -10,7 +10,7 @@ from skfwer._display.curves import plot_bound, plot_path, plot_pvalues
 from skfwer._selectors.base import BaseSelector
 from skfwer._selectors.bound import UselessBound
 from skfwer._selectors.outcome import best_first
-from skfwer._utils.modules import exported_from, import_extra
+from skfwer._utils.modules import Exported, exported_from, import_extra
 from skfwer._utils.parameters import check_choice, check_integer
 from skfwer.procedures._bounds import surely_useful
 
@@ -18,7 +18,7 @@ _CURVE = "skfwer-curve"  # marks our lines on a shared axes
 
 
 @exported_from("skfwer")
-class SelectionDisplay:
+class SelectionDisplay(metaclass=Exported):
     """A plot of what a selector decided. Make one with `from_estimator`.
 
     Parameters

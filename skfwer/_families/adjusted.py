@@ -4,52 +4,170 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
-from scipy import sparse
+from scipy import special
 
 from skfwer._data.blocks import map_column_blocks
+from skfwer._data.chunks import in_memory
 from skfwer._data.columns import number_rows
-from skfwer._data.matrix import Matrix, stored_columns, with_data
-from skfwer._data.target import Classes, Numbers
-from skfwer._design.adjustment import Adjustment
+from skfwer._data.matrix import Matrix, columns_known_as, dense, some_columns
+from skfwer._data.target import Classes
+from skfwer._design.adjustment import CURVED, Adjustment, confounders_of, gain_pvalue
+from skfwer._design.covariates import Covariates
 from skfwer._design.design import Design
+from skfwer._design.groups import are_exchangeable
+from skfwer._design.models import Fitted, fit_classes
 from skfwer._design.shuffles import AllRelabellings, Shuffles, choose_shuffles
-from skfwer._families.base import HypothesisTest, Observed, Path, PValues, Sieve
+from skfwer._design.splines import with_interactions, with_splines
+from skfwer._families.base import (
+    HypothesisTest,
+    Observed,
+    Path,
+    PValues,
+    Sieve,
+)
+from skfwer._families.levels import EachLevel
 from skfwer._families.projection import Projector, RSquaredTail
+from skfwer._families.visits import Visits
 from skfwer._kernel.effects import Effects
 from skfwer._kernel.measure import Scores
-from skfwer._kernel.moments import ratio, unit_vector
-from skfwer._kernel.partial import Confounders, PartialFit, partial_regression
-from skfwer._kernel.scaling import standardised
+from skfwer._kernel.moments import ratio
+from skfwer._kernel.partial import (
+    Confounders,
+    PartialFit,
+    partial_regression,
+    stable_fit,
+)
+from skfwer._kernel.scaling import standardised, times_columns
 from skfwer._tails.adjusted import ClassesNull, NumbersNull
 from skfwer._tails.bernoulli import ClassModel
 from skfwer._tails.f_test import f_tail, f_test
-from skfwer._tails.shuffled import Null
+from skfwer._tails.shuffled import NominalTail, Null
+
+_SHAPES = {
+    "line": "act linearly on {}",
+    "spline": "act on {} by a sum of smooth curves, for which cubic splines stand",
+    "interactions": "act on {} by smooth curves and in pairs, for which cubic splines "
+    "and interactions stand",
+}
+_MOST_CLASSES_IN_ONE_MODEL = 12  # its cost grows with their square
+_FEWEST_SUBJECTS = 4
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Adjusted(HypothesisTest):
     plain: Any  # the linear test, bound to the same y
+    design: Design
+    shape: str  # of the covariates' effect
     adjustment: Adjustment
-    has_covariates: bool
+
+    modelled: ClassVar[str] = "y (for classes, its log odds)"
 
     @classmethod
-    def of(cls, plain: Any, design: Design) -> "Adjusted":
-        test = cls(
+    def of(cls, plain: Any, design: Design) -> HypothesisTest:
+        line = cls._shaped(plain, design, "line", design.covariates)
+        line._refuse_if_untestable()
+        test = line._richest() if design.interacting else line._curved_if_need_be()
+        return Visits.of(test) if design.ordered_visits else test
+
+    @classmethod
+    def _shaped(
+        cls, plain: Any, design: Design, shape: str, covariates: Covariates
+    ) -> "Adjusted":
+        confounders = confounders_of(covariates, design.n_rows)
+        target, guide = cls._response(plain.target, confounders)
+        adjustment = Adjustment.of(covariates, confounders, target.columns(), guide)
+        return cls(
             plain.name,
-            plain.target,
+            target,
             plain=plain,
-            adjustment=Adjustment.of(design.covariates, cls.columns_of(plain.target)),
-            has_covariates=design.has_covariates,
+            design=design,
+            shape=shape,
+            adjustment=adjustment,
         )
-        test._refuse_if_untestable()
-        return test
 
     @staticmethod
-    @abstractmethod
-    def columns_of(target: Any) -> np.ndarray: ...
+    def _response(target: Any, confounders: Confounders) -> tuple[Any, np.ndarray]:
+        """Return the y that is tested, and the guide to the rows that are alike."""
+        return target, target.columns()
+
+    def _curved_if_need_be(self) -> "Adjusted":
+        """Take a spline if it explains y better. X has no say, so no guarantee is spent."""
+        if not self.design.flexible or self.shuffles_exactly:
+            return self
+        covariates = with_splines(
+            self.design.covariates, self.adjustment.confounders.free_rows
+        )
+        spline = self._shaped(self.plain, self.design, "spline", covariates)
+        if not spline._can_replace(self):
+            return self
+        needed = not self.plain.can_be_linear or spline._gain_over(self) < CURVED
+        return spline if needed else self
+
+    def _richest(self) -> "Adjusted":
+        design = self.design
+        free_rows = confounders_of(design.covariates, design.n_rows).free_rows
+        covariates = with_interactions(design.covariates, free_rows)
+        return self._shaped(self.plain, design, "interactions", covariates)
+
+    def _can_replace(self, simpler: "Adjusted") -> bool:
+        ours, theirs = self.adjustment, simpler.adjustment
+        df = theirs.y_basis.shape[1]
+        adds = df < ours.confounders.free_rows < theirs.confounders.free_rows
+        return adds and ours.y_basis.shape[1] == df
+
+    def _gain_over(self, simpler: "Adjusted") -> float:
+        """Test whether this model of y is the better."""
+        small, large = simpler.adjustment.confounders, self.adjustment.confounders
+        # Small strata, such as pairs, would make a likelihood ratio up to twice too large.
+        if small.sizes.mean() < 10 or self._fitted is None or simpler._fitted is None:
+            return gain_pvalue(self.plain.target.columns(), small, large)
+        gain = self._fitted.log_likelihood - simpler._fitted.log_likelihood
+        df = (small.free_rows - large.free_rows) * self.target.df
+        return special.chdtrc(df, 2 * max(gain, 0))
+
+    @cached_property
+    def _fitted(self) -> Fitted | None:
+        """The model of y, if that is not least squares."""
+        return None
+
+    def owes_to_its_model(self, X: Matrix, found: np.ndarray) -> bool:
+        """A curve in y that is too slight to show can still select a column that shares it."""
+        if not (self.design.flexible and self.design.has_covariates):
+            return False
+        if not (richest := self._richest())._can_replace(self):
+            return False
+        ours, theirs = self._fit(X[:, found]), richest._fit(X[:, found])
+        before, after = (fit.explained + fit.unexplained for fit in (ours, theirs))
+        left = theirs.df_residual + theirs.df
+        curved = f_test(before - after, after, ours.df_residual + ours.df - left, left)[
+            1
+        ]
+        then, now = _f_test(ours)[1], _f_test(theirs)[1]
+        lost = now > np.maximum(10 * then, max(then.max(), 0.05 / X.shape[1]))
+        return bool((lost & (curved < CURVED / len(found))).any())
+
+    def finds_ordered_visits(self, X: Matrix) -> bool:
+        design, y_basis = self.design, self.adjustment.y_basis
+        if not (design.flexible and design.within_groups):
+            return False
+        groups = design.covariates.factors[0]
+        if design.n_groups < _FEWEST_SUBJECTS or np.bincount(groups).max() < 3:
+            return False
+        columns = some_columns(X.shape[1], max(2**16 // y_basis.size, 16))
+        with columns_known_as(columns):
+            x = dense(self.plain.prepared(in_memory(X[:, columns])))
+            fit, residuals = stable_fit(x, self.adjustment.confounders, y_basis)
+        residuals -= (y_basis @ fit.coefficients.T) * ~np.isnan(x)
+        # A true effect that differs between groups would look the same.
+        useless = _f_test(fit)[1] > 1e-3
+        useless |= useless.mean() < 0.25
+        return not are_exchangeable(residuals[:, useless], y_basis, groups)
+
+    def for_categories(self, design: Design) -> HypothesisTest:
+        return EachLevel.of(self, design)
 
     @abstractmethod
     def _effects(
@@ -75,11 +193,16 @@ class Adjusted(HypothesisTest):
             )
 
     def observe(self, X: Matrix) -> Observed:
-        fit, adjustment = self._fit(X), self.adjustment
+        return self._observed(self._fit(X))
+
+    def _observed(self, fit: PartialFit) -> Observed:
         r_squared = ratio(fit.explained, fit.explained + fit.unexplained)
-        y = adjustment.confounders.remove(self.columns_of(self.target))
-        slopes = np.linalg.pinv(adjustment.y_basis.T @ y, 1e-9) @ fit.coefficients.T
-        return Observed(*_f_test(fit), effects=self._effects(fit.n, r_squared, slopes))
+        y = self.adjustment.confounders.remove(self.target.columns())
+        slopes = (
+            np.linalg.pinv(self.adjustment.y_basis.T @ y, 1e-9) @ fit.coefficients.T
+        )
+        effects = self._effects(fit.n - fit.n_alone, r_squared, slopes)
+        return Observed(*_f_test(fit), effects=effects, present=fit.n)
 
     def _fit(self, X: Matrix) -> PartialFit:
         return PartialFit(*map_column_blocks(self._fit_block, X, blas=True))
@@ -132,59 +255,64 @@ class Adjusted(HypothesisTest):
             return super().paths(X, panel, sieve)
         adjustment = self.adjustment
         df, free_rows = adjustment.y_basis.shape[1], adjustment.confounders.free_rows
-        tail = RSquaredTail(f_tail, free_rows + 1, df)
+        tail = RSquaredTail(self._tail, free_rows + 1, df)
         projector = Projector(self._scaled, adjustment.shuffled_bases, tail)
         # With gaps the design changes with the rows that a column has: no formula.
         return projector.paths(X, panel, sieve, self._calling_paths)
+
+    @property
+    def _tail(self) -> NominalTail:
+        return f_tail
 
     def _scaled(self, block: Matrix) -> Matrix:
         """No shuffled basis sees the confounders, so only the length must leave them out."""
         x, fit = standardised(self.plain.prepared(block)), self._fit_block(block)
         left = fit.explained + fit.unexplained
-        scale = ratio(left > 0, np.sqrt(left))
-        if sparse.issparse(x):
-            return with_data(x, x.data * scale[stored_columns(x)])
-        return x * scale
+        return times_columns(x, ratio(left > 0, np.sqrt(left)))
 
     def describe(self, pvalues: PValues) -> list[str]:
         return self.plain.describe(pvalues)
 
     def describe_model(self, pvalues: PValues | None) -> list[str]:
+        sentences = [
+            "The rows of a group must be exchangeable."
+        ] * self.design.within_groups
+        assumed = _SHAPES[self.shape]
         if pvalues is None and self.shuffles_exactly:
-            return ["y is shuffled within groups and factor levels, which is exact."]
-        if pvalues is None:
-            return [
+            sentences.append(
+                "y is shuffled within groups and factor levels, which is exact."
+            )
+        elif pvalues is None:
+            sentences.append(
                 "With a numeric covariate the guarantee is approximate: it assumes that the "
-                "covariates act linearly, and that the residuals of y are exchangeable "
-                "among rows with a similar predicted y."
-            ]
-        if not self.has_covariates:
-            return []
-        unchecked = pvalues.method == "nominal" and np.isnan(pvalues.inflation)
-        modelled = "each feature" if unchecked else "y (for classes, its log odds)"
-        return [
-            f"This is approximate: it assumes that they act linearly on {modelled}."
-        ]
+                f"covariates {assumed.format(self.modelled)}, and that the residuals of y are "
+                "exchangeable among rows with a similar predicted y."
+            )
+        elif self.design.has_covariates:
+            unchecked = pvalues.method == "nominal" and np.isnan(pvalues.inflation)
+            modelled = "each feature" if unchecked else self.modelled
+            sentences.append(
+                f"This is approximate: it assumes that they {assumed.format(modelled)}."
+            )
+        return sentences
 
 
 class AdjustedAnova(Adjusted):
-    @staticmethod
-    def columns_of(target: Classes) -> np.ndarray:
-        return np.eye(len(target.labels))[target.codes]
-
     def _effects(
         self, n: np.ndarray, r_squared: np.ndarray, slopes: np.ndarray
     ) -> Effects:
         return Effects.of_classes(n, r_squared, slopes)
 
     @cached_property
+    def _fitted(self) -> Fitted | None:
+        n_classes = len(self.target.labels)
+        if n_classes > (2 if self.shuffles_exactly else _MOST_CLASSES_IN_ONE_MODEL):
+            return None
+        return fit_classes(self.adjustment.confounders, self.target.columns())
+
+    @cached_property
     def null(self) -> ClassesNull:
-        n_classes, codes = len(self.target.labels), self.target.codes.astype(np.intp)
-        models = [
-            ClassModel.fit(self.adjustment.confounders, codes == code)
-            for code in range(1 if n_classes == 2 else 0, n_classes)
-        ]
-        return ClassesNull(*self._for_null(), codes, models)
+        return ClassesNull(*self._for_null(), *_class_models(self, self.target))
 
     def _is_separated(self) -> bool:
         """Whether a cut on the covariates gives the classes, on too many rows for chance."""
@@ -196,23 +324,52 @@ class AdjustedAnova(Adjusted):
 
 
 class AdjustedCorrelation(Adjusted):
-    @staticmethod
-    def columns_of(target: Numbers) -> np.ndarray:
-        return unit_vector(target.values)[1][:, None]
-
     def _effects(
         self, n: np.ndarray, r_squared: np.ndarray, slopes: np.ndarray
     ) -> Effects:
         return Effects.of_numbers(n, np.sqrt(r_squared) * np.sign(slopes[0]))
 
     @cached_property
-    def null(self) -> Null:
+    def _fitted(self) -> Fitted | None:
+        classes = self._as_classes
+        return (
+            fit_classes(self.adjustment.confounders, classes.columns())
+            if classes
+            else None
+        )
+
+    @cached_property
+    def _as_classes(self) -> Classes | None:
+        """Two values are two classes, whatever the score."""
         codes = number_rows(self.target.values)
-        if codes.max() > 1:
-            return NumbersNull(*self._for_null(), codes, self.blocks)
-        # Two values are two classes, whatever the score.
-        model = ClassModel.fit(self.adjustment.confounders, codes == 1)
-        return ClassesNull(*self._for_null(), codes, [model])
+        return Classes(np.arange(2), codes) if codes.max() == 1 else None
+
+    @cached_property
+    def null(self) -> Null:
+        if classes := self._as_classes:
+            return ClassesNull(*self._for_null(), *_class_models(self, classes))
+        return NumbersNull(
+            *self._for_null(), number_rows(self.target.values), self.blocks
+        )
+
+
+def _class_models(
+    test: Adjusted, target: Classes
+) -> tuple[np.ndarray, list[ClassModel]]:
+    """Return the codes, and a model of each class but the first of two."""
+    confounders, codes, models = (
+        test.adjustment.confounders,
+        target.codes.astype(np.intp),
+        [],
+    )
+    for code in range(1 if target.df == 1 else 0, len(target.labels)):
+        inside, fitted, at = codes == code, test._fitted, code
+        if fitted is None:  # then each class is set against the rest
+            fitted, at = fit_classes(confounders, np.c_[~inside, inside] * 1.0), 1
+        models.append(
+            ClassModel(confounders, inside, fitted.expected[:, at], fitted.converged)
+        )
+    return codes, models
 
 
 def _f_test(fit: PartialFit) -> Scores:

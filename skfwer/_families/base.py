@@ -10,6 +10,7 @@ import numpy as np
 
 from skfwer._data.features import as_columns
 from skfwer._data.matrix import Matrix, gather_columns
+from skfwer._data.target import Target
 from skfwer._design.design import Design
 from skfwer._design.shuffles import AllRelabellings, Shuffles, count_renamings
 from skfwer._kernel.effects import Effects
@@ -17,6 +18,9 @@ from skfwer._kernel.moments import Moments
 from skfwer._tails.shuffled import Null
 from skfwer._utils.threads import stop_if_cancelled
 from skfwer._utils.warnings import warnings_ignored
+
+# On so many rows shuffles take longer than the fit, and the formula is at its best.
+_TALL, _PLENTY = 4096, 256
 
 Tail = Callable[[np.ndarray], np.ndarray]  # from statistics to p-values
 
@@ -26,11 +30,26 @@ class Observed(NamedTuple):
     pvalues: np.ndarray
     moments: Moments | None = None  # if the score is a function of them
     effects: Effects | None = None  # for any other built-in score
+    present: np.ndarray | None = (
+        None  # the rows that each column has, if more than are tested
+    )
+    pooled: Any = None  # what the test estimated from all the columns together
+    parts: tuple[Any, ...] = ()  # the `Observed` that were joined into it, if several
 
     @classmethod
     def of(cls, outcome: Sequence[np.ndarray]) -> "Observed":
         """From the statistics, the p-values, and then the fields of `Effects`."""
         return cls(outcome[0], outcome[1], effects=Effects(*outcome[2:]))
+
+    def n_rows(self) -> np.ndarray:
+        """The rows that each column has, or one number for all."""
+        if self.present is not None:
+            return self.present
+        if self.moments is None:
+            assert self.effects
+            return self.effects.n_rows
+        n = self.moments.n
+        return n.sum(axis=0) if self.moments.correlation is None else n[0]
 
     def all_effects(self) -> Effects | None:
         return Effects.of_moments(self.moments) if self.moments else self.effects
@@ -42,7 +61,13 @@ class PValues(NamedTuple):
     values: np.ndarray
     method: str = "nominal"
     inflation: float = np.nan
-    too_few_rows: bool = False  # to be checked, or corrected
+    measured: str | None = (
+        None  # their error rate, if the rows are too few to correct them
+    )
+    doubt: str | None = None  # a warning about them
+    out_of_reach: bool = (
+        False  # whether the rows are too few for corrected ones to pass
+    )
 
 
 class Path(NamedTuple):
@@ -56,6 +81,15 @@ class Path(NamedTuple):
         [np.ndarray], np.ndarray
     ]  # a line for each line of row numbers
     tail: Tail = np.negative  # equal ones put statistics on one scale
+
+
+class TrialPlan(NamedTuple):
+    """What the check should try on real shuffles."""
+
+    test: "HypothesisTest"
+    usable: np.ndarray  # a mask of the columns
+    gappy: np.ndarray  # a mask of those whose gaps must stay where they are
+    values: int  # about how many of X it can afford; 0 if there is no need
 
 
 class Sieve(Protocol):
@@ -74,7 +108,9 @@ class HypothesisTest(ABC):
 
     name: str
     target: Any = None
+    units: str = "rows"  # that are independent
 
+    instead_when_adjusting: ClassVar[str] = "Use f_classif or kruskal_classif."
     requires_y: ClassVar[bool] = True
     merges_batches: ClassVar[bool] = (
         False  # whether `partial_fit` can score its moments
@@ -92,22 +128,38 @@ class HypothesisTest(ABC):
                 "shuffles y itself and needs no correction. Use pvalue_method='auto'."
             )
 
-    def given(self, design: Design, n_rows: int) -> "HypothesisTest":
-        """Check y and the design, and bind them. `n_rows` counts the averaged rows."""
+    def averaged(self, X: Matrix, design: Design) -> Matrix:
+        """Return the rows that the test will be given."""
+        return design.averaged(X)
+
+    def given(self, design: Design) -> "HypothesisTest":
+        """Check y and the design, and bind them."""
         return self
+
+    def finds_ordered_visits(self, X: Matrix) -> bool:
+        """Whether X belies that the rows of a group are exchangeable, if it assumes that."""
+        return False
+
+    def owes_to_its_model(self, X: Matrix, found: np.ndarray) -> bool:
+        """Whether a richer model of the covariates explains one of these columns away."""
+        return False
+
+    @property
+    def read_target(self) -> Target | None:
+        """y as classes or numbers, if there is a y."""
+        return self.target
 
     @abstractmethod
     def observe(self, X: Matrix) -> Observed: ...
 
-    def for_categories(self) -> "HypothesisTest":
-        """Return what stands in for it on the text and categories of a frame."""
+    def for_categories(self, design: Design) -> "HypothesisTest":
+        """Return what stands in for it on text and categories, which are not averaged."""
         return self
 
     def _refuse_to_adjust(self, design: Design) -> NoReturn:
         what = "groups within which y varies" if design.within_groups else "covariates"
         raise ValueError(
-            f"{self.name} does not work with {what}. Use f_classif, kruskal_classif, "
-            "f_regression, spearman_regression or logrank_survival from skfwer.scores."
+            f"{self.name} does not work with {what}. {self.instead_when_adjusting}"
         )
 
     # Its null distribution
@@ -151,6 +203,15 @@ class HypothesisTest(ABC):
 
     @abstractmethod
     def shuffles(self, most: int, seed: int) -> Shuffles: ...
+
+    def plan_trials(self, observed: Observed) -> TrialPlan:
+        usable, n_rows = (
+            np.ones(len(observed.pvalues), dtype=bool),
+            len(self.target.values),
+        )
+        n = observed.n_rows()
+        values = 0 if n_rows > _TALL and n.min() > _PLENTY else 2**19 // self.target.df
+        return TrialPlan(self, usable & (n > 2), usable & (n < n_rows), values)
 
     def n_renamings(self, shuffles: AllRelabellings) -> int:
         """Count the relabellings that tie with y in any two-sided test, y included."""

@@ -43,10 +43,12 @@ class BuiltIn(HypothesisTest):
     def concentration(self, block: Matrix) -> np.ndarray:
         """Order the columns, roughly, by how far they are from normal."""
 
-    def given(self, design: Design, n_rows: int) -> HypothesisTest:
+    def given(self, design: Design) -> HypothesisTest:
         try:
-            target = self.target_type.read(design.y, n_rows)
-            bound = replace(self, target=target.checked(self.check_classes))
+            target = self.target_type.read(design.y, design.n_rows)
+            bound = replace(
+                self, target=target.checked(self.check_classes), units=design.units
+            )
         except ValueError as error:
             if design.averaged_into is None or "row" not in str(error):
                 raise
@@ -92,18 +94,22 @@ class BuiltIn(HypothesisTest):
             )
         elif np.isnan(pvalues.inflation):
             which += (
-                ", on too few rows to check" if pvalues.too_few_rows else ", unchecked"
+                f", on too few rows to correct: {pvalues.measured}"
+                if pvalues.measured
+                else ", unchecked"
             )
             model = (
                 "roughly normal features" if self.assumes_normality else "large counts"
             )
-            assumed = f"independent rows and {model}"
+            assumed = f"independent {self.units} and {model}"
         else:
             which += f", checked on this X (inflation {pvalues.inflation:.2f})"
         return [f"The p-values are the {which}.", self._assuming(assumed, pvalues)]
 
     def _assumed_by_shuffles(self) -> str:
-        return "independent rows, and that a useless feature is independent of y"
+        return (
+            f"independent {self.units}, and that a useless feature is independent of y"
+        )
 
     def _assuming(self, assumed: str, pvalues: PValues) -> str:
         return f"They assume {assumed}."

@@ -1,5 +1,6 @@
 """A score function from elsewhere: it can be called, and its output checked."""
 
+import inspect
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -11,10 +12,11 @@ from skfwer._data.blocks import map_column_blocks, map_whole_columns
 from skfwer._data.columns import number_rows
 from skfwer._data.features import as_matrix
 from skfwer._data.matrix import Matrix, read_only, refuse_infinite
-from skfwer._data.target import as_target
+from skfwer._data.target import Target, guessed_target
+from skfwer._design.adjustment import blocks_for
 from skfwer._design.design import Design
 from skfwer._design.shuffles import Shuffles, choose_shuffles
-from skfwer._families.base import HypothesisTest, Observed
+from skfwer._families.base import HypothesisTest, Observed, PValues
 from skfwer._kernel.measure import Scores
 
 
@@ -23,8 +25,14 @@ class Foreign(HypothesisTest):
     """Its target is y as a plain array, or None."""
 
     function: Any = None
+    design: Design | None = None  # if it has covariates for the function
 
     requires_y = False
+    instead_when_adjusting = (
+        "Use f_classif, kruskal_classif, f_regression, spearman_regression or "
+        "logrank_survival from skfwer.scores. Or give your function a parameter named "
+        "covariates, and pass the confounders, or the groups as text, as covariates."
+    )
 
     def read_features(self, X: Any) -> Matrix:
         return as_matrix(X)
@@ -37,11 +45,22 @@ class Foreign(HypothesisTest):
                 "method='permutation'."
             )
 
-    def given(self, design: Design, n_rows: int) -> "Foreign":
-        if design.adjusts:
+    def given(self, design: Design) -> "Foreign":
+        if design.within_groups or (
+            design.adjusts and not _names_covariates(self.function)
+        ):
             self._refuse_to_adjust(design)
-        y = None if design.y is None else as_target(design.y, n_rows)
-        return replace(self, target=y)
+        y = None if design.y is None else design.y.values
+        return replace(self, target=y, design=design if design.adjusts else None)
+
+    @property
+    def read_target(self) -> Target | None:
+        return None if self.target is None else guessed_target(self.target)
+
+    @property
+    def blocks(self) -> np.ndarray | None:
+        target = self.design and self.read_target
+        return blocks_for(self.design, target) if self.design and target else None
 
     def observe(self, X: Matrix) -> Observed:
         statistics, pvalues = map_whole_columns(self._check_and_call, X)
@@ -54,7 +73,7 @@ class Foreign(HypothesisTest):
                 "target y is None."
             )
         return choose_shuffles(
-            number_rows(self.target, in_order=True), None, most, seed
+            number_rows(self.target, in_order=True), self.blocks, most, seed
         )
 
     def shuffled_pvalues(self, X: Matrix, rows: np.ndarray) -> np.ndarray:
@@ -64,14 +83,26 @@ class Foreign(HypothesisTest):
     def subject(self) -> str:
         return f"the nominal p-values of {self.name}, which cannot be checked,"
 
+    def describe_model(self, pvalues: PValues | None) -> list[str]:
+        if not self.design:
+            return []
+        sentences = [f"It is left to {self.name} to allow for them."]
+        if pvalues is None:
+            sentences.append(
+                "y is shuffled within factor levels, which is exact; with a numeric "
+                "covariate, also among rows with a similar predicted y, which is approximate."
+            )
+        return sentences
+
     def _check_and_call(self, X: Matrix) -> Scores:
         if not sparse.issparse(X) or np.isinf(X.data).any():
             map_column_blocks(_refuse_infinite, X)
         return self._call(X, None if self.target is None else self.target.copy())
 
     def _call(self, X: Matrix, y: np.ndarray | None) -> Scores:
+        more = {"covariates": self.design.given_covariates} if self.design else {}
         try:
-            output = self.function(read_only(X), y)
+            output = self.function(read_only(X), y, **more)
         except ValueError as error:
             if "read-only" not in str(error):
                 raise
@@ -80,6 +111,13 @@ class Foreign(HypothesisTest):
                 "read-only so that your data stay unchanged. Make it work on X.copy()."
             ) from error
         return _checked_output(output, self.function, X.shape[1])
+
+
+def _names_covariates(function: Any) -> bool:
+    try:
+        return "covariates" in inspect.signature(function).parameters
+    except (TypeError, ValueError):  # compiled functions may have no signature
+        return False
 
 
 def function_name(function: Any) -> str:

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Iterator
 from functools import partial
+from typing import ClassVar
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from skfwer._design.shuffles import AllRelabellings
 from skfwer._families.adjusted import AdjustedAnova, AdjustedCorrelation
 from skfwer._families.base import HypothesisTest, Observed, Path, Sieve
 from skfwer._families.builtin import BuiltIn, Outcome
+from skfwer._families.levels import EachLevel
 from skfwer._families.projection import Projector, RSquaredTail
 from skfwer._families.summed import (
     CANCELLED,
@@ -38,6 +40,7 @@ class Linear(BuiltIn):
 
     merges_batches = True
     assumes_normality = True
+    can_be_linear = True  # whether what it fits can be linear in a covariate
     tail = staticmethod(f_tail)
 
     @abstractmethod
@@ -58,6 +61,11 @@ class Linear(BuiltIn):
     def observe(self, X: Matrix) -> Observed:
         moments = measure(X, self.target)
         return Observed(*self.scores(moments), moments)
+
+    def paired(self, n_pairs: int) -> HypothesisTest:
+        """Return the paired t test, for rows that come in pairs."""
+        pairs, second = np.divmod(np.arange(2 * n_pairs), 2)
+        return Anova(self.name).given(Design.read(second, pairs, None, 2 * n_pairs))
 
     def scores(self, moments: Moments) -> Scores:
         return score_moments(self.from_moments, moments)
@@ -103,8 +111,10 @@ class Anova(Linear):
     def _within(self, design: Design) -> HypothesisTest:
         return AdjustedAnova.of(self, design) if design.adjusts else self
 
-    def for_categories(self) -> HypothesisTest:
-        return LevelsByClass(self.name, self.target)
+    def for_categories(self, design: Design) -> HypothesisTest:
+        if design.is_plain:
+            return LevelsByClass(self.name, self.target, self.units)
+        return EachLevel.of(Anova(self.name, self.target, self.units), design)
 
     def from_moments(self, moments: Moments) -> Scores:
         n_classes = np.count_nonzero(moments.n, axis=0)
@@ -128,13 +138,15 @@ class Anova(Linear):
 class Correlation(Linear):
     """y is a number."""
 
-    target_type = Numbers
+    target_type: ClassVar[type[Numbers]] = Numbers
 
     def _within(self, design: Design) -> HypothesisTest:
         return AdjustedCorrelation.of(self, design) if design.adjusts else self
 
-    def for_categories(self) -> HypothesisTest:
-        return LevelsByNumber(self.name, self.target)
+    def for_categories(self, design: Design) -> HypothesisTest:
+        if design.is_plain:
+            return LevelsByNumber(self.name, self.target, self.units)
+        return EachLevel.of(Correlation(self.name, self.target, self.units), design)
 
     def from_moments(self, moments: Moments) -> Scores:
         assert moments.correlation is not None
@@ -161,6 +173,7 @@ class Ranked(Linear):
 
     merges_batches = False
     assumes_normality = False
+    can_be_linear = False
 
     @abstractmethod
     def outcome(self, block: Matrix) -> Outcome: ...

@@ -71,17 +71,8 @@ class LevelsByClass(Levels):
     target_type = Classes
     tail = staticmethod(chi_squared_tail)
 
-    def _within(self, design: Design) -> HypothesisTest:
-        if design.averaged_into is not None and not design.adjusts:
-            raise ValueError(
-                f"{self.name} does not work with groups, because categories cannot be "
-                "averaged. For 0/1 features use f_classif or kruskal_classif, which test the "
-                "shares."
-            )
-        return super()._within(design)
-
-    def for_categories(self) -> HypothesisTest:
-        return LevelsByClass(self.name, self.target)
+    def for_categories(self, design: Design) -> HypothesisTest:
+        return LevelsByClass(self.name, self.target, self.units)
 
     def outcome(self, block: Matrix) -> Outcome:
         statistics, pvalues, n, effect, *_ = pearson_test(

@@ -70,6 +70,7 @@ class PartialFit(NamedTuple):
     """For each column, on the rows where it is not NaN."""
 
     n: np.ndarray
+    n_alone: np.ndarray  # in their strata, so that they add nothing
     df: np.ndarray  # of y
     df_residual: np.ndarray
     explained: np.ndarray  # by y, as a share of the column's variance
@@ -103,6 +104,7 @@ def partial_regression(
         trusted |= (squares == 0) & ~products.any(axis=0)
         fit = PartialFit(
             np.full(n_columns, n_rows),
+            np.full(n_columns, np.count_nonzero(confounders.sizes == 1)),
             np.full(n_columns, df),
             np.full(n_columns, confounders.free_rows - df),
             ratio(explained, total),
@@ -126,6 +128,7 @@ def stable_fit(
     """Also return what the confounders leave of each column, scaled, with 0 for NaN."""
     (n, anchor, offset, spread), x = two_pass_moments(block)
     if (n == len(x)).all():
+        n_alone = np.full(len(n), np.count_nonzero(confounders.sizes == 1))
         residuals, df = confounders.remove(x), np.full(len(n), y_basis.shape[1])
         coefficients, free = (
             residuals.T @ y_basis,
@@ -134,6 +137,7 @@ def stable_fit(
         explained = np.einsum("jk,jk->j", coefficients, coefficients)
     else:
         present = (~np.isnan(block)).astype(float)
+        n_alone = np.count_nonzero(confounders.members @ present == 1, axis=0)
         residuals, free, information = _remove_with_gaps(
             x, present, confounders, y_basis
         )
@@ -150,7 +154,7 @@ def stable_fit(
     real = np.sqrt(left) > np.maximum(noise, _COLLINEAR)
     unexplained = np.where(left - explained > 1e-14 * left, left - explained, 0)
     fit = PartialFit(
-        n, df, free - df, explained * real, unexplained * real, coefficients
+        n, n_alone, df, free - df, explained * real, unexplained * real, coefficients
     )
     return fit, residuals * real
 

@@ -45,6 +45,12 @@ def about_middle(block: Matrix) -> Matrix:
     )
 
 
+def times_columns(block: Matrix, factors: np.ndarray) -> Matrix:
+    if sparse.issparse(block):
+        return with_data(block, block.data * factors[stored_columns(block)])
+    return block * factors
+
+
 def zero_filled(block: Matrix) -> Matrix:
     """Put 0 for NaN, in place."""
     values = block.data if sparse.issparse(block) else block

@@ -5,11 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from skfwer._data.target import Classes, Target, check_numbers
+from skfwer._data.matrix import Matrix
+from skfwer._data.target import Classes, Numbers, Target, check_numbers, declared_order
 from skfwer._families.linear import Linear
 from skfwer._kernel.measure import Scores
 from skfwer._kernel.moments import Moments, merge
+from skfwer._scoring.inflation import USUAL_ALPHA, inflation, sample_of
 from skfwer._scoring.study import Study
+from skfwer._tails.shuffled import ShuffledNull
+from skfwer._utils.warnings import warn
+
+# A batch stands in for all the rows, which is rough: only a gross excess counts.
+_SMALLEST_BATCH, _GROSS_INFLATION = 20, 5
 
 
 @dataclass(frozen=True)
@@ -74,6 +81,16 @@ class SufficientStatistics:
             merge(*parts), sizes, labels, declared=self.declared
         )
 
+    def in_order(self, order: list[Any] | None) -> "SufficientStatistics":
+        """Put the classes in the order that y declares, which merging has sorted."""
+        if self.labels is None or order is None:
+            return self
+        first = declared_order(self.labels, order)
+        moments = self.moments.regrouped(first.argsort(), len(first))
+        return replace(
+            self, moments=moments, sizes=self.sizes[first], labels=self.labels[first]
+        )
+
     def restricted_to(self, classes: Any) -> "SufficientStatistics":
         """Check the labels against `classes`, or against those given before."""
         if self.labels is None:
@@ -122,3 +139,29 @@ def stored_form(moments: Moments | None, study: Study) -> dict[str, Any] | None:
 
 def _is_text(labels: np.ndarray) -> bool:
     return isinstance(labels[0], str | bytes)
+
+
+def batch_is_in_doubt(
+    X: Matrix, target: Target, rows: SufficientStatistics, test: Linear
+) -> bool:
+    """Check the rows so far, supposing that they look like this batch."""
+    if X.shape[0] < _SMALLEST_BATCH:
+        return False
+    if isinstance(target, Numbers) and np.ptp(target.values) == 0:
+        return False
+    if isinstance(target, Classes):
+        # The batch may hold one class, and its y is not used.
+        target = Classes(np.arange(2), np.arange(X.shape[0]) % 2)
+    null = replace(test, target=target).null
+    assert isinstance(null, ShuffledNull)
+    null, level = null.scaled_up(rows.sizes), USUAL_ALPHA / X.shape[1]
+    return inflation(X, null, level, sample_of(X, null, level)) > _GROSS_INFLATION
+
+
+def warn_of_nominal_batches() -> None:
+    warn(
+        "The promise is in doubt: partial_fit cannot correct p-values, and on rows like "
+        "these the nominal ones are far too small. Call fit on all the rows, with a sparse "
+        "matrix, a memmap or a Dask array if X is large. pvalue_method='nominal' silences "
+        "this warning."
+    )

@@ -1,20 +1,23 @@
 """X, y and the design, read and checked, and ready to be scored."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from skfwer._data.features import MixedColumns, as_columns
+from skfwer._data.features import MixedColumns
 from skfwer._data.frames import column_names, warn_if_reordered
 from skfwer._data.matrix import Matrix, columns_known_as
 from skfwer._design.design import Design
+from skfwer._design.groups import sizes_go_with
 from skfwer._families.base import HypothesisTest, Observed, PValues
 from skfwer._families.builtin import hypothesis_test
 from skfwer._kernel.effects import Effects
 from skfwer._kernel.measure import Scores, measure_columns
 from skfwer._kernel.moments import Moments
+from skfwer._utils.warnings import warnings_held
 
 T = TypeVar("T")
 
@@ -22,36 +25,61 @@ T = TypeVar("T")
 class Part(NamedTuple):
     """Columns that take one test: the amounts of X, or its categories."""
 
-    X: Matrix  # with the rows of each group averaged
+    X: Matrix  # as `test.averaged` gives it
     test: HypothesisTest
     columns: np.ndarray
 
 
 @dataclass(frozen=True)
 class Study:
-    parts: list[Part]  # the amounts first
+    score_func: Callable[..., Any]
+    X: Matrix | MixedColumns
     design: Design
     test: HypothesisTest  # of the amounts, even if there are none
-
-    @classmethod
-    def read(
-        cls, score_func: Any, X: Any, y: Any, groups: Any = None, covariates: Any = None
-    ) -> "Study":
-        """X is what `as_columns` returns."""
-        design = Design.read(y, groups, covariates, X.shape[0])
-        return cls.of(score_func, design.averaged(X), design)
+    parts: list[Part]  # the amounts first
 
     @classmethod
     def of(cls, score_func: Any, X: Any, design: Design) -> "Study":
-        """X is averaged already."""
-        test = hypothesis_test(score_func).given(design, X.shape[0])
+        """X is what `averaged` returns."""
+        study = cls._bound(score_func, X, design)
+        if any(study.each_part(lambda part: part.test.finds_ordered_visits(part.X))):
+            return study._with(ordered_visits=True)
+        return study
+
+    @classmethod
+    def _bound(cls, score_func: Any, X: Any, design: Design) -> "Study":
+        test = hypothesis_test(score_func).given(design)
         if not isinstance(X, MixedColumns):
-            return cls([Part(X, test, np.arange(X.shape[1]))], design, test)
+            return cls(
+                score_func, X, design, test, [Part(X, test, np.arange(X.shape[1]))]
+            )
         parts = [
             Part(X.amounts, test, np.flatnonzero(~X.categorical)),
-            Part(X.codes, test.for_categories(), np.flatnonzero(X.categorical)),
+            Part(X.codes, test.for_categories(design), np.flatnonzero(X.categorical)),
         ]
-        return cls([part for part in parts if len(part.columns)], design, test)
+        return cls(score_func, X, design, test, [p for p in parts if len(p.columns)])
+
+    def reconsidered(self, found: np.ndarray) -> "Study | None":
+        """Take a richer model of the covariates, if that explains a feature found away."""
+
+        def is_suspect(part: Part) -> bool:
+            own = np.flatnonzero(found[part.columns])
+            return len(own) > 0 and part.test.owes_to_its_model(part.X, own)
+
+        return self._with(interacting=True) if any(self.each_part(is_suspect)) else None
+
+    def _with(self, **shown: Any) -> "Study":
+        with warnings_held():  # they have been given
+            return self._bound(self.score_func, self.X, replace(self.design, **shown))
+
+    @cached_property
+    def has_uneven_groups(self) -> bool:
+        if (
+            self.design.averaged_into is None
+            or (target := self.test.read_target) is None
+        ):
+            return False
+        return sizes_go_with(target, self.design)
 
     @property
     def n_features(self) -> int:
@@ -59,7 +87,7 @@ class Study:
 
     @property
     def has_categories(self) -> bool:
-        return self.parts[-1].test is not self.test
+        return isinstance(self.X, MixedColumns) and bool(self.X.categorical.any())
 
     def each_part(self, function: Callable[[Part], T]) -> list[T]:
         results = []
@@ -85,7 +113,12 @@ class Study:
         effects = [found.all_effects() or () for found in results]
         statistics, pvalues, *_ = zip(*results, strict=True)
         joined = Effects(*map(self.joined, zip(*effects, strict=True)))
-        return Observed(self.joined(statistics), self.joined(pvalues), effects=joined)
+        return Observed(
+            self.joined(statistics),
+            self.joined(pvalues),
+            effects=joined,
+            parts=tuple(results),
+        )
 
     def varies(self, moments: Moments | None) -> np.ndarray:
         """Mark the columns that are not constant."""
@@ -96,15 +129,44 @@ class Study:
     def describe(self, pvalues: PValues | None) -> list[str]:
         """Say what a promise on these p-values rests on. Permutations give None."""
         sentences = [] if pvalues is None else self.test.describe(pvalues)
-        if self.has_categories:
+        if pvalues is not None and self.has_categories and self.test.null is None:
+            sentences = [
+                "Only columns with two values have an exact test; the rest have Pearson's."
+            ]
+            sentences += self.parts[-1].test.describe(pvalues)
+        if self.has_categories and self.design.is_plain:
             sentences.append(
                 "Each column of text or categories has one test of independence from y."
             )
-        return sentences + self.design.describe() + self.test.describe_model(pvalues)
+        elif self.has_categories:
+            sentences.append(
+                "A column of text or categories has one test for each level, and gets the "
+                "least p-value times their number."
+            )
+        sentences += self.design.describe() + self.test.describe_model(pvalues)
+        if self.has_uneven_groups:
+            sentences.append(
+                "Here the size of a group goes with y, so the promise is in doubt."
+            )
+        return sentences
+
+
+def averaged(score_func: Any, X: Any, design: Design) -> Any:
+    """Take X as `read_features` returns it. Labels cannot be averaged, and stay."""
+    test = hypothesis_test(score_func)
+    if not isinstance(X, MixedColumns):
+        return test.averaged(X, design)
+    if X.amounts is None:
+        return X
+    with columns_known_as(np.flatnonzero(~X.categorical)):
+        return replace(X, amounts=test.averaged(X.amounts, design))
 
 
 def run_score(score_func: Any, X: Any, y: Any) -> Scores:
     """The body of every built-in score function."""
     warn_if_reordered(X, y=y)
     with columns_known_as(column_names(X)), np.errstate(under="ignore"):
-        return Study.read(score_func, as_columns(X), y).observe()[:2]
+        X = hypothesis_test(score_func).read_features(X)
+        return Study.of(
+            score_func, X, Design.read(y, None, None, X.shape[0])
+        ).observe()[:2]

@@ -8,6 +8,7 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from skfwer._cache.store import as_memory
+from skfwer._scoring.check import Demand
 from skfwer._selectors.columns import ColumnSelector
 from skfwer._selectors.estimator import Evidence
 from skfwer._selectors.migration import migrated
@@ -115,14 +116,22 @@ class BaseSelector(ColumnSelector):
             shuffler.control(pvalues, rate), shuffler.why_unattainable(rate.alpha)
         )
 
-    def _found(self) -> np.ndarray:
-        return self.rejected_
+    def _demand(self, nominal: np.ndarray) -> Demand:
+        rate = self._error_rate()
+        n_rejected = int(step_down(nominal, rate, "stepdown").rejected.sum())
+        last = rate.failure_among(n_rejected + 1)
+        return Demand(
+            rate.alpha, rate.smallest_failure, last, n_rejected / len(nominal)
+        )
+
+    def _found(self, decision: Selection) -> np.ndarray:
+        return decision.result.rejected
 
     def _record(self, evidence: Evidence, decision: Selection) -> None:
         warn_if_k_is_large(self._error_rate(), len(evidence.pvalues.values))
         self._record_selection(evidence, decision.result)
         self._warned_of_batches = False
-        warn_if_empty(self, decision)
+        warn_if_empty(self, decision, evidence.pvalues)
 
     def _record_selection(self, evidence: Evidence, result: ControlResult) -> None:
         self._record_pvalues(evidence)

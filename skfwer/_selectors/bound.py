@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from skfwer._scoring.check import Demand
 from skfwer._selectors.estimator import Evidence, ScoringEstimator
 from skfwer._selectors.feature_sets import positions_of
 from skfwer._utils.modules import exported_from
@@ -110,8 +111,14 @@ class UselessBound(ScoringEstimator):
             warn(f"No feature can be shown useful: {why}", EmptySelectionWarning)
         return threshold_steps(pvalues, shuffler.thresholds(pvalues, alpha))
 
-    def _found(self) -> np.ndarray:
-        return self._steps == 1
+    def _demand(self, nominal: np.ndarray) -> Demand:
+        steps = closed_testing_steps(nominal, float(self.alpha), "simes")
+        last = _last_step(steps)
+        n_useful = np.count_nonzero(steps <= last) - last + 1
+        return Demand(float(self.alpha), 1, last, n_useful / len(steps))
+
+    def _found(self, decision: np.ndarray) -> np.ndarray:
+        return decision <= _last_step(decision)
 
     def _record(self, evidence: Evidence, decision: np.ndarray) -> None:
         self._record_pvalues(evidence)
@@ -132,7 +139,8 @@ class UselessBound(ScoringEstimator):
         ----------
         features : array-like or selector
             A boolean mask, positions, names, or a fitted selector with `get_support`. Integers
-            are always positions. Ask about as many sets as you like.
+            are always positions. A boolean Series is aligned by its index of positions or
+            names. Ask about as many sets as you like.
 
         Returns
         -------
@@ -142,6 +150,13 @@ class UselessBound(ScoringEstimator):
         check_is_fitted(self)
         steps = np.sort(self._steps[positions_of(features, self)])
         return int(len(steps) - surely_useful(steps).max(initial=0))
+
+
+def _last_step(steps: np.ndarray) -> int:
+    """Return the step beyond which no more features can be shown useful."""
+    steps = np.sort(steps)
+    useful = surely_useful(steps)
+    return int(steps[useful.argmax()]) if useful[-1] else 1
 
 
 def _promise(alpha: float, assumed: str) -> str:

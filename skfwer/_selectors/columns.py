@@ -8,6 +8,7 @@ from sklearn import get_config
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted
 
+from skfwer._data.chunks import widen
 from skfwer._data.conversion import as_frame_of, as_objects
 from skfwer._data.features import as_matrix
 from skfwer._data.frames import (
@@ -15,7 +16,7 @@ from skfwer._data.frames import (
     frame_library,
     take_columns,
 )
-from skfwer._data.matrix import ColumnError, Matrix, columns_known_as, widened
+from skfwer._data.matrix import ColumnError, Matrix, columns_known_as
 from skfwer._selectors.estimator import ScoringEstimator
 
 
@@ -79,7 +80,7 @@ class ColumnSelector(SelectorMixin, ScoringEstimator):
                 f"X has {X.shape[1]} features, but {type(self).__name__} selected "
                 f"{mask.sum()}."
             )
-        return widened(X, mask)
+        return widen(X, mask)
 
     def set_output(self, *, transform: str | None = None) -> Any:
         """Make `transform` return "default", "pandas" or "polars" output."""

@@ -1,6 +1,6 @@
 """The one pipeline of every estimator: read, observe, calibrate, decide."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -17,14 +17,16 @@ from skfwer._data.frames import (
     warn_if_reordered,
 )
 from skfwer._data.matrix import columns_known_as
+from skfwer._design.design import Design
+from skfwer._design.groups import UNEVEN_GROUPS
 from skfwer._design.shuffles import draw_seed
 from skfwer._families.base import HypothesisTest, Observed, PValues
 from skfwer._families.builtin import hypothesis_test
 from skfwer._scoring.batches import stored_form
-from skfwer._scoring.check import choose_pvalues
-from skfwer._scoring.doubts import warn_if_not_normal
-from skfwer._scoring.study import Study
+from skfwer._scoring.check import Cached, Check, Demand
+from skfwer._scoring.study import Study, averaged
 from skfwer._selectors.names import NamedColumns
+from skfwer._utils.modules import Exported
 from skfwer._utils.parameters import (
     check_choice,
     check_flag,
@@ -47,16 +49,24 @@ class Evidence:
     basis: list[str]  # what a promise on them rests on, in sentences
     varies: Callable[[], np.ndarray]  # marks the columns that are not constant
     sufficient: dict[str, Any] | None  # what `partial_fit` needs to go on
+    doubts: Sequence[str] = ()  # to warn of
 
 
-class ScoringEstimator(NamedColumns, ABC):
+class ScoringEstimator(NamedColumns, metaclass=Exported):
     """A subclass has the parameters that `_check_scoring` checks, and makes the decision."""
 
     @abstractmethod
     def _check_parameters(self) -> Any: ...
 
     @abstractmethod
+    def _demand(self, nominal: np.ndarray) -> Demand: ...
+
+    @abstractmethod
     def _decide(self, evidence: Evidence, shuffler: PermutationTest | None) -> Any: ...
+
+    @abstractmethod
+    def _found(self, decision: Any) -> np.ndarray:
+        """Mark the features that the decision vouches for."""
 
     @abstractmethod
     def _record(self, evidence: Evidence, decision: Any) -> None:
@@ -91,30 +101,41 @@ class ScoringEstimator(NamedColumns, ABC):
         self._check_parameters()
         with self._all_or_nothing(X):
             X = self._read(X, reset=True, y=y, groups=groups, covariates=covariates)
-            study = Study.read(self.score_func, X, y, groups, covariates)
-            evidence, decision = self._analyse(study)
-            self._record(evidence, decision)
-            if evidence.pvalues.too_few_rows:
-                warn_if_not_normal(study, self._found())
+            design = self._design(y, groups, covariates, X.shape[0])
+            X = averaged(self.score_func, X, design)
+            self._record(*self._analyse(Study.of(self.score_func, X, design)))
         return self
 
+    def _design(self, y: Any, groups: Any, covariates: Any, n_rows: int) -> Design:
+        textbook = self.pvalue_method == "nominal" and self.method != "permutation"
+        return Design.read(y, groups, covariates, n_rows, flexible=not textbook)
+
     def _analyse(
-        self, study: Study, known_inflation: float | None = None
+        self, study: Study, cached: Cached | None = None
     ) -> tuple[Evidence, Any]:
         """Observe, calibrate and decide. It changes nothing, so the audit repeats it."""
-        cache = Cache(getattr(self, "memory", None), self.score_func, study)
+        evidence, decision = self._analyse_once(study, cached)
+        if better := study.reconsidered(self._found(decision)):
+            return self._analyse_once(better, None)
+        return evidence, decision
+
+    def _analyse_once(
+        self, study: Study, cached: Cached | None
+    ) -> tuple[Evidence, Any]:
+        cache = Cache(getattr(self, "memory", None), study)
         shuffler = self._permutation_test(study, cache)
         with warnings_held() as doubts:
             observed = cache.cached("scores", study.observe)
 
         method = "nominal" if shuffler else self.pvalue_method
-        pvalues = cache.cached(
-            method, lambda: choose_pvalues(study, observed, method, known_inflation)
+        pvalues = Check(study, observed, cached or cache.cached).pvalues(
+            method, self._demand
         )
         use = "corrected" if pvalues.method == "corrected" else method
-        if study.test.heeds_own_doubts("permutation" if shuffler else use):
-            for message in doubts:
-                warn(message)
+        if not study.test.heeds_own_doubts("permutation" if shuffler else use):
+            doubts = []
+        doubts += [pvalues.doubt] if pvalues.doubt else []
+        doubts += [UNEVEN_GROUPS] if study.has_uneven_groups else []
 
         evidence = Evidence(
             study.test,
@@ -123,6 +144,7 @@ class ScoringEstimator(NamedColumns, ABC):
             study.describe(None if shuffler else pvalues),
             partial(study.varies, observed.moments),
             stored_form(observed.moments, study),
+            doubts,
         )
         return evidence, self._decide(evidence, shuffler)
 
@@ -186,6 +208,8 @@ class ScoringEstimator(NamedColumns, ABC):
         )
         self.nominal_pvalues_ = np.array(observed.pvalues)
         self.pvalue_method_, self.inflation_ = pvalues.method, float(pvalues.inflation)
+        for doubt in evidence.doubts:
+            warn(doubt)
         if n_missing := np.isnan(self.pvalues_).sum():
             warn(
                 f"{evidence.test.name} returned NaN for {n_missing} of "

@@ -1,9 +1,13 @@
 """Read a set of features: a mask, positions, names or a fitted selector."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from numbers import Integral
 from typing import Any
 
 import numpy as np
+
+from skfwer._utils.modules import is_instance
+from skfwer._utils.warnings import warn
 
 
 def positions_of(features: Any, fitted: Any) -> np.ndarray:
@@ -16,6 +20,11 @@ def positions_of(features: Any, fitted: Any) -> np.ndarray:
             f"features is a {type(features).__name__}, which has no get_support. From a "
             "Pipeline or a search, pass the fitted selector, such as search.best_estimator_[0]."
         )
+    if labels := _labels_of_mask(features):
+        aligned = _aligned(*labels, fitted)
+        if aligned is not None:
+            return aligned
+        features = labels[1]
     listed = (
         isinstance(features, Iterable)
         and not isinstance(features, str)
@@ -49,6 +58,39 @@ def positions_of(features: Any, fitted: Any) -> np.ndarray:
             f"features repeats {values.tolist()[repeats[0]]!r}; give each once."
         )
     return positions
+
+
+def _labels_of_mask(features: Any) -> tuple[list[Any], np.ndarray] | None:
+    """Return the labels and the values of a mask that has labels."""
+    if not (isinstance(features, Mapping) or is_instance(features, "pandas", "Series")):
+        return None
+    labels = list(features.keys())
+    values = np.array([value for _, value in features.items()])
+    return (labels, values) if values.dtype == bool and values.ndim == 1 else None
+
+
+def _aligned(labels: list[Any], mask: np.ndarray, fitted: Any) -> np.ndarray | None:
+    """Read the labels as positions, as `summary` gives them, or as names. Else give None."""
+    s, words = fitted.n_features_in_, list(map(str, labels))
+    known = fitted._names_of(np.arange(s))
+    if words == known:
+        return np.flatnonzero(mask)
+    if len(set(labels)) == len(labels):
+        if all(isinstance(label, Integral) and 0 <= int(label) < s for label in labels):
+            # A plain range that is too short belongs to a mask for other features.
+            return (
+                None
+                if len(labels) < s and labels == list(range(len(labels)))
+                else np.array(labels)[mask]
+            )
+        if set(words) <= set(known):
+            return _named(words, fitted)[mask]
+    if len(labels) == s:
+        warn(
+            "The index of the mask holds neither the positions nor the names of the features, "
+            "so the mask is read by position. If that is right, pass mask.to_numpy()."
+        )
+    return None
 
 
 def _named(names: list[str], fitted: Any) -> np.ndarray:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from skfwer._families.base import PValues
 from skfwer._utils.warnings import EmptySelectionWarning, warn
 from skfwer.procedures._rates import FDP, ErrorRate
 from skfwer.procedures._result import ControlResult
@@ -62,13 +63,29 @@ def warn_if_k_is_large(rate: ErrorRate, s: int) -> None:
         warn(f"k={k} is above the number of features, so it acts as k={s}.")
 
 
-def warn_if_empty(selector: Any, selection: Selection) -> None:
+def warn_if_empty(selector: Any, selection: Selection, pvalues: PValues) -> None:
     (result, impossible), rate = selection, selector._error_rate()
     if impossible and not result.rejected.any():
         warn(f"No selection is possible: {impossible}", EmptySelectionWarning)
+    elif pvalues.out_of_reach and not result.rejected.any():
+        warn(_why_out_of_reach(pvalues), EmptySelectionWarning)
     elif not selector._support.any():
         message = _why_empty(result, selector.pvalues_, rate, selector.method)
         warn(message, EmptySelectionWarning)
+
+
+def _why_out_of_reach(pvalues: PValues) -> str:
+    cause = "there are"
+    if not np.isnan(pvalues.inflation):
+        cause = (
+            "on shuffled y the nominal p-values were small far too often (inflation "
+            f"{pvalues.inflation:.3g}), so they were corrected, and there are"
+        )
+    return (
+        f"No features were selected: {cause} too few rows, or too few in a class, for a "
+        "corrected p-value to pass a threshold meant for so many features. Put skewed "
+        "features on a log scale, collect more rows, or try method='permutation'."
+    )
 
 
 def _why_empty(

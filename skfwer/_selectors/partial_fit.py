@@ -5,13 +5,16 @@ from types import MethodType
 from typing import Any
 
 from skfwer._data.features import MixedColumns
-from skfwer._data.target import quantity_hint
+from skfwer._data.target import complete_column, quantity_hint, refuse_none
 from skfwer._families.base import Observed, PValues
 from skfwer._families.builtin import hypothesis_test
 from skfwer._families.linear import Linear
 from skfwer._kernel.measure import measure
-from skfwer._scoring.batches import SufficientStatistics
-from skfwer._scoring.doubts import batch_is_in_doubt, warn_of_nominal_batches
+from skfwer._scoring.batches import (
+    SufficientStatistics,
+    batch_is_in_doubt,
+    warn_of_nominal_batches,
+)
 from skfwer._selectors.estimator import Evidence
 from skfwer._selectors.outcome import warn_if_empty, warn_if_k_is_large
 from skfwer._utils.warnings import EmptySelectionWarning, warn
@@ -82,9 +85,13 @@ def partial_fit(self: Any, X: Any, y: Any, classes: Any = None) -> Any:
             X.refuse("partial_fit")
         if earlier is None:
             warn_if_k_is_large(rate, X.shape[1])
+        refuse_none(y)
+        y = complete_column(y, X.shape[0], "y")
         target = test.target_type.read(y, X.shape[0])
         batch = SufficientStatistics.of(measure(X, target), target)
-        rows = (earlier.then(batch) if earlier else batch).restricted_to(classes)
+        rows = (
+            earlier.then(batch).in_order(y.order) if earlier else batch
+        ).restricted_to(classes)
         undeclared = rows.labels if rows.declared is None else None
         if undeclared is not None and (hint := quantity_hint(undeclared, rows.sizes)):
             warn(hint)
@@ -116,7 +123,7 @@ def partial_fit(self: Any, X: Any, y: Any, classes: Any = None) -> Any:
         if untestable and not warned:
             warn(f"The rows so far allow no test: {untestable}", EmptySelectionWarning)
         elif not warned:
-            warn_if_empty(self, selection)
+            warn_if_empty(self, selection, pvalues)
     return self
 
 

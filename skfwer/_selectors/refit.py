@@ -1,5 +1,6 @@
 """Fit a selector again and again on shuffled y, with X read and checked once."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,16 +8,16 @@ import numpy as np
 from sklearn.base import clone
 
 from skfwer._data.blocks import map_column_blocks
-from skfwer._data.columns import number_rows
 from skfwer._data.features import MixedColumns
 from skfwer._data.matrix import Matrix, columns_where
 from skfwer._data.memmaps import for_workers
-from skfwer._design.adjustment import Adjustment
+from skfwer._data.target import guessed_target
+from skfwer._design.adjustment import blocks_for
 from skfwer._design.design import Design
 from skfwer._design.shuffles import shuffled_rows
-from skfwer._kernel.moments import unit_vector
-from skfwer._scoring.check import choose_pvalues
-from skfwer._scoring.study import Study
+from skfwer._families.builtin import hypothesis_test
+from skfwer._scoring.check import Check
+from skfwer._scoring.study import Study, averaged
 from skfwer._selectors.base import BaseSelector
 from skfwer._utils.warnings import warnings_ignored
 
@@ -28,44 +29,69 @@ class Refit:
     design: Design
     seed: int
     blocks: np.ndarray | None  # the averaged rows change places only within these
-    inflation: float | None = None  # if it is the same for every shuffle
+    known: dict[Any, Any] | None = None  # what the check finds for every shuffle alike
 
     @classmethod
     def prepared(cls, selector: Any, X: Any, design: Design, seed: int) -> "Refit":
         if not isinstance(selector, BaseSelector):
-            return cls(
-                selector, _sendable(X), design, seed, _blocks_for_any_score(design)
-            )
-        X, inflation = design.averaged(X), None
+            assert design.y
+            blocks = blocks_for(design, guessed_target(design.y.values))
+            return cls(selector, _sendable(X), design, seed, blocks)
+        X = averaged(selector.score_func, X, design)
         with warnings_ignored():
-            study = Study.of(selector.score_func, X, design)
-            checks = (
-                selector.pvalue_method == "auto" and selector.method != "permutation"
+            blocks = hypothesis_test(selector.score_func).given(design).blocks
+            known = _known_of_every_shuffle(
+                selector, Study.of(selector.score_func, X, design)
             )
-            # Gaps in X, and a fitted trend, make the check depend on the order of y.
-            if checks and study.test.shuffles_exactly:
-                (gaps,) = map_column_blocks(_gaps, study.parts[0].X)
-                if not gaps.any():
-                    inflation = choose_pvalues(study, study.observe(), "auto").inflation
-        return cls(selector, _sendable(X), design, seed, study.test.blocks, inflation)
+        return cls(selector, _sendable(X), design, seed, blocks, known)
 
-    def __call__(self, number: int) -> np.ndarray:
-        """Return the features rejected under the shuffle with this number."""
+    def __call__(self, number: int) -> tuple[np.ndarray, bool]:
+        """Return the features rejected under this shuffle, and whether it was corrected."""
         rng = np.random.default_rng(
             np.random.SeedSequence(self.seed, spawn_key=(2006, number))
         )
         design, selector = self.design, clone(self.selector)
+        assert design.y
         if self.blocks is None:
-            y = rng.permutation(design.y)
+            y = design.y.take(rng.permutation(design.n_rows))
         else:
-            y = design.y[shuffled_rows(rng.random(len(design.y)), self.blocks)]
+            y = design.y.take(shuffled_rows(rng.random(design.n_rows), self.blocks))
         with warnings_ignored(), np.errstate(under="ignore"):
             if not isinstance(selector, BaseSelector):
-                by_row = y if design.averaged_into is None else y[design.averaged_into]
-                return selector.fit(self.X, by_row).get_support()
+                by_row = (
+                    y if design.averaged_into is None else y.take(design.averaged_into)
+                )
+                return selector.fit(self.X, by_row.values).get_support(), False
             selector.set_params(random_state=rng, memory=None, verbose=False)
             study = Study.of(selector.score_func, self.X, replace(design, y=y))
-            return selector._analyse(study, self.inflation)[1].result.rejected
+            evidence, selection = selector._analyse(
+                study, None if study.design.ordered_visits else self._recalled
+            )
+            return selection.result.rejected, evidence.pvalues.method == "corrected"
+
+    def _recalled(self, key: Any, compute: Callable[[], Any]) -> Any:
+        return self.known[key] if self.known and key in self.known else compute()
+
+
+def _known_of_every_shuffle(selector: BaseSelector, study: Study) -> dict[Any, Any]:
+    known: dict[Any, Any] = {}
+    if selector.pvalue_method != "auto" or selector.method == "permutation":
+        return known
+    # Gaps in X, and a fitted trend, make the check depend on the order of y.
+    observed, (gaps,) = study.observe(), map_column_blocks(_gaps, study.parts[0].X)
+    if gaps.any() or not study.test.shuffles_exactly or study.design.ordered_visits:
+        return known
+
+    def learning(key: Any, compute: Callable[[], Any]) -> Any:
+        found = compute()
+        if key != "corrected":  # those depend on how y is paired with X
+            known[key] = found
+        return found
+
+    Check(study, observed, learning).pvalues(
+        "auto", lambda nominal: selector._demand(np.ones_like(nominal))
+    )
+    return known
 
 
 def _gaps(block: Matrix) -> tuple[np.ndarray]:
@@ -76,14 +102,3 @@ def _sendable(X: Any) -> Any:
     if not isinstance(X, MixedColumns):
         return for_workers(X)
     return replace(X, amounts=for_workers(X.amounts))
-
-
-def _blocks_for_any_score(design: Design) -> np.ndarray | None:
-    if not design.adjusts:
-        return None
-    y, codes = design.y, number_rows(design.y)
-    if y.ndim == 1 and y.dtype.kind in "iuf" and codes.max() > 10:
-        return Adjustment.of(
-            design.covariates, unit_vector(y.astype(float))[1][:, None]
-        ).blocks
-    return Adjustment.of(design.covariates, np.eye(codes.max() + 1)[codes]).blocks

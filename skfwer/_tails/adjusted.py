@@ -78,6 +78,8 @@ class ClassesNull(_AdjustedNull):
 
     def calibrated(self, inflation: float, level: float) -> float:
         """On few rows the formula overstates, by as much as it finds in normal columns."""
+        if not all(model.converged for model in self.models):
+            return np.nan
         n_rows = len(self.y_codes)
         if n_rows > 300 or inflation <= 1:
             return inflation
@@ -128,6 +130,7 @@ class ClassesNull(_AdjustedNull):
                 tails = model.upper_tail(
                     sign * terms, free, critical - sign * bias, no_step
                 )
+                tails = np.where(sign * bias >= critical, 1, tails)
                 chance = chance + tails * (critical > 0)
         return chance
 

@@ -1,6 +1,6 @@
 """The null distribution of a sum over a class, when each row has its own chance to be in it.
 
-The chances come from a logistic model of the class on the confounders. Nothing is assumed
+The chances come from a model of the class on the confounders. Nothing is assumed
 of x.
 """
 
@@ -12,40 +12,13 @@ from scipy import special
 from skfwer._kernel.moments import ratio
 from skfwer._kernel.partial import Confounders, orthonormal
 
-_PRIOR_PRECISION = 0.1  # of a slope per deviation, which keeps a separated fit finite
-
 
 @dataclass(frozen=True)
 class ClassModel:
     confounders: Confounders
     inside: np.ndarray  # whether each row is in the class
     chance: np.ndarray
-
-    @classmethod
-    def fit(cls, confounders: Confounders, inside: np.ndarray) -> "ClassModel":
-        strata, members = confounders.strata, confounders.members
-        share = (members @ inside / confounders.sizes)[strata]
-        mixed = (share > 0) & (share < 1)
-        log_odds = special.logit(np.where(mixed, share, 0.5))
-        slopes, ridge = (
-            np.zeros(confounders.basis.shape[1]),
-            _PRIOR_PRECISION / len(share),
-        )
-        model = cls(confounders, inside, share)
-        for _ in range(50 if len(slopes) else 0):
-            errors, weights = inside - model.chance, model.weights
-            centred = model._centred(confounders.basis)
-            information = (centred.T * weights) @ centred + ridge * np.eye(len(slopes))
-            step = np.linalg.solve(information, centred.T @ errors - ridge * slopes)
-            change = centred @ step + ratio(members @ errors, members @ weights)[strata]
-            largest = np.abs(change[mixed]).max(initial=0)
-            damping = 1 / max(1, largest / 4)
-            slopes, log_odds = slopes + damping * step, log_odds + damping * change
-            chance = np.where(mixed, special.expit(log_odds.clip(-25, 25)), share)
-            model = cls(confounders, inside, chance)
-            if largest < 1e-10:
-                break
-        return model
+    converged: bool
 
     @property
     def weights(self) -> np.ndarray:

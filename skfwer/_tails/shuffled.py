@@ -151,7 +151,7 @@ def chance_above(
     scale = np.minimum(third / variance / 2, np.sqrt(variance))
     shape = variance / scale**2
     together = special.gammaincc(
-        shape, np.maximum(shape + (r_squared * (rows - 1) - df) / scale, 0)
+        shape, np.maximum(shape + (r_squared * np.maximum(n - 1, 1) - df) / scale, 0)
     )
     return np.maximum(chance, together * (df > _MANY))
 

@@ -41,7 +41,8 @@ class WelchNull(ShuffledNull):
 
     def _needed(self, r: np.ndarray, x: Margins, y: Margins) -> np.ndarray:
         """In a skewed column, a class's spread moves with its mean."""
-        return r / np.maximum(1 - x.skewness() * y.skewness() * r / 2, 1e-9)
+        shrink = 1 - x.skewness() * y.skewness() * np.minimum(r, 1) / 2
+        return r / np.maximum(shrink, 1e-9)
 
 
 def welch_weights(n: np.ndarray, squares: np.ndarray) -> np.ndarray:

@@ -8,11 +8,11 @@ from contextvars import ContextVar
 from types import FrameType
 from typing import Any
 
-from skfwer._utils.modules import exported_from
+from skfwer._utils.modules import Exported, exported_from
 
 
 @exported_from("skfwer")
-class EmptySelectionWarning(UserWarning):
+class EmptySelectionWarning(UserWarning, metaclass=Exported):
     """A selector found nothing significant, or could not have.
 
     An empty selection is a normal outcome. Where you expect it, silence it with

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from skfwer._families.base import Tail
+from skfwer._kernel.extremes import largest
 from skfwer.permutation._calibration import Kept, tolerant
-from skfwer.permutation._extremes import largest
 from skfwer.procedures._fractions import false_rejections_to_fail
 
 _MOST_ORDER_STATISTICS = 1000

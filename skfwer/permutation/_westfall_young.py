@@ -11,14 +11,14 @@ from typing import Any, ClassVar
 import numpy as np
 
 from skfwer._families.base import Tail
-from skfwer.permutation._calibration import Kept, tolerant
-from skfwer.permutation._extremes import (
+from skfwer._kernel.extremes import (
     Records,
     arrange_for_records,
     find_records,
     may_be_records,
     merge_records,
 )
+from skfwer.permutation._calibration import Kept, tolerant
 
 _MOST_STEPS = 2**23
 

@@ -104,6 +104,10 @@ class KFWER:
         """The fewest rejections that can break the promise."""
         return self.k
 
+    def failure_among(self, n_rejected: int) -> int:
+        """The fewest false ones among these rejections that break the promise."""
+        return self.k
+
     @property
     def event(self) -> str:
         return f"of selecting {self.k} or more useless features"
@@ -129,6 +133,9 @@ class FDP:
 
     def constants(self, method: str, s: int) -> Proportional | BetaQuantile:
         return self.methods[method].constants(self.gamma, s)
+
+    def failure_among(self, n_rejected: int) -> int:
+        return floor(self.gamma * n_rejected) + 1
 
     @property
     def event(self) -> str:

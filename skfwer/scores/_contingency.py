@@ -6,11 +6,14 @@ import numpy as np
 
 from skfwer._data.blocks import map_column_blocks
 from skfwer._data.matrix import Matrix, refuse_columns
-from skfwer._families.base import Observed
+from skfwer._design.design import Design
+from skfwer._families.base import HypothesisTest, Observed
 from skfwer._families.builtin import Outcome, implements
+from skfwer._families.levels import EachLevel
+from skfwer._families.linear import Anova
 from skfwer._families.tables import SMALLEST_EXPECTED, LevelsByClass, pearson_test
 from skfwer._kernel.measure import Scores
-from skfwer._kernel.tables import count_tables
+from skfwer._kernel.tables import Tables, count_tables
 from skfwer._scoring.study import run_score
 from skfwer._utils.warnings import warn
 
@@ -29,14 +32,27 @@ class Contingency(LevelsByClass):
 
     def outcome(self, block: Matrix) -> Outcome:
         tables = count_tables(block, self.target)
-        n_levels, n_rows = tables.total(), tables.total(tables.counts.sum(axis=1))
-        fractional = tables.total(tables.value % 1 != 0) > 0
-        refuse_columns(
-            (fractional & (n_levels > 2)) | (n_levels > np.maximum(n_rows / 2, 20)),
-            "looks continuous, but contingency_classif needs 0/1 values or category codes. "
-            "Use f_classif, welch_classif or kruskal_classif, or bin the column.",
-        )
+        _refuse_continuous(tables)
         return pearson_test(tables)
+
+    def averaged(self, X: Matrix, design: Design) -> Matrix:
+        return X
+
+    def _within(self, design: Design) -> HypothesisTest:
+        if design.is_plain:
+            return self
+        inner = Anova(self.name, self.target, self.units)._within(design)
+        return EachLevel.of(inner, design, check=_refuse_continuous)
+
+
+def _refuse_continuous(tables: Tables) -> None:
+    n_levels, n_rows = tables.total(), tables.total(tables.counts.sum(axis=1))
+    fractional = tables.total(tables.value % 1 != 0) > 0
+    refuse_columns(
+        (fractional & (n_levels > 2)) | (n_levels > np.maximum(n_rows / 2, 20)),
+        "looks continuous, but contingency_classif needs 0/1 values or category codes. "
+        "Use f_classif, welch_classif or kruskal_classif, or bin the column.",
+    )
 
 
 @implements(Contingency)

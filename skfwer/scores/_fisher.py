@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from skfwer._data.blocks import map_column_blocks
+from skfwer._data.features import as_columns
 from skfwer._data.matrix import Matrix, refuse_columns
 from skfwer._data.target import Classes
-from skfwer._families.base import Observed, PValues
+from skfwer._design.design import Design
+from skfwer._families.base import HypothesisTest, Observed, PValues
 from skfwer._families.builtin import implements
 from skfwer._families.summed import Cells, Formula
 from skfwer._families.tables import LevelsByClass
@@ -23,6 +25,19 @@ _MOST_TABLES = 2**22
 
 
 class Fisher(LevelsByClass):
+    instead_when_adjusting = "Use contingency_classif, which tests the shares."
+
+    def read_features(self, X: Any) -> Any:
+        return as_columns(X, binary_amounts=True)
+
+    def _within(self, design: Design) -> HypothesisTest:
+        if design.averaged_into is not None and not design.adjusts:
+            raise ValueError(
+                f"{self.name} does not work with groups, because its counts cannot be "
+                f"averaged. {self.instead_when_adjusting}"
+            )
+        return super()._within(design)
+
     def check_classes(self, labels: np.ndarray, sizes: np.ndarray) -> None:
         super().check_classes(labels, sizes)
         if len(labels) > 2:
@@ -53,7 +68,8 @@ class Fisher(LevelsByClass):
 
     def describe(self, pvalues: PValues) -> list[str]:
         return [
-            f"The p-values are the exact ones of {self.name}. They assume independent rows."
+            f"The p-values are the exact ones of {self.name}.",
+            f"They assume independent {self.units}.",
         ]
 
 

@@ -1,20 +1,59 @@
 """Association with a censored time."""
 
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
+import numpy as np
+
+from skfwer._data.columns import number_rows
 from skfwer._data.survival import Survival
+from skfwer._design.design import Design
+from skfwer._design.models import Fitted, fit_cox
+from skfwer._families.adjusted import AdjustedCorrelation
+from skfwer._families.base import HypothesisTest
 from skfwer._families.builtin import implements
 from skfwer._families.linear import Correlation
 from skfwer._kernel.measure import Scores
+from skfwer._kernel.partial import Confounders
 from skfwer._scoring.study import run_score
+from skfwer._tails.adjusted import NumbersNull
+from skfwer._tails.shuffled import Null
 
 
 class LogRank(Correlation):
     target_type = Survival
     merges_batches = False  # the scores of y need all of it
 
+    def _within(self, design: Design) -> HypothesisTest:
+        return (
+            Cox.of(self, design) if design.has_covariates else super()._within(design)
+        )
+
     def _assumed_by_shuffles(self) -> str:
         return f"{super()._assumed_by_shuffles()}: of the time, and of censoring"
+
+
+class Cox(AdjustedCorrelation):
+    """y is the martingale residuals of a Cox model of the covariates."""
+
+    modelled = "the log hazard of a Cox model"
+
+    @staticmethod
+    def _response(target: Any, confounders: Confounders) -> tuple[Any, np.ndarray]:
+        """A residual's variance is the row's expected events, so those tell rows apart."""
+        expected = fit_cox(confounders, target.event, target.time).expected
+        return replace(target, values=target.event - expected), expected[:, None]
+
+    @cached_property
+    def _fitted(self) -> Fitted:
+        return fit_cox(self.adjustment.confounders, self.target.event, self.target.time)
+
+    @cached_property
+    def null(self) -> Null:
+        return NumbersNull(
+            *self._for_null(), number_rows(self.target.values), self.blocks
+        )
 
 
 @implements(LogRank)

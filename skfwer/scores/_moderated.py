@@ -1,17 +1,24 @@
 """The moderated F test, which borrows variance across columns."""
 
-from typing import Any
+from dataclasses import dataclass, fields, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize, special
 
+from skfwer._data.matrix import Matrix
 from skfwer._design.design import Design
-from skfwer._families.base import HypothesisTest, PValues
-from skfwer._families.builtin import BuiltIn, implements
+from skfwer._families.adjusted import AdjustedAnova
+from skfwer._families.base import HypothesisTest, Observed, PValues, TrialPlan
+from skfwer._families.builtin import implements
+from skfwer._families.levels import EachLevel
 from skfwer._families.linear import Anova
-from skfwer._kernel.measure import Scores
+from skfwer._kernel.measure import Scores, measure_columns
 from skfwer._kernel.moments import Moments
+from skfwer._kernel.scaling import times_columns
 from skfwer._scoring.study import run_score
+from skfwer._tails.f_test import f_tail
+from skfwer._tails.shuffled import NominalTail
 from skfwer._utils.warnings import warn
 
 _LARGEST_PRIOR_DF = 1e8  # stands for infinity
@@ -30,10 +37,17 @@ class Moderated(Anova):
             )
 
     def _within(self, design: Design) -> HypothesisTest:
-        return BuiltIn._within(self, design)
+        return _Adjusted.of(self, design) if design.adjusts else self
 
     def scores(self, moments: Moments) -> Scores:
-        return _moderated(moments)
+        return _moderated(*_log_squares(moments))
+
+    def plan_trials(self, observed: Observed) -> TrialPlan:
+        assert observed.moments
+        _, log_within, _, df = _log_squares(observed.moments)
+        prior = _prior_of(log_within, df)
+        tried = _WithPrior(self.name, self.target, prior=prior)
+        return _with_prior(super().plan_trials(observed), tried, observed)
 
     def corrected(self, by_null: np.ndarray, nominal: np.ndarray) -> np.ndarray:
         return np.maximum(by_null, nominal)
@@ -48,41 +62,155 @@ class Moderated(Anova):
         return super()._assuming(assumed, pvalues)
 
 
-def _moderated(moments: Moments) -> Scores:
+class _Prior(NamedTuple):
+    df: float
+    log_variance: float
+
+    def tail(self, r_squared: np.ndarray, n_rows: Any, df: Any) -> np.ndarray:
+        return f_tail(r_squared, n_rows + self.df, df)
+
+    def shrunk(self, scaled: Matrix, block: Matrix, share: Any) -> Matrix:
+        """Add the prior's rows to the length of `scaled`, which is that share of the block."""
+        with np.errstate(divide="ignore"):
+            log_own = 2 * np.log(measure_columns(block).spread[0]) + np.log(share)
+            log_prior = np.log(self.df) + self.log_variance
+        return times_columns(
+            scaled, np.sqrt(special.expit(np.maximum(log_own, -1e4) - log_prior))
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _WithPrior(Anova):
+    """The prior acts as further rows, which add to the variance and never to the means."""
+
+    prior: _Prior
+
+    @property
+    def tail(self) -> NominalTail:  # type: ignore[override]
+        return self.prior.tail
+
+    def from_moments(self, moments: Moments) -> Scores:
+        log_between, log_within, df_model, df = _log_squares(moments)
+        return _moderated_f(log_between, log_within, df_model, df, self.prior)
+
+    def _standardised(self, block: Matrix) -> Matrix:
+        return self.prior.shrunk(super()._standardised(block), block, 1)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Adjusted(AdjustedAnova):
+    prior: _Prior | None = None  # to be estimated, unless it is given
+
+    def observe(self, X: Matrix) -> Observed:
+        fit = self._fit(X)
+        with np.errstate(divide="ignore"):
+            log_total = 2 * np.log(measure_columns(X).spread[0])
+            log_between, log_within = (
+                np.log([fit.explained, fit.unexplained]) + log_total
+            )
+        squares = log_between, log_within, fit.df, fit.df_residual
+        prior = self.prior or _prior_of(log_within, fit.df_residual)
+        statistics, pvalues = (
+            _moderated_f(*squares, prior) if self.prior else _moderated(*squares)
+        )
+        return self._observed(fit)._replace(
+            statistics=statistics, pvalues=pvalues, pooled=prior
+        )
+
+    def corrected(self, by_null: np.ndarray, nominal: np.ndarray) -> np.ndarray:
+        return self.plain.corrected(by_null, nominal)
+
+    def for_categories(self, design: Design) -> HypothesisTest:
+        same = {each.name: getattr(self, each.name) for each in fields(AdjustedAnova)}
+        return EachLevel.of(AdjustedAnova(**same), design)
+
+    def plan_trials(self, observed: Observed) -> TrialPlan:
+        return _with_prior(
+            super().plan_trials(observed),
+            replace(self, prior=observed.pooled),
+            observed,
+        )
+
+    @property
+    def _tail(self) -> NominalTail:
+        assert self.prior
+        return self.prior.tail
+
+    def _scaled(self, block: Matrix) -> Matrix:
+        assert self.prior
+        fit = self._fit_block(block)
+        return self.prior.shrunk(
+            super()._scaled(block), block, fit.explained + fit.unexplained
+        )
+
+
+def _with_prior(plan: TrialPlan, test: HypothesisTest, observed: Observed) -> TrialPlan:
+    """Shuffled, a true effect would pass for a variance that the prior denies."""
+    return plan._replace(test=test, usable=plan.usable & (observed.pvalues > 0.01))
+
+
+def _log_squares(moments: Moments) -> tuple[np.ndarray, ...]:
+    """Return the sums of squares between and within classes, and their degrees of freedom.
+
+    They are in logs, and in the columns' own units, whose squares could overflow.
+    """
     between, within = moments.between_and_within()
     n_classes = np.count_nonzero(moments.n, axis=0)
-    df_model, df = np.broadcast_arrays(
+    df_model, df, _ = np.broadcast_arrays(
         n_classes - 1, moments.n.sum(axis=0) - n_classes, within
-    )[:2]
-    statistics, pvalues = np.zeros(len(df)), np.ones(len(df))
-    # In logs and in the columns' own units, whose squares could overflow.
+    )
     with np.errstate(divide="ignore"):
         log_unit = 2 * np.log(moments.standardised()[2])
-        log_between, log_within = np.log(between) + log_unit, np.log(within) + log_unit
-    informs = (df > 0) & (within > 0)
-    prior_df, log_prior = _prior(log_within[informs] - np.log(df[informs]), df[informs])
+        return np.log(between) + log_unit, np.log(within) + log_unit, df_model, df
 
-    at = (between > 0) & (df_model > 0) & (df + prior_df > 0)
-    total_df = df[at] + prior_df
-    with np.errstate(divide="ignore", over="ignore"):
-        log_squares = np.logaddexp(np.log(prior_df) + log_prior, log_within[at])
-        statistics[at] = np.exp(log_between[at] - log_squares) * total_df / df_model[at]
+
+def _moderated(
+    log_between: np.ndarray,
+    log_within: np.ndarray,
+    df_model: np.ndarray,
+    df: np.ndarray,
+) -> Scores:
+    prior = _prior_of(log_within, df)
     # No more can be known of a variance than all the columns tell.
-    pvalues[at] = special.fdtrc(
-        df_model[at], np.minimum(total_df, df.clip(0).sum()), statistics[at]
+    most_df = df.clip(0).sum()
+    statistics, pvalues = _moderated_f(
+        log_between, log_within, df_model, df, prior, most_df
     )
-    if prior_df:
-        best = informs & (pvalues <= 0.05 / len(df))
-        _warn_of_outliers(
-            log_within[best] - np.log(df[best]) - log_prior, df[best], prior_df
-        )
+    if prior.df:
+        best = (df > 0) & (log_within > -np.inf) & (pvalues <= 0.05 / len(df))
+        log_ratios = log_within[best] - np.log(df[best]) - prior.log_variance
+        _warn_of_outliers(log_ratios, df[best], prior.df)
     return statistics, pvalues
 
 
-def _prior(log_variances: np.ndarray, df: np.ndarray) -> tuple[float, float]:
-    """Return d0 and log s0², from the mean and the variance of the log variances."""
+def _moderated_f(
+    log_between: np.ndarray,
+    log_within: np.ndarray,
+    df_model: np.ndarray,
+    df: np.ndarray,
+    prior: _Prior,
+    most_df: float = np.inf,
+) -> Scores:
+    statistics, pvalues = np.zeros(len(df)), np.ones(len(df))
+    at = (log_between > -np.inf) & (df_model > 0) & (df + prior.df > 0)
+    total_df = df[at] + prior.df
+    with np.errstate(divide="ignore", over="ignore"):
+        log_squares = np.logaddexp(
+            np.log(prior.df) + prior.log_variance, log_within[at]
+        )
+        statistics[at] = np.exp(log_between[at] - log_squares) * total_df / df_model[at]
+    pvalues[at] = special.fdtrc(
+        df_model[at], np.minimum(total_df, most_df), statistics[at]
+    )
+    return statistics, pvalues
+
+
+def _prior_of(log_within: np.ndarray, df: np.ndarray) -> _Prior:
+    """Find d0 and log s0² from the mean and the variance of the log variances."""
+    informs = (df > 0) & (log_within > -np.inf)
+    log_variances, df = log_within[informs] - np.log(df[informs]), df[informs]
     if len(df) < 2:
-        return 0, 0
+        return _Prior(0, 0)
     # A variance next to 0 is rounding, and would swamp the others' spread.
     log_variances = np.maximum(log_variances, np.median(log_variances) + np.log(1e-5))
     unbiased = log_variances - special.digamma(df / 2) + np.log(df / 2)
@@ -91,7 +219,8 @@ def _prior(log_variances: np.ndarray, df: np.ndarray) -> tuple[float, float]:
         special.polygamma(1, distinct / 2), weights=counts
     )
     if excess <= special.polygamma(1, _LARGEST_PRIOR_DF / 2):
-        return _LARGEST_PRIOR_DF, special.logsumexp(log_variances) - np.log(len(df))
+        log_mean = special.logsumexp(log_variances) - np.log(len(df))
+        return _Prior(_LARGEST_PRIOR_DF, log_mean)
     half = optimize.brentq(
         lambda half: special.polygamma(1, half) - excess,
         1e-8,
@@ -99,7 +228,7 @@ def _prior(log_variances: np.ndarray, df: np.ndarray) -> tuple[float, float]:
         xtol=1e-14,
         maxiter=500,
     )
-    return 2 * half, unbiased.mean() + special.digamma(half) - np.log(half)
+    return _Prior(2 * half, unbiased.mean() + special.digamma(half) - np.log(half))
 
 
 def _warn_of_outliers(log_ratios: np.ndarray, df: np.ndarray, prior_df: float) -> None:

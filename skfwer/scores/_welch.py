@@ -8,7 +8,7 @@ import numpy as np
 
 from skfwer._data.matrix import Matrix
 from skfwer._design.design import Design
-from skfwer._families.base import HypothesisTest, Path, Sieve
+from skfwer._families.base import HypothesisTest, Observed, Path, Sieve, TrialPlan
 from skfwer._families.builtin import BuiltIn, implements
 from skfwer._families.linear import Anova
 from skfwer._families.summed import (
@@ -30,6 +30,8 @@ from skfwer._tails.welch import WelchNull, welch_terms, welch_weights
 
 class Welch(Anova):
     """Its `tail` is that of the same test with one variance."""
+
+    instead_when_adjusting = "Use f_classif, which for pairs is the paired t test."
 
     def from_moments(self, moments: Moments) -> Scores:
         n = np.where(moments.n > 1, moments.n, 0)  # a variance needs two rows
@@ -53,6 +55,10 @@ class Welch(Anova):
     @cached_property
     def null(self) -> Null:
         return WelchNull(self.target, self.tail, self.contrasts, self.concentration)
+
+    def plan_trials(self, observed: Observed) -> TrialPlan:
+        """The formula cannot see a class that has lost its variance, on any number of rows."""
+        return super().plan_trials(observed)._replace(values=2**23 // self.target.df)
 
     def paths(self, X: Matrix, panel: slice, sieve: Sieve) -> Iterator[Path]:
         paths = self._summed_paths if self.n_products else self._calling_paths

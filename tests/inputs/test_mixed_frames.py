@@ -1,7 +1,6 @@
 """Text and categories beside numbers."""
 
 import datetime
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -150,16 +149,9 @@ def test_before_a_column_transformer(survey):
     assert pipeline.fit_transform(pd.DataFrame(survey[0]), survey[1]).shape == (200, 5)
 
 
-@pytest.mark.parametrize("what", ["groups", "covariates", "partial_fit"])
-def test_what_cannot_take_them_names_the_column(what, survey):
-    selector = SelectKFWER()
-    fit = (
-        selector.partial_fit
-        if what == "partial_fit"
-        else partial(selector.fit, **{what: np.arange(200) % 6})
-    )
-    with pytest.raises(ValueError, match=f"Column 'town'.*{what}"):
-        fit(pd.DataFrame(survey[0]), survey[1])
+def test_partial_fit_refuses_them_and_names_the_column(survey):
+    with pytest.raises(ValueError, match="Column 'town'.*partial_fit"):
+        SelectKFWER().partial_fit(pd.DataFrame(survey[0]), survey[1])
 
 
 @pytest.mark.parametrize("library", [pd, pl])

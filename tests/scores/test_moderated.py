@@ -85,10 +85,28 @@ def test_refuses_what_it_cannot_do(rng):
         ValueError, match="moderated_classif.*depends on the other columns"
     ):
         SelectKFWER(moderated_classif, method="permutation").fit(X, y)
-    with pytest.raises(
-        ValueError, match="moderated_classif does not work with covariates"
-    ):
-        SelectKFWER(moderated_classif).fit(X, y, covariates=X[:, -1])
+
+
+def test_equals_limma_with_covariates(gse7390):
+    genes, clinical, in_r = gse7390
+    selector = SelectKFWER(moderated_classif, min_features=1)
+    selector.fit(genes, clinical["event"], covariates=clinical[["age", "er", "grade"]])
+    assert_allclose(selector.nominal_pvalues_, in_r["p_limma_adjusted"], rtol=1e-8)
+
+
+def test_pairs_find_more_than_the_paired_t(rng):
+    spreads = rng.chisquare(8, 2000) ** -0.5
+    before = rng.normal(size=(4, 2000)) * 3
+    after = (
+        before + (rng.normal(size=(4, 2000)) + 6 * (np.arange(2000) < 100)) * spreads
+    )
+    data = np.r_[before, after], np.arange(8) > 3
+    fits = [
+        SelectKFWER(s, min_features=1).fit(*data, groups=np.arange(8) % 4)
+        for s in (moderated_classif, f_classif)
+    ]
+    assert fits[0].rejected_[:100].sum() > 50 > 5 * fits[1].rejected_.sum()
+    assert fits[0].rejected_[100:].sum() <= 1
 
 
 def test_columns_on_another_scale_warn(rng):

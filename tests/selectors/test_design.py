@@ -15,6 +15,8 @@ from sklearn.base import clone
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV, GroupKFold, cross_validate
 from sklearn.pipeline import make_pipeline
+from statsmodels.discrete.discrete_model import MNLogit
+from statsmodels.duration.hazard_regression import PHReg
 
 from skfwer import (
     EmptySelectionWarning,
@@ -23,6 +25,8 @@ from skfwer import (
     audit_error_rate,
     scores,
 )
+from skfwer._design.models import fit_classes, fit_cox
+from skfwer._kernel.partial import Confounders
 from tests.containers import CONTAINERS
 from tests.data import planted
 from tests.monte_carlo import attains, exceeds
@@ -208,6 +212,123 @@ def test_a_feature_that_the_covariates_explain(dtype, options, study):
     selector.fit(X.astype(dtype), y, covariates=covariates)
     assert selector.pvalues_[5:].tolist() == [1, 1, 1]
     assert selector.rejected_[0]
+
+
+def test_survival_tracks_the_adjusted_cox_model(gse7390):
+    genes, clinical, in_r = gse7390
+    selector = SelectKFWER(scores.logrank_survival)
+    data = genes.assign(old=clinical["age"] >= 55), clinical[["event", "time"]]
+    selector.fit(*data, covariates=clinical[["age", "er", "grade"]])
+    logs = np.log([selector.nominal_pvalues_[:-1], in_r["p_cox_adjusted"]])
+    assert np.corrcoef(logs)[0, 1] > 0.95
+    assert selector.pvalues_[-1] > 0.05
+    assert "Cox model" in selector.guarantee_
+
+
+def test_the_models_of_y_equal_statsmodels(rng):
+    z, strata = rng.normal(size=(2000, 2)), rng.integers(3, size=2000)
+    confounders = Confounders.of(strata, z)
+    y = (z @ [[0, 1, 0], [0, 0, -1]] + rng.gumbel(size=(2000, 3))).argmax(axis=1)
+    expected = MNLogit(y, np.c_[z, np.eye(3)[strata]]).fit(disp=0).predict()
+    assert_allclose(
+        fit_classes(confounders, np.eye(3)[y]).expected, expected, atol=1e-3
+    )
+
+    time, event = rng.exponential(np.exp(z[:, 0])).round(1), rng.random(2000) < 0.7
+    risk = np.exp(z @ PHReg(time, z, event, strata=strata, ties="breslow").fit().params)
+    at_risk = (strata == strata[:, None]) & (time >= time[:, None])
+    expected = risk * ((event / (at_risk @ risk)) @ at_risk)
+    assert_allclose(
+        fit_cox(confounders, event * 1.0, time).expected, expected, rtol=2e-3
+    )
+
+
+@pytest.mark.parametrize("curved", [False, True])
+def test_the_guarantee_names_the_model_of_y(curved, rng):
+    z = rng.normal(size=300)
+    y = (z**2 if curved else z) + rng.normal(size=300)
+    X = np.c_[y + rng.normal(size=300), z**2 + rng.normal(size=300)]
+    selector = SelectKFWER(scores.f_regression).fit(X, y, covariates=z)
+    assert selector.rejected_.tolist() == [True, False]
+    assert ("splines" if curved else "linearly") in selector.guarantee_
+
+
+@pytest.mark.parametrize("design", ["groups", "pairs", "covariates"])
+@pytest.mark.parametrize("score", [scores.f_classif, scores.contingency_classif])
+def test_labels_get_the_least_pvalue_of_their_levels(score, design, rng):
+    rows = np.arange(120)
+    y = rows // 2 % 2
+    design = {
+        "groups": {"groups": rows // 2},
+        "pairs": {"groups": rows // 4},
+        "covariates": {"covariates": rng.normal(size=120)},
+    }[design]
+    codes = np.c_[
+        rng.integers(2, size=120) + 2 * y, rng.integers(3, size=120), rows % 7 > 2
+    ]
+    X = pd.DataFrame(codes).astype(str) if score is scores.f_classif else codes
+    expected = [
+        Nominal().fit(pd.get_dummies(column), y, **design).pvalues_.min() * count
+        for column, count in zip(codes.T, [4, 3, 1], strict=True)
+    ]
+    assert_allclose(
+        Nominal(score).fit(X, y, **design).pvalues_, np.minimum(expected, 1)
+    )
+    for options in ({}, {"pvalue_method": "corrected"}, {"method": "permutation"}):
+        selector = SelectKFWER(
+            score, n_permutations=99, alpha=0.01, random_state=0, **options
+        )
+        assert selector.fit(X, y, **design).rejected_.tolist() == [True, False, False]
+
+
+def test_house_sales_given_their_neighbourhood(ames):
+    X = ames[0].select_dtypes(exclude="number")
+    selector = SelectKFWER(scores.f_regression)
+    selector.fit(X.drop(columns="Neighborhood"), ames[1], covariates=X["Neighborhood"])
+    assert selector.rejected_.sum() >= 29
+
+
+@pytest.mark.parametrize("grouped", [False, True])
+@pytest.mark.parametrize("method", ["stepdown", "permutation"])
+def test_a_function_that_names_covariates_gets_them(grouped, method, rng):
+    seen = []
+
+    def own(X, y, covariates):
+        seen.append((len(X), pd.crosstab(covariates["site"].to_numpy(), y).to_numpy()))
+        return scores.f_classif(X, y)
+
+    X, y = planted(rng)
+    groups = np.arange(80) % 20 * 2 + y if grouped else None
+    table = pd.DataFrame({"site": np.where(np.arange(80) % 20 < 5, "a", "b")})
+    SelectKFWER(own, method=method, n_permutations=39).fit(
+        X, y, groups=groups, covariates=table
+    )
+    assert seen[0][0] == (len(set(groups)) if grouped else 80)
+    assert all(np.array_equal(counts, seen[0][1]) for _, counts in seen)
+
+
+def test_sizes_that_go_with_y_warn_once(rng):
+    groups = np.repeat(np.arange(50), np.where(np.arange(50) < 10, 1, 6))
+    with pytest.warns(
+        UserWarning, match="equally many rows.*log of the size"
+    ) as caught:
+        selector = SelectKFWER(min_features=1).fit(
+            rng.normal(size=(250, 9)), groups < 10, groups=groups
+        )
+    assert len(caught) == 1
+    assert "size of a group goes with y" in selector.guarantee_
+
+
+def test_ordered_visits_are_tested_by_their_slopes(rng):
+    groups, visit = np.divmod(np.arange(100), 5)
+    X = rng.normal(size=(20, 5, 50)).cumsum(axis=1)
+    weights = np.array([-2, -1, 0, 1, 2])
+    expected = stats.ttest_1samp(weights @ X, 0).pvalue
+    selector = SelectKFWER(scores.f_regression).fit(
+        X.reshape(100, 50), visit, groups=groups
+    )
+    assert_allclose(selector.nominal_pvalues_, expected)
+    assert "not exchangeable" in selector.guarantee_
 
 
 ROWS = np.arange(80)

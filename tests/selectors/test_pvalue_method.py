@@ -1,5 +1,8 @@
 """What "auto" decides, and what the selector then says."""
 
+import warnings
+from itertools import combinations
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +11,7 @@ from scipy import sparse
 from sklearn import feature_selection
 from sklearn.base import clone
 
-from skfwer import SelectFDP, SelectKFWER, scores
+from skfwer import EmptySelectionWarning, SelectFDP, SelectKFWER, scores
 from tests.containers import CONTAINERS
 from tests.data import planted
 from tests.scores.references import ALL, ON_TABLES, data_for
@@ -119,15 +122,70 @@ def test_thin_tables_warn_only_when_unchecked(rng):
 
 
 @pytest.mark.parametrize("kind", ["0/1", "skewed"])
-def test_too_few_rows_and_plainly_not_normal_warns_once(kind, rng):
+def test_few_rows_that_shuffles_contradict_are_corrected(kind, rng):
     y = np.arange(12) < 6 if kind == "0/1" else np.arange(100) < 2
     X = rng.lognormal(size=(len(y), 2000))
     X = np.c_[y, X > 1] if kind == "0/1" else X
-    with pytest.warns(UserWarning, match="too few rows.*not normal") as caught:
+    with pytest.warns(
+        EmptySelectionWarning, match="too few rows.*log scale.*permutation"
+    ) as caught:
         selector = SelectKFWER().fit(X, y)
     assert len(caught) == 1
+    assert selector.pvalue_method_ == "corrected"
+    assert selector.inflation_ > 4
+
+
+def test_few_rows_state_the_rate_that_all_the_shuffles_give(rng):
+    X, y = rng.normal(size=(10, 2000)), np.arange(10) < 4
+    others = [np.isin(np.arange(10), rows) for rows in combinations(range(10), 4)][1:]
+    # Give one shuffle in six a column that fits it.
+    X[:, :25] += 30 * np.array(others[:25]).T
+    rate = np.mean(
+        [scores.f_classif(X, other)[1].min() <= 0.05 / 2000 for other in others]
+    )
+    with pytest.warns(
+        UserWarning, match=f"in doubt.*209 shuffles.* {rate:.0%} of runs"
+    ):
+        selector = SelectKFWER(min_features=1).fit(X, y)
     assert selector.pvalue_method_ == "nominal"
-    assert "too few rows to check" in selector.guarantee_
+    assert (
+        f"too few rows to correct: on 209 shuffles of y they broke the promise in {rate:.0%}"
+        in selector.guarantee_
+    )
+
+
+def test_shuffles_see_what_the_formula_misses(rng):
+    X, y = rng.random((200, 500)) < 0.1, np.arange(200) < 20
+    fits = [SelectKFWER(scores.welch_classif).fit(X, y) for _ in range(2)]
+    assert fits[0].pvalue_method_ == "corrected"
+    assert not fits[0].rejected_.any()
+    assert fits[0].inflation_ == fits[1].inflation_ > 10
+
+
+def test_the_check_looks_where_the_promise_does(rng):
+    # A lone 1 in the small class has p = 0.001: above 0.05 / s, and below 10 times that.
+    y = np.arange(120) < 10
+    X = rng.permuted(np.tile(np.arange(120)[:, None] == 0, 300), axis=0)
+    assert SelectKFWER().fit(X, y).pvalue_method_ == "nominal"
+    selector = SelectKFWER(k=10).fit(X, y)
+    assert (selector.nominal_pvalues_ < selector.critical_values_[0]).sum() >= 10
+    assert not selector.rejected_.any()
+
+
+@pytest.mark.parametrize("size", [3, 4, 5])
+def test_moderated_t_selects_from_few_of_golub(size, golub, rng):
+    X, y = golub[0].to_numpy(), golub[1].to_numpy()
+    found = []
+    for _ in range(10):
+        rows = np.r_[rng.choice(27, size, False), 27 + rng.choice(11, size, False)]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)
+            found.append(
+                SelectKFWER(scores.moderated_classif)
+                .fit(X[rows], y[rows])
+                .rejected_.sum()
+            )
+    assert np.mean(found) > 1
 
 
 @pytest.mark.parametrize("sort", [False, True])
@@ -171,8 +229,7 @@ def test_power_on_skewed_features(rng):
 
 
 def test_power_on_real_data(words, ames):
-    assert SelectKFWER().fit(*words).rejected_.sum() >= 80
-    assert SelectKFWER(k=10).fit(*words).rejected_.sum() >= 100
-    assert SelectFDP().fit(*words).rejected_.sum() >= 100
+    selectors = SelectKFWER(), SelectKFWER(k=10), SelectFDP()
+    assert [each.fit(*words).rejected_.sum() for each in selectors] == [89, 116, 123]
     houses = SelectKFWER(scores.f_regression).fit(pd.get_dummies(ames[0]), ames[1])
     assert houses.rejected_.sum() >= 150

@@ -1,0 +1,162 @@
+"""Models of y given the confounders: multinomial for classes, and Cox's for survival."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from skfwer._kernel.averages import membership
+from skfwer._kernel.partial import Confounders
+
+_PRIOR_PRECISION = 0.1  # of a slope per deviation, which keeps a separated fit finite
+_MOST_LOG_ODDS = 25
+_MOST_STEPS = 100
+
+# Gives the log likelihood, and a function for its gradient and Newton's step.
+_Likelihood = Callable[
+    [np.ndarray], tuple[float, Callable[[], tuple[np.ndarray, np.ndarray]]]
+]
+
+
+class Fitted(NamedTuple):
+    expected: np.ndarray  # each row's chance of each class, or its expected events
+    log_likelihood: float
+    converged: bool
+
+
+def _maximise(
+    likelihood: _Likelihood, theta: np.ndarray
+) -> tuple[np.ndarray, float, bool]:
+    """Take Newton's steps, each halved until it does no harm."""
+    value, derivatives = likelihood(theta)
+    for _ in range(_MOST_STEPS):
+        gradient, step = derivatives()
+        gain = gradient @ step
+        for _ in range(40):
+            tried, derivatives = likelihood(theta + step)
+            if tried >= value - 1e-12 * (1 + abs(value)):
+                break
+            step = step / 2
+        else:
+            break
+        theta, value = theta + step, tried
+        if gain < 1e-12:
+            return theta, value, True
+    return theta, value, bool(gain < 1e-6)
+
+
+def fit_classes(confounders: Confounders, inside: np.ndarray) -> Fitted:
+    """`inside` has a column of 0 and 1 for each class. Each stratum has its own shares."""
+    basis, members, strata = confounders.basis, confounders.members, confounders.strata
+    shares = members @ inside / confounders.sizes[:, None]
+    if not basis.size:
+        return Fitted(shares[strata], special.xlogy(inside, shares[strata]).sum(), True)
+    # The parameters are on orthonormal contrasts of the classes, so none is a reference.
+    contrasts = np.linalg.qr(np.ones((inside.shape[1], 1)), mode="complete")[0][:, 1:]
+    q, df, ridge = basis.shape[1], contrasts.shape[1], 2 * _PRIOR_PRECISION / len(basis)
+    with np.errstate(divide="ignore"):
+        log_shares = np.log(shares)[strata]
+
+    def log_chances(theta: np.ndarray) -> np.ndarray:
+        slopes, intercepts = np.split(theta.reshape(-1, df), [q])
+        odds = log_shares + (basis @ slopes + intercepts[strata]) @ contrasts.T
+        return special.log_softmax(odds, axis=1)
+
+    def likelihood(theta: np.ndarray) -> Any:
+        logs, slopes = log_chances(theta), theta[: q * df]
+
+        def derivatives() -> tuple[np.ndarray, np.ndarray]:
+            chances = np.exp(logs)
+            errors, mean = (inside - chances) @ contrasts, chances @ contrasts
+            weights = np.einsum(
+                "ik,ka,kb->iab", chances, contrasts, contrasts, optimize=True
+            )
+            weights -= mean[:, :, None] * mean[:, None]
+            of_slopes = (basis.T @ errors).ravel() - ridge * slopes
+            gradient = np.r_[of_slopes, (members @ errors).ravel()]
+            return gradient, _step_with_strata(confounders, weights, gradient, ridge)
+
+        return logs[inside > 0].sum() - ridge * slopes @ slopes / 2, derivatives
+
+    theta, value, converged = _maximise(likelihood, np.zeros((q + len(shares)) * df))
+    logs = log_chances(theta)
+    floor = logs.max(axis=1, keepdims=True) - _MOST_LOG_ODDS
+    logs = np.where(np.isinf(log_shares), -np.inf, np.maximum(logs, floor))
+    return Fitted(special.softmax(logs, axis=1), value, converged)
+
+
+def _step_with_strata(
+    confounders: Confounders, weights: np.ndarray, gradient: np.ndarray, ridge: float
+) -> np.ndarray:
+    """Solve for the slopes with the intercepts eliminated, since strata may be thousands."""
+    basis, members = confounders.basis, confounders.members
+    (n_rows, df, _), q = weights.shape, basis.shape[1]
+    information, cross = (
+        np.empty((q, df, q, df)),
+        np.empty((members.shape[0], df, q, df)),
+    )
+    for a, b in np.ndindex(df, df):
+        weighted = basis * weights[:, a, b, None]
+        information[:, a, :, b], cross[:, a, :, b] = (
+            basis.T @ weighted,
+            members @ weighted,
+        )
+    own = (members @ weights.reshape(n_rows, -1)).reshape(-1, df, df) + 1e-12 * np.eye(
+        df
+    )
+    of_slopes, of_strata = np.split(gradient, [q * df])
+    sides = np.dstack([cross.reshape(-1, df, q * df), of_strata.reshape(-1, df)])
+    solved = np.linalg.solve(own, sides).reshape(-1, q * df + 1)
+    taken = cross.reshape(-1, q * df).T @ solved
+    left = information.reshape(q * df, -1) - taken[:, :-1] + ridge * np.eye(q * df)
+    slopes = np.linalg.solve(left, of_slopes - taken[:, -1])
+    return np.r_[slopes, solved[:, -1] - solved[:, :-1] @ slopes]
+
+
+def fit_cox(confounders: Confounders, event: np.ndarray, time: np.ndarray) -> Fitted:
+    """Maximise the partial likelihood with Breslow's ties. Each stratum has its baseline."""
+    when = np.unique(time, return_inverse=True)[1]
+    # Moments are the distinct times of each stratum, from its last to its first.
+    keys, moment = np.unique(confounders.strata * len(when) - when, return_inverse=True)
+    strata, leaving = -(-keys // len(when)), membership(moment)
+    basis, deaths = confounders.basis, leaving @ event
+    ridge = _PRIOR_PRECISION / len(basis)
+
+    def risks(slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return each row's risk and expected events, and the total at each moment."""
+        log_risk = basis @ slopes
+        risk = np.exp(np.maximum(log_risk - log_risk.max(), -300))
+        at_risk = _running_totals(leaving @ risk, strata)
+        hazard = _running_totals((deaths / at_risk)[::-1], strata[::-1])[::-1]
+        return risk, risk * hazard[moment], at_risk
+
+    def likelihood(slopes: np.ndarray) -> Any:
+        risk, expected, at_risk = risks(slopes)
+
+        def derivatives() -> tuple[np.ndarray, np.ndarray]:
+            means = (
+                _running_totals(leaving @ (basis * risk[:, None]), strata).T / at_risk
+            )
+            information = (basis.T * expected) @ basis - (means * deaths) @ means.T
+            gradient = basis.T @ (event - expected) - ridge * slopes
+            return gradient, np.linalg.solve(
+                information + ridge * np.eye(len(slopes)), gradient
+            )
+
+        value = event @ np.log(risk) - deaths @ np.log(at_risk)
+        return value - ridge * slopes @ slopes / 2, derivatives
+
+    slopes, value, converged = _maximise(likelihood, np.zeros(basis.shape[1]))
+    return Fitted(risks(slopes)[1], value, converged)
+
+
+def _running_totals(values: np.ndarray, strata: np.ndarray) -> np.ndarray:
+    """Add up within each run of strata, without a subtraction that would lose small risks."""
+    if strata[0] == strata[-1]:
+        return values.cumsum(axis=0)
+    totals, reach = values.copy(), 1
+    while len(inside := np.flatnonzero(strata[reach:] == strata[:-reach])):
+        totals[inside + reach] += totals[inside]
+        reach *= 2
+    return totals
