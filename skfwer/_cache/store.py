@@ -41,8 +41,11 @@ class Cache:
         if memory is not None and (function := _fingerprint(study.score_func)):
             self._call = memory.cache(_computed, ignore=["compute"])
             parts = [(data_digest(part.X), part.columns) for part in study.parts]
-            design = replace(study.design, flexible=False)
-            rest = study.has_categories, design, study.design.variant
+            design = study.design
+            rest = (
+                study.has_categories,
+                design if design.adjusts else replace(design, use="checked"),
+            )
             self._key = joblib.hash((own_source_digest(), function, parts, rest))
 
     def cached(self, key: Any, compute: Callable[[], T]) -> T:

@@ -11,10 +11,11 @@ from skfwer._design.design import Design
 from skfwer._design.splines import with_splines
 from skfwer._kernel.averages import membership, varies_within
 from skfwer._kernel.moments import two_pass_moments
-from skfwer._kernel.partial import Confounders
+from skfwer._kernel.partial import Confounders, variance_trend
 from skfwer._tails.f_test import f_test
 
 _LEAST_BLOCK, _MOST_BLOCKS = 15, 32
+_UNEVEN = 1e-3  # the p-value below which the spread of y changes with the covariates
 CURVED = 0.01  # the p-value below which a spline explains y better than a line
 
 
@@ -24,6 +25,7 @@ class Adjustment:
     y_basis: np.ndarray  # orthonormal, for what the confounders leave of y
     blocks: np.ndarray  # y is shuffled within these
     exact: bool  # whether the confounders are constant in each block
+    is_evened: bool = False
 
     @classmethod
     def of(
@@ -43,6 +45,23 @@ class Adjustment:
         exact |= not confounders.basis.size
         blocks = cells if exact else _alike_in_y(cells, confounders, guide)
         return cls(confounders, y_basis, blocks, exact)
+
+    def evened(self, rich: Confounders) -> "Adjustment":
+        """Divide the residuals of a numeric y by their spread, if `rich` can predict it.
+
+        They could not be shuffled otherwise.
+        """
+        residuals, plain = (
+            self.y_basis,
+            Confounders.of(rich.strata, self.y_basis[:, :0]),
+        )
+        if gain_pvalue(np.sqrt(np.abs(residuals)), plain, rich) >= _UNEVEN:
+            return self
+        trend = variance_trend(rich, residuals[:, 0] ** 2 * len(residuals))
+        # A floor keeps chance from blowing up the rows that seem calmest.
+        spread = np.sqrt(np.maximum(trend, max(np.quantile(trend, 0.1), 1e-12)))
+        y_basis = self.confounders.basis_beyond(residuals / spread[:, None])
+        return replace(self, y_basis=y_basis, is_evened=True)
 
     def shuffled(self, rows: np.ndarray) -> "Adjustment":
         return replace(self, y_basis=self.shuffled_bases(rows[None])[:, 0].T)

@@ -1,7 +1,7 @@
 """`groups` and `covariates`: which rows are independent, and what a test allows for."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from skfwer._data.target import complete_column
 from skfwer._design.covariates import Covariates, read_covariates, read_groups
 from skfwer._kernel.averages import average_rows, membership, varies_within
 from skfwer._utils.warnings import warn
+
+# What the p-values are for. "textbook" takes lines, and visits as exchangeable.
+Use = Literal["textbook", "checked", "shuffles"]
 
 
 @dataclass(frozen=True)
@@ -25,19 +28,17 @@ class Design:
     n_groups: int = 0  # that are tested
     within_groups: bool = False
     given_covariates: Any = None  # in the user's container, for the averaged rows
-    flexible: bool = (
-        True  # False asks for the textbook test: lines, and exchangeable visits
-    )
+    use: Use = "checked"
     # What X has shown:
     ordered_visits: bool = False  # that the rows of a group cannot be shuffled
     interacting: bool = False  # that the covariates need the richest model
 
     @classmethod
     def read(
-        cls, y: Any, groups: Any, covariates: Any, n_rows: int, *, flexible: bool = True
+        cls, y: Any, groups: Any, covariates: Any, n_rows: int, use: Use = "checked"
     ) -> "Design":
         y = None if y is None else complete_column(y, n_rows, "y")
-        design = cls(y, Covariates([], []), n_rows, flexible=flexible)
+        design = cls(y, Covariates([], []), n_rows, use=use)
         if covariates is not None and any(read := read_covariates(covariates, n_rows)):
             design = replace(design, covariates=read, given_covariates=covariates)
         return (
@@ -61,9 +62,8 @@ class Design:
         return self.averaged_into is None and not self.adjusts
 
     @property
-    def variant(self) -> tuple[bool, ...]:
-        """What decides between the tests that one score may use on the same data."""
-        return self.flexible and self.adjusts, self.ordered_visits, self.interacting
+    def flexible(self) -> bool:
+        return self.use != "textbook"
 
     def averaged(self, X: Matrix) -> Matrix:
         return X if self.averaged_into is None else average_rows(X, self.averaged_into)

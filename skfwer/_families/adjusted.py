@@ -70,7 +70,12 @@ class Adjusted(HypothesisTest):
         line = cls._shaped(plain, design, "line", design.covariates)
         line._refuse_if_untestable()
         test = line._richest() if design.interacting else line._curved_if_need_be()
-        return Visits.of(test) if design.ordered_visits else test
+        if design.ordered_visits:
+            return Visits.of(test)
+        return test._fit_for_shuffles() if design.use == "shuffles" else test
+
+    def _fit_for_shuffles(self) -> "Adjusted":
+        return self
 
     @classmethod
     def _shaped(
@@ -288,6 +293,9 @@ class Adjusted(HypothesisTest):
                 f"covariates {assumed.format(self.modelled)}, and that the residuals of y are "
                 "exchangeable among rows with a similar predicted y."
             )
+            sentences += [
+                "They are first divided by their fitted spread."
+            ] * self.adjustment.is_evened
         elif self.design.has_covariates:
             unchecked = pvalues.method == "nominal" and np.isnan(pvalues.inflation)
             modelled = "each feature" if unchecked else self.modelled
@@ -351,6 +359,13 @@ class AdjustedCorrelation(Adjusted):
         return NumbersNull(
             *self._for_null(), number_rows(self.target.values), self.blocks
         )
+
+    def _fit_for_shuffles(self) -> Adjusted:
+        if self.shuffles_exactly or self._as_classes:
+            return self
+        design, free_rows = self.design, self.adjustment.confounders.free_rows
+        rich = confounders_of(with_splines(design.covariates, free_rows), design.n_rows)
+        return replace(self, adjustment=self.adjustment.evened(rich))
 
 
 def _class_models(

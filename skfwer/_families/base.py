@@ -30,9 +30,8 @@ class Observed(NamedTuple):
     pvalues: np.ndarray
     moments: Moments | None = None  # if the score is a function of them
     effects: Effects | None = None  # for any other built-in score
-    present: np.ndarray | None = (
-        None  # the rows that each column has, if more than are tested
-    )
+    # The rows that each column has, if more than are tested.
+    present: np.ndarray | None = None
     pooled: Any = None  # what the test estimated from all the columns together
     parts: tuple[Any, ...] = ()  # the `Observed` that were joined into it, if several
 
@@ -61,13 +60,11 @@ class PValues(NamedTuple):
     values: np.ndarray
     method: str = "nominal"
     inflation: float = np.nan
-    measured: str | None = (
-        None  # their error rate, if the rows are too few to correct them
-    )
+    # Their error rate, if the rows are too few to correct them.
+    measured: str | None = None
     doubt: str | None = None  # a warning about them
-    out_of_reach: bool = (
-        False  # whether the rows are too few for corrected ones to pass
-    )
+    # Whether the rows are too few for corrected ones to pass.
+    out_of_reach: bool = False
 
 
 class Path(NamedTuple):
@@ -77,9 +74,7 @@ class Path(NamedTuple):
     """
 
     columns: np.ndarray
-    statistics: Callable[
-        [np.ndarray], np.ndarray
-    ]  # a line for each line of row numbers
+    statistics: Callable[[np.ndarray], np.ndarray]  # a line for each shuffle
     tail: Tail = np.negative  # equal ones put statistics on one scale
 
 
@@ -112,9 +107,8 @@ class HypothesisTest(ABC):
 
     instead_when_adjusting: ClassVar[str] = "Use f_classif or kruskal_classif."
     requires_y: ClassVar[bool] = True
-    merges_batches: ClassVar[bool] = (
-        False  # whether `partial_fit` can score its moments
-    )
+    # Whether `partial_fit` can score its moments.
+    merges_batches: ClassVar[bool] = False
 
     def read_features(self, X: Any) -> Any:
         """Return X in a form that the test takes."""

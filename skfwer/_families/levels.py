@@ -29,9 +29,8 @@ class EachLevel(Several):
     """Labels cannot be averaged, but their indicators can. So it takes the rows as given."""
 
     design: Design
-    check: Callable[[Tables], None] | None = (
-        None  # raises for columns that are no labels
-    )
+    # Raises for columns that are no labels.
+    check: Callable[[Tables], None] | None = None
 
     @classmethod
     def of(cls, inner: HypothesisTest, design: Design, **more: Any) -> "EachLevel":

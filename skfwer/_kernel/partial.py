@@ -193,3 +193,13 @@ def _solve(gram: np.ndarray, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]
         table[k] = line
         ranks += usable
     return table[:, len(gram) :], ranks
+
+
+def variance_trend(confounders: Confounders, squares: np.ndarray) -> np.ndarray:
+    """Fit squared residuals by a line in logs, in half steps of a gamma regression."""
+    used = confounders.sizes[confounders.strata] > 1
+    trend, basis = np.ones(len(used)), confounders.basis
+    for _ in range(20):
+        trend *= np.exp((basis @ (basis.T @ (squares / trend - 1)) / 2).clip(-1, 1))
+        trend *= np.mean((squares / trend)[used])
+    return trend / trend[used].mean()

@@ -17,7 +17,7 @@ from skfwer._data.frames import (
     warn_if_reordered,
 )
 from skfwer._data.matrix import columns_known_as
-from skfwer._design.design import Design
+from skfwer._design.design import Design, Use
 from skfwer._design.groups import UNEVEN_GROUPS
 from skfwer._design.shuffles import draw_seed
 from skfwer._families.base import HypothesisTest, Observed, PValues
@@ -107,8 +107,9 @@ class ScoringEstimator(NamedColumns, metaclass=Exported):
         return self
 
     def _design(self, y: Any, groups: Any, covariates: Any, n_rows: int) -> Design:
-        textbook = self.pvalue_method == "nominal" and self.method != "permutation"
-        return Design.read(y, groups, covariates, n_rows, flexible=not textbook)
+        use: Use = "textbook" if self.pvalue_method == "nominal" else "checked"
+        use = "shuffles" if self.method == "permutation" else use
+        return Design.read(y, groups, covariates, n_rows, use)
 
     def _analyse(
         self, study: Study, cached: Cached | None = None

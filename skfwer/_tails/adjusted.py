@@ -12,7 +12,7 @@ from skfwer._data.matrix import BLOCK_ELEMENTS, Matrix, dense, spans
 from skfwer._kernel.averages import membership
 from skfwer._kernel.histograms import histograms
 from skfwer._kernel.moments import ratio
-from skfwer._kernel.partial import Confounders, PartialFit, stable_fit
+from skfwer._kernel.partial import Confounders, PartialFit, stable_fit, variance_trend
 from skfwer._kernel.shape import concentration
 from skfwer._tails.bernoulli import ClassModel
 from skfwer._tails.contrasts import Contrasts, amounts_by_number
@@ -106,6 +106,7 @@ class ClassesNull(_AdjustedNull):
             tails = sum(
                 model.upper_tail(side, free, total, step) for side in (terms, -terms)
             )
+            tails = np.maximum(tails, model.chance_of_y(free))
             least = np.minimum(least, np.where(total > 1e-9, tails, 1))
         return np.minimum(least * len(self.models), 1)
 
@@ -202,9 +203,5 @@ class NumbersNull(_AdjustedNull):
         """Estimate y's relative variance by row: from its block, and as a trend in logs."""
         used = self.confounders.sizes[self.confounders.strata] > 1
         squares, members = self.y_basis[:, 0] ** 2 * used.sum(), membership(self.blocks)
-        trend, basis = np.ones(len(used)), self.confounders.basis
-        for _ in range(20):
-            trend *= np.exp((basis @ (basis.T @ (squares / trend - 1)) / 2).clip(-1, 1))
-            trend *= np.mean((squares / trend)[used])
         by_block = ratio(members @ squares, members @ used)[self.blocks]
-        return np.array([by_block, trend / trend[used].mean()])
+        return np.array([by_block, variance_trend(self.confounders, squares)])

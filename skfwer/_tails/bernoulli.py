@@ -53,7 +53,10 @@ class ClassModel:
         least_tail = np.exp((np.log(best) * (np.abs(a) > 1e-12)) @ free)
         deviation = np.sqrt(a**2 @ (free * chance * (1 - chance)))
         tails = np.where(total <= largest * (1 + 1e-9), least_tail, 0)
-        total = np.maximum(total - step / 2, deviation / 10)
+        # At 0 the formula is singular. A huge term with a tiny chance inflates the deviation,
+        # but not the mean distance from 0.
+        usual = np.minimum(deviation, 2 * np.abs(a) @ (free * chance * (1 - chance)))
+        total = np.maximum(total - step / 2, usual / 10)
         at = np.flatnonzero(
             (total < largest * (1 - 1e-9)) & (tails > 0) | (total < largest / 2)
         )
@@ -62,9 +65,16 @@ class ClassModel:
         )
         w, half = np.sqrt(2 * exponent), np.clip(t * step[at] / 2, 1e-300, 300)
         u = t * np.sqrt(variance) * np.sinh(half) / half
-        smooth = np.minimum(special.ndtr(-w - np.log(u / w) / w), np.exp(-exponent))
+        shift = np.minimum(np.log(u / w) / w, 1)  # only such terms make it larger
+        smooth = np.minimum(special.ndtr(-w - shift), np.exp(-exponent))
         tails[at] = np.maximum(tails[at], smooth)
         return tails
+
+    def chance_of_y(self, free: np.ndarray) -> float:
+        """Return that of the observed classes, which every tail includes."""
+        return float(
+            np.exp(np.log(np.where(self.inside, self.chance, 1 - self.chance)) @ free)
+        )
 
     def _centred(self, columns: np.ndarray) -> np.ndarray:
         members, weights = self.confounders.members, self.weights[:, None]

@@ -6,19 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from skfwer._data.columns import number_rows
 from skfwer._data.survival import Survival
 from skfwer._design.design import Design
 from skfwer._design.models import Fitted, fit_cox
-from skfwer._families.adjusted import AdjustedCorrelation
+from skfwer._families.adjusted import Adjusted, AdjustedCorrelation
 from skfwer._families.base import HypothesisTest
 from skfwer._families.builtin import implements
 from skfwer._families.linear import Correlation
 from skfwer._kernel.measure import Scores
 from skfwer._kernel.partial import Confounders
 from skfwer._scoring.study import run_score
-from skfwer._tails.adjusted import NumbersNull
-from skfwer._tails.shuffled import Null
 
 
 class LogRank(Correlation):
@@ -49,11 +46,13 @@ class Cox(AdjustedCorrelation):
     def _fitted(self) -> Fitted:
         return fit_cox(self.adjustment.confounders, self.target.event, self.target.time)
 
+    def _fit_for_shuffles(self) -> Adjusted:
+        """Its blocks go by the spread already."""
+        return self
+
     @cached_property
-    def null(self) -> Null:
-        return NumbersNull(
-            *self._for_null(), number_rows(self.target.values), self.blocks
-        )
+    def _as_classes(self) -> None:
+        """Residuals are numbers, however few their values."""
 
 
 @implements(LogRank)

@@ -223,18 +223,18 @@ def cox_score_pvalues(X, y, z):
 
 def test_survival_finds_nearly_what_a_cox_score_test_does(rng):
     ours = theirs = 0
-    for _ in range(15):
-        z = rng.normal(size=300)
+    for _ in range(25):
+        z = rng.normal(size=400)
         X = around(rng, z / 2)
-        y = censored(rng, z + 0.35 * X[:, :8].sum(axis=1), 0.5)
+        y = censored(rng, z + 0.3 * X[:, :4].sum(axis=1), 0.7)
         ours += (
             SelectKFWER(scores.logrank_survival)
             .fit(X, y, covariates=z)
-            .rejected_[:8]
+            .rejected_[:4]
             .sum()
         )
         theirs += kfwer_control(
-            np.r_[cox_score_pvalues(X[:, :8], y, z), np.ones(S - 8)]
+            np.r_[cox_score_pvalues(X[:, :4], y, z), np.ones(S - 4)]
         ).rejected.sum()
     assert ours >= 0.85 * theirs > 30
 
