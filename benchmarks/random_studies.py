@@ -119,9 +119,13 @@ class Study:
         own = rng.normal(size=shared.shape)
         return self.correlation**0.5 * shared + (1 - self.correlation) ** 0.5 * own
 
+    def true_features(self):
+        order = np.random.default_rng([2, self.seed]).permutation(self.n_columns)
+        return order < np.ceil(self.true_share * self.n_columns)
+
     def features(self, rng, latent, signal):
-        fixed, s = np.random.default_rng([2, self.seed]), self.n_columns
-        true = fixed.permutation(s) < np.ceil(self.true_share * s)
+        fixed, s = np.random.default_rng([8, self.seed]), self.n_columns
+        true = self.true_features()
         latent = latent + np.outer(signal, true) * min(12 / len(signal) ** 0.5, 2)
         # Either all the columns of a shape are alike, or each has its own setting.
         u, X = fixed.random(pick(fixed, 1, s)) * np.ones(s), np.empty(latent.shape)

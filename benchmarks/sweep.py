@@ -12,10 +12,11 @@ import numpy as np
 from joblib import Parallel, delayed
 from scipy.stats import binom
 
+from benchmarks.random_arguments import ArguedStudy
 from benchmarks.random_designs import DesignedStudy
 from benchmarks.random_studies import Study
 
-KINDS = {"plain": Study, "designs": DesignedStudy}
+KINDS = {"plain": Study, "designs": DesignedStudy, "arguments": ArguedStudy}
 SCREEN, BATCH, MOST_RUNS, SURE = 8, 25, 400, 1e-3
 FEW_ROWS_LIMIT = 0.2
 # A random design may leave nothing to test.
@@ -73,7 +74,8 @@ def run_once(study, number):
         failed = n_false >= study.options["k"]
     else:
         failed = n_false > study.options["gamma"] * n_rejected + 1e-9
-    failed &= "size of a group goes with y" not in selector.guarantee_  # it has warned
+    # It has warned of sizes or gaps that go with y, where no test can be sound.
+    failed &= "goes with y" not in selector.guarantee_
     found = selector.rejected_[true].mean() if true.any() else np.nan
     return Run(bool(failed), "too few rows" in selector.guarantee_, found)
 

@@ -5,16 +5,13 @@ from typing import Any
 
 import numpy as np
 from scipy.stats import binomtest
-from sklearn.base import clone
 from sklearn.feature_selection import SelectFdr, SelectFwe
 
-from skfwer._data.features import as_matrix
-from skfwer._data.frames import column_names, warn_if_reordered
+from skfwer._data.frames import column_names
 from skfwer._data.matrix import columns_known_as
-from skfwer._design.design import Design
 from skfwer._design.shuffles import draw_seed
-from skfwer._families.builtin import hypothesis_test
 from skfwer._selectors.base import BaseSelector
+from skfwer._selectors.outcome import is_open_to
 from skfwer._selectors.refit import Refit
 from skfwer._utils.modules import exported_from
 from skfwer._utils.parameters import (
@@ -112,17 +109,11 @@ def audit_error_rate(
     check_n_jobs(n_jobs)
     if y is None:
         raise ValueError("The audit shuffles y, so y cannot be None.")
-    warn_if_reordered(X, y=y, groups=groups, covariates=covariates)
-    ours, names = isinstance(selector, BaseSelector), column_names(X)
+    names = column_names(X)
     with columns_known_as(names), np.errstate(under="ignore"):
-        X = (
-            hypothesis_test(selector.score_func).read_features(X)
-            if ours
-            else as_matrix(X)
+        refit = Refit.prepared(
+            selector, X, y, groups, covariates, draw_seed(random_state)
         )
-        read = selector._design if ours else Design.read
-        design = read(y, groups, covariates, X.shape[0])
-        refit = Refit.prepared(selector, X, design, draw_seed(random_state))
 
     n_selected = np.zeros(n_shuffles, dtype=int)
     n_failures, corrects = 0, True
@@ -170,18 +161,10 @@ def _advice(selector: Any, corrects: bool) -> str:
             "repeat the audit with a larger n_permutations"
         )
     remedies = ["method='stepdown'"] if selector.method == "guo-romano" else []
-    if _takes(selector, method="permutation", pvalue_method="auto"):
+    if is_open_to(selector, method="permutation"):
         remedies.append("method='permutation'")
-    if not corrects and _takes(selector, pvalue_method="corrected"):
+    if not corrects and is_open_to(selector, pvalue_method="corrected"):
         remedies.append("pvalue_method='corrected'")
     if len(remedies) < 2:
         remedies.append("a score_func that suits these data")
     return f"use {', or '.join(remedies)}"
-
-
-def _takes(selector: BaseSelector, **parameters: str) -> bool:
-    try:
-        clone(selector).set_params(verbose=False, **parameters)._check_parameters()
-    except ValueError:
-        return False
-    return True

@@ -62,6 +62,18 @@ def ames(data_folder):
 
 
 @pytest.fixture(scope="session")
+def khan(data_folder):
+    table = pd.read_csv(data_folder / "data" / "khan.csv.gz")
+    return table.drop(columns="y"), table["y"]
+
+
+@pytest.fixture(scope="session")
+def yeast(data_folder):
+    table = pd.read_csv(data_folder / "data" / "yeast.csv.gz")
+    return table.filter(like="Att"), table.filter(like="Class")
+
+
+@pytest.fixture(scope="session")
 def gse7390(data_folder):
     """The genes, the clinical columns, and R's p-values."""
     table = pd.read_csv(data_folder / "data" / "gse7390.csv")

@@ -23,6 +23,9 @@ class Column(NamedTuple):
     kind: Kind  # of the values
     categorical: bool = False  # as its dtype declares
     order: list[Any] | None = None  # of the categories, if that is declared too
+    parts: tuple[
+        tuple[Any, Any], ...
+    ] = ()  # of a frame: each column's name, and its Column
 
     @property
     def holds_labels(self) -> bool:
@@ -32,7 +35,11 @@ class Column(NamedTuple):
         return self.kind == "text"
 
     def take(self, rows: np.ndarray) -> "Column":
-        return self._replace(values=self.values[rows], missing=self.missing[rows])
+        return self._replace(
+            values=self.values[rows],
+            missing=self.missing[rows],
+            parts=tuple((name, part.take(rows)) for name, part in self.parts),
+        )
 
     def floats(self) -> np.ndarray:
         floats = np.full(len(self.values), np.nan)

@@ -73,5 +73,5 @@ def _are_codes(numbers: list[int], n_rows: int, has_strays: bool) -> bool:
     count = len(numbers)
     if has_strays or count <= _FEW_CODES:
         return count <= _FEW_CODES
-    numbered = min(numbers) <= 1 and max(numbers) < 1.5 * count
+    numbered = min(numbers) <= 1 + count / 10 and max(numbers) < 2.5 * count
     return numbered or count <= np.clip(n_rows / 8, 10, 30)

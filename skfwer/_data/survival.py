@@ -58,8 +58,8 @@ def _event_and_time(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         c.dtype.kind in "iuf" and set(c.tolist()) == {1, 2} for c in columns
     ):
         raise ValueError(
-            f"{_FORMS}. One column holds 1 and 2. If those are censored and dead, as in R, "
-            "recode it as status == 2."
+            f"{_FORMS}. Neither column holds only 0 and 1, but one holds 1 and 2. If those "
+            "are censored and dead, as in R, recode it as status == 2."
         )
     if sum(is_event) != 1:
         which = "Both columns hold" if any(is_event) else "Neither column holds"

@@ -11,10 +11,10 @@ import numpy as np
 from scipy import sparse, special
 
 from skfwer._data.columns import Column, number_rows, read_column, unboxed
-from skfwer._data.frames import column_at, frame_library
+from skfwer._data.frames import column_at, column_names, frame_library
 from skfwer._utils.warnings import warn
 
-_IF_SURVIVAL = "If y is (event, time), use skfwer.scores.logrank_survival."
+IF_SURVIVAL = "If y is (event, time), use skfwer.scores.logrank_survival."
 
 
 def as_target(y: Any, n_rows: int, name: str = "y") -> np.ndarray:
@@ -61,13 +61,18 @@ def _read(y: Any) -> Column:
     if any(each.dtype.kind not in "biuf" for each in values):
         values = [np.fromiter(each, object, len(each)) for each in values]
     missing = np.column_stack([column.missing for column in columns])
-    return Column(np.column_stack(values), missing, "other")
+    return Column(
+        np.column_stack(values),
+        missing,
+        "other",
+        parts=tuple(zip(column_names(y), columns, strict=True)),
+    )
 
 
 def _several_labels(name: str) -> str:
     return (
-        f"{name} must hold one value for each row, not a collection: multi-label targets "
-        "are not supported. Select for one label at a time."
+        f"{name} must hold one value for each row, not a collection. Give a multi-label target "
+        "as one column for each label, as MultiLabelBinarizer does."
     )
 
 
@@ -129,9 +134,9 @@ class Classes:
     def values(self) -> np.ndarray:
         return self.codes
 
-    def log_orders(self) -> float:
-        """Count, in logs, the orders of y that a two-sided test can tell apart."""
-        return _log_orders(self.sizes) - float(log_renamings(self.sizes))
+    def log_orders(self, *, renamed: bool) -> float:
+        """Count, in logs, the orders of y; with `renamed`, up to the names of the classes."""
+        return _log_orders(self.sizes) - renamed * float(log_renamings(self.sizes))
 
     def patterns(self, shuffles: np.ndarray) -> np.ndarray:
         """Give equal lines to shuffles of y that differ only in the names of the classes."""
@@ -186,10 +191,10 @@ class Numbers:
         check_numbers(len(self.values), self.values.min() < self.values.max())
         return self
 
-    def log_orders(self) -> float:
+    def log_orders(self, *, renamed: bool) -> float:
         sizes = np.unique(self.values, return_counts=True)[1]
         return _log_orders(sizes) - float(
-            log_renamings(sizes) if len(sizes) == 2 else 0
+            log_renamings(sizes) if renamed and len(sizes) == 2 else 0
         )
 
     def columns(self) -> np.ndarray:
@@ -281,7 +286,7 @@ def _one_column(y: Any, n_rows: int) -> np.ndarray:
     values = as_target(y, n_rows)
     if values.ndim != 1:
         raise ValueError(
-            f"y should be a 1d array; got shape {values.shape}. {_IF_SURVIVAL}"
+            f"y should be a 1d array; got shape {values.shape}. {IF_SURVIVAL}"
         )
     if values.dtype.names and len(values.dtype.names) == 1:
         return _one_column(values[values.dtype.names[0]], n_rows)
@@ -289,7 +294,7 @@ def _one_column(y: Any, n_rows: int) -> np.ndarray:
     if values.dtype.names or (
         any(issubclass(kind, tuple) for kind in kinds) and _holds_times(values)
     ):
-        raise ValueError(f"y holds records, such as {values[0]}. {_IF_SURVIVAL}")
+        raise ValueError(f"y holds records, such as {values[0]}. {IF_SURVIVAL}")
     if any(issubclass(kind, list | set | dict | np.ndarray) for kind in kinds):
         raise ValueError(_several_labels("y"))
     return values

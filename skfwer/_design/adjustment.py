@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skfwer._data.columns import number_rows
-from skfwer._data.target import Target
 from skfwer._design.covariates import Covariates
 from skfwer._design.design import Design
 from skfwer._design.splines import with_splines
@@ -40,27 +39,31 @@ class Adjustment:
         Rows are alike if the confounders predict the same `guide`, which is y as a rule.
         """
         none, y_basis = np.zeros(len(y), np.intp), confounders.basis_beyond(y)
+        if (
+            y_basis.shape[1] == 1
+        ):  # it points as y does, or as the second of two classes
+            y_basis *= np.copysign(
+                1, y_basis[:, 0] @ confounders.remove(y[:, -1:])[:, 0]
+            )
         cells = number_rows(np.column_stack([none, *covariates.factors]))
         exact = not any(varies_within(amounts, cells) for amounts in covariates.amounts)
         exact |= not confounders.basis.size
         blocks = cells if exact else _alike_in_y(cells, confounders, guide)
         return cls(confounders, y_basis, blocks, exact)
 
-    def evened(self, rich: Confounders) -> "Adjustment":
-        """Divide the residuals of a numeric y by their spread, if `rich` can predict it.
+    def is_uneven(self, rich: Confounders) -> bool:
+        """Whether `rich` predicts the spread of a numeric y."""
+        plain = Confounders.of(rich.strata, self.y_basis[:, :0])
+        return gain_pvalue(np.sqrt(np.abs(self.y_basis)), plain, rich) < _UNEVEN
 
-        They could not be shuffled otherwise.
-        """
-        residuals, plain = (
-            self.y_basis,
-            Confounders.of(rich.strata, self.y_basis[:, :0]),
-        )
-        if gain_pvalue(np.sqrt(np.abs(residuals)), plain, rich) >= _UNEVEN:
-            return self
+    def evened(self, rich: Confounders) -> "Adjustment":
+        """Divide the residuals of y by their fitted spread."""
+        residuals = self.y_basis
         trend = variance_trend(rich, residuals[:, 0] ** 2 * len(residuals))
         # A floor keeps chance from blowing up the rows that seem calmest.
         spread = np.sqrt(np.maximum(trend, max(np.quantile(trend, 0.1), 1e-12)))
         y_basis = self.confounders.basis_beyond(residuals / spread[:, None])
+        y_basis *= np.copysign(1, y_basis[:, 0] @ residuals[:, 0])
         return replace(self, y_basis=y_basis, is_evened=True)
 
     def shuffled(self, rows: np.ndarray) -> "Adjustment":
@@ -72,7 +75,12 @@ class Adjustment:
         if self.exact:
             return bases
         left = self.confounders.remove(bases.reshape(-1, bases.shape[-1]).T)
-        refitted = np.linalg.qr(left.T.reshape(bases.shape).transpose(1, 2, 0))[0]
+        refitted, triangles = np.linalg.qr(
+            left.T.reshape(bases.shape).transpose(1, 2, 0)
+        )
+        refitted *= np.copysign(1, np.einsum("bkk->bk", triangles))[
+            :, None
+        ]  # keeps its sign
         return refitted.transpose(2, 0, 1)
 
 
@@ -90,11 +98,11 @@ def confounders_of(covariates: Covariates, n_rows: int) -> Confounders:
     return Confounders.of(largest, columns)
 
 
-def blocks_for(design: Design, target: Target) -> np.ndarray | None:
-    """Return the blocks within which to shuffle y for a score that has no model of it."""
+def blocks_for(design: Design, y: np.ndarray) -> np.ndarray | None:
+    """Return the blocks within which to shuffle these columns, if no one test models them."""
     if not design.adjusts:
         return None
-    y, covariates = target.columns(), design.covariates
+    covariates = design.covariates
     line = confounders_of(covariates, len(y))
     spline = confounders_of(with_splines(covariates, line.free_rows), len(y))
     curved = gain_pvalue(y, line, spline) < CURVED

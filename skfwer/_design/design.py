@@ -29,6 +29,8 @@ class Design:
     within_groups: bool = False
     given_covariates: Any = None  # in the user's container, for the averaged rows
     use: Use = "checked"
+    side: int = 0  # the sign of the effects that are looked for, or 0 for both
+    per_class: bool = False
     # What X has shown:
     ordered_visits: bool = False  # that the rows of a group cannot be shuffled
     interacting: bool = False  # that the covariates need the richest model

@@ -14,7 +14,7 @@ from skfwer._kernel.moments import ratio, unit_vector
 from skfwer._kernel.partial import stable_fit
 from skfwer._tails.f_test import f_test
 
-_SIZES_DIFFER = 1e-3  # a p-value
+_PLAIN = 1e-3  # a p-value
 _N_SHUFFLES = 40
 _PLAINLY = 3  # standard deviations of the shuffled statistics
 _SLIGHT = 1.05  # a ratio of variances that changes an error rate by less than half
@@ -27,18 +27,14 @@ UNEVEN_GROUPS = (
 )
 
 
-def sizes_go_with(target: Target, design: Design) -> bool:
-    """Whether the sizes of the averages tell anything about y, beyond the covariates."""
-    if design.averaged_into is None:
-        return False
+def goes_with(values: np.ndarray, target: Target, design: Design) -> bool:
+    """Whether one number for each row plainly tells about y, beyond the covariates."""
     confounders = confounders_of(design.covariates, design.n_rows)
-    log_sizes = np.log(np.bincount(design.averaged_into))[:, None]
     fit = stable_fit(
-        log_sizes, confounders, confounders.basis_beyond(target.columns())
+        values[:, None], confounders, confounders.basis_beyond(target.columns())
     )[0]
     return (
-        f_test(fit.explained, fit.unexplained, fit.df, fit.df_residual)[1][0]
-        < _SIZES_DIFFER
+        f_test(fit.explained, fit.unexplained, fit.df, fit.df_residual)[1][0] < _PLAIN
     )
 
 

@@ -28,7 +28,7 @@ def with_splines(covariates: Covariates, free_rows: int, detail: int = 1) -> Cov
 def with_interactions(covariates: Covariates, free_rows: int) -> Covariates:
     """Add finer splines, the products of pairs of covariates, and the factors' cells."""
     factors, amounts = covariates
-    scores = [_normal_scores(values) for values in amounts]
+    scores = [normal_scores(values) for values in amounts]
     products = [a * b for a, b in combinations(scores, 2)] if len(scores) < 12 else []
     for codes in factors:
         if codes.max() < 10:
@@ -43,13 +43,13 @@ def with_interactions(covariates: Covariates, free_rows: int) -> Covariates:
     )
 
 
-def _normal_scores(values: np.ndarray) -> np.ndarray:
+def normal_scores(values: np.ndarray) -> np.ndarray:
     return special.ndtri((rankdata(values) - 0.5) / len(values))
 
 
 def _spline(values: np.ndarray, n_terms: int) -> list[np.ndarray]:
     """Return that many columns, or fewer if those can fit every distinct value."""
-    scores = _normal_scores(values)
+    scores = normal_scores(values)
     if len(levels := np.unique(scores)) <= n_terms + 1:
         return [(scores == level) * 1.0 for level in levels[1:]]
     if n_terms <= 3:

@@ -9,10 +9,11 @@ from sklearn.utils.validation import check_is_fitted
 from skfwer._display.curves import plot_bound, plot_path, plot_pvalues
 from skfwer._selectors.base import BaseSelector
 from skfwer._selectors.bound import UselessBound
-from skfwer._selectors.outcome import best_first
+from skfwer._selectors.outcome import ranking
 from skfwer._utils.modules import Exported, exported_from, import_extra
 from skfwer._utils.parameters import check_choice, check_integer
 from skfwer.procedures._bounds import surely_useful
+from skfwer.procedures._weights import weighted
 
 _CURVE = "skfwer-curve"  # marks our lines on a shared axes
 
@@ -137,13 +138,18 @@ class SelectionDisplay(metaclass=Exported):
             # Ties share a step, so their order does not matter.
             useful = surely_useful(selector._steps[order])
         else:
-            order, useful = best_first(selector.scores_, selector.pvalues_), None
+            order, useful = ranking(selector), None
             adjusted, critical = (
                 selector.adjusted_pvalues_[order],
                 selector.critical_values_,
             )
         display = cls(
-            pvalues=selector.pvalues_[order],
+            pvalues=np.minimum(
+                weighted(
+                    selector.pvalues_, getattr(selector, "feature_weights_", None)
+                ),
+                1,
+            )[order],
             adjusted_pvalues=adjusted,
             critical_values=critical,
             alpha=fitted["alpha"],

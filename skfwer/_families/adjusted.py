@@ -13,22 +13,17 @@ from skfwer._data.blocks import map_column_blocks
 from skfwer._data.chunks import in_memory
 from skfwer._data.columns import number_rows
 from skfwer._data.matrix import Matrix, columns_known_as, dense, some_columns
-from skfwer._data.target import Classes
+from skfwer._data.target import Classes, Numbers
 from skfwer._design.adjustment import CURVED, Adjustment, confounders_of, gain_pvalue
 from skfwer._design.covariates import Covariates
 from skfwer._design.design import Design
 from skfwer._design.groups import are_exchangeable
 from skfwer._design.models import Fitted, fit_classes
 from skfwer._design.shuffles import AllRelabellings, Shuffles, choose_shuffles
-from skfwer._design.splines import with_interactions, with_splines
-from skfwer._families.base import (
-    HypothesisTest,
-    Observed,
-    Path,
-    PValues,
-    Sieve,
-)
+from skfwer._design.splines import normal_scores, with_interactions, with_splines
+from skfwer._families.base import HypothesisTest, Observed, PValues
 from skfwer._families.levels import EachLevel
+from skfwer._families.paths import Path, Sieve
 from skfwer._families.projection import Projector, RSquaredTail
 from skfwer._families.visits import Visits
 from skfwer._kernel.effects import Effects
@@ -42,8 +37,9 @@ from skfwer._kernel.partial import (
 )
 from skfwer._kernel.scaling import standardised, times_columns
 from skfwer._tails.adjusted import ClassesNull, NumbersNull
+from skfwer._tails.balance import Balancer
 from skfwer._tails.bernoulli import ClassModel
-from skfwer._tails.f_test import f_tail, f_test
+from skfwer._tails.f_test import f_tail, f_test, one_sided
 from skfwer._tails.shuffled import NominalTail, Null
 
 _SHAPES = {
@@ -63,6 +59,9 @@ class Adjusted(HypothesisTest):
     shape: str  # of the covariates' effect
     adjustment: Adjustment
 
+    evening: ClassVar[str] = (
+        "Its spread changes, so y is taken as normal scores and evened out."
+    )
     modelled: ClassVar[str] = "y (for classes, its log odds)"
 
     @classmethod
@@ -87,6 +86,7 @@ class Adjusted(HypothesisTest):
         return cls(
             plain.name,
             target,
+            side=plain.side,
             plain=plain,
             design=design,
             shape=shape,
@@ -197,7 +197,7 @@ class Adjusted(HypothesisTest):
                 "y, or leave nothing once it is fitted."
             )
 
-    def observe(self, X: Matrix) -> Observed:
+    def two_sided(self, X: Matrix) -> Observed:
         return self._observed(self._fit(X))
 
     def _observed(self, fit: PartialFit) -> Observed:
@@ -216,8 +216,30 @@ class Adjusted(HypothesisTest):
         x, adjustment = self.plain.prepared(block), self.adjustment
         return partial_regression(x, adjustment.confounders, adjustment.y_basis)
 
-    def _for_null(self) -> tuple[Confounders, np.ndarray, Callable[[Matrix], Matrix]]:
-        return self.adjustment.confounders, self.adjustment.y_basis, self.plain.prepared
+    def _for_null(
+        self, orientation: int = 1
+    ) -> tuple[Confounders, np.ndarray, Callable[[Matrix], Matrix], int]:
+        adjustment = self.adjustment
+        return (
+            adjustment.confounders,
+            adjustment.y_basis,
+            self.plain.prepared,
+            self.side * orientation,
+        )
+
+    def _are_testable(self, X: Matrix, columns: np.ndarray) -> np.ndarray:
+        """Rounding leaves no effect at exactly 0, unless the confounders explain all."""
+        return np.zeros(len(columns), dtype=bool)
+
+    @cached_property
+    def balancer(self) -> Balancer:
+        """It has the map that the columns would have against what is left of y."""
+        target = (
+            self.target
+            if self.target.labels is not None
+            else Numbers(self.adjustment.y_basis[:, 0])
+        )
+        return replace(self.plain, target=target).balancer_for(f_tail)
 
     @property
     def assumes_normality(self) -> bool:
@@ -244,23 +266,43 @@ class Adjusted(HypothesisTest):
             codes = np.arange(len(codes))
         return choose_shuffles(codes, self.blocks, most, seed)
 
+    def doubts_of_shuffles(self) -> list[str]:
+        """Refitting blurs a shuffled spike, so a rare column would fit y better than any."""
+        y_basis = self.adjustment.y_basis
+        n_effective = y_basis.shape[1] / ((y_basis**2).sum(axis=1) ** 2).sum()
+        if self.shuffles_exactly or n_effective >= min(
+            4, len(y_basis) / 8 / y_basis.shape[1]
+        ):
+            return []
+        return [
+            "The promise is in doubt: too few rows, such as a few events, carry the variation "
+            "of y for shuffles to allow for a numeric covariate. Use the default method, or "
+            "cut the covariate into a factor."
+        ]
+
     def n_renamings(self, shuffles: AllRelabellings) -> int:
+        if self.side:
+            return 1
         codes = shuffles.codes
         return 1 + (
             codes.max() == 1 and all(codes[b].mean() == 0.5 for b in shuffles.blocks)
         )
 
     def shuffled_pvalues(self, X: Matrix, rows: np.ndarray) -> np.ndarray:
-        return _f_test(
-            replace(self, adjustment=self.adjustment.shuffled(rows))._fit(X)
-        )[1]
+        fit = replace(self, adjustment=self.adjustment.shuffled(rows))._fit(X)
+        pvalues = _f_test(fit)[1]
+        if not self.side:
+            return pvalues
+        return np.where(
+            pvalues < 1, one_sided(pvalues, self.side * fit.coefficients[:, 0]), 1
+        )
 
     def paths(self, X: Matrix, panel: slice, sieve: Sieve) -> Iterator[Path]:
         if not self.n_products:
             return super().paths(X, panel, sieve)
         adjustment = self.adjustment
         df, free_rows = adjustment.y_basis.shape[1], adjustment.confounders.free_rows
-        tail = RSquaredTail(self._tail, free_rows + 1, df)
+        tail = RSquaredTail(self._tail, free_rows + 1, df, self.side)
         projector = Projector(self._scaled, adjustment.shuffled_bases, tail)
         # With gaps the design changes with the rows that a column has: no formula.
         return projector.paths(X, panel, sieve, self._calling_paths)
@@ -293,9 +335,7 @@ class Adjusted(HypothesisTest):
                 f"covariates {assumed.format(self.modelled)}, and that the residuals of y are "
                 "exchangeable among rows with a similar predicted y."
             )
-            sentences += [
-                "They are first divided by their fitted spread."
-            ] * self.adjustment.is_evened
+            sentences += [self.evening] * self.adjustment.is_evened
         elif self.design.has_covariates:
             unchecked = pvalues.method == "nominal" and np.isnan(pvalues.inflation)
             modelled = "each feature" if unchecked else self.modelled
@@ -355,17 +395,30 @@ class AdjustedCorrelation(Adjusted):
     @cached_property
     def null(self) -> Null:
         if classes := self._as_classes:
-            return ClassesNull(*self._for_null(), *_class_models(self, classes))
+            second_is_higher = self.target.values[0] == self.target.values.min()
+            return ClassesNull(
+                *self._for_null(1 if second_is_higher else -1),
+                *_class_models(self, classes),
+            )
         return NumbersNull(
             *self._for_null(), number_rows(self.target.values), self.blocks
         )
 
     def _fit_for_shuffles(self) -> Adjusted:
+        """Residuals whose spread changes cannot be shuffled, least of all with long tails."""
         if self.shuffles_exactly or self._as_classes:
             return self
         design, free_rows = self.design, self.adjustment.confounders.free_rows
-        rich = confounders_of(with_splines(design.covariates, free_rows), design.n_rows)
-        return replace(self, adjustment=self.adjustment.evened(rich))
+        covariates = with_splines(design.covariates, free_rows)
+        rich = confounders_of(covariates, design.n_rows)
+        if not self.adjustment.is_uneven(rich):
+            return self
+        plain = replace(self.plain, target=Numbers(normal_scores(self.target.values)))
+        test = self._shaped(plain, design, "spline", covariates)
+        test = test._richest() if design.interacting else test
+        if not test.adjustment.y_basis.size:
+            return self
+        return replace(test, adjustment=test.adjustment.evened(rich))
 
 
 def _class_models(

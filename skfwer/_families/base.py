@@ -1,28 +1,31 @@
 """What every hypothesis test can do."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, ClassVar, NamedTuple, NoReturn, Protocol
+from typing import Any, ClassVar, NamedTuple, NoReturn
 
 import numpy as np
 
 from skfwer._data.features import as_columns
 from skfwer._data.matrix import Matrix, gather_columns
-from skfwer._data.target import Target
+from skfwer._data.target import Numbers, Target
 from skfwer._design.design import Design
 from skfwer._design.shuffles import AllRelabellings, Shuffles, count_renamings
+from skfwer._families.mapped import mapped, mapped_paths
+from skfwer._families.paths import Path, Sieve
 from skfwer._kernel.effects import Effects
+from skfwer._kernel.measure import measure
 from skfwer._kernel.moments import Moments
+from skfwer._tails.balance import Balancer
+from skfwer._tails.f_test import one_sided
 from skfwer._tails.shuffled import Null
 from skfwer._utils.threads import stop_if_cancelled
 from skfwer._utils.warnings import warnings_ignored
 
 # On so many rows shuffles take longer than the fit, and the formula is at its best.
 _TALL, _PLENTY = 4096, 256
-
-Tail = Callable[[np.ndarray], np.ndarray]  # from statistics to p-values
 
 
 class Observed(NamedTuple):
@@ -67,15 +70,14 @@ class PValues(NamedTuple):
     out_of_reach: bool = False
 
 
-class Path(NamedTuple):
-    """A way to score some columns under many shuffles at once.
+class Options(NamedTuple):
+    """The parameters of an estimator that not every test takes."""
 
-    A statistic is any number that rises as the p-value falls: as a rule, minus the p-value.
-    """
-
-    columns: np.ndarray
-    statistics: Callable[[np.ndarray], np.ndarray]  # a line for each shuffle
-    tail: Tail = np.negative  # equal ones put statistics on one scale
+    method: str
+    pvalue_method: str
+    alternative: str
+    per_class: bool
+    weighs_by_variance: bool
 
 
 class TrialPlan(NamedTuple):
@@ -87,16 +89,6 @@ class TrialPlan(NamedTuple):
     values: int  # about how many of X it can afford; 0 if there is no need
 
 
-class Sieve(Protocol):
-    """What the user of shuffled statistics needs of them, so that the rest is spared."""
-
-    def arrange(self, columns: np.ndarray) -> np.ndarray:
-        """Return the order in which it wants these columns."""
-
-    def may_matter(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-        """Mark the cells that it could need, from bounds on -log p. May spoil `low`."""
-
-
 @dataclass(frozen=True, eq=False)
 class HypothesisTest(ABC):
     """The test behind a score function. `given` binds it to a y, which scoring needs."""
@@ -104,8 +96,10 @@ class HypothesisTest(ABC):
     name: str
     target: Any = None
     units: str = "rows"  # that are independent
+    side: int = 0  # the sign of the effects that it looks for, or 0 for both
 
     instead_when_adjusting: ClassVar[str] = "Use f_classif or kruskal_classif."
+    takes_several_targets: ClassVar[bool] = True  # or else it reads a 2-D y itself
     requires_y: ClassVar[bool] = True
     # Whether `partial_fit` can score its moments.
     merges_batches: ClassVar[bool] = False
@@ -114,13 +108,8 @@ class HypothesisTest(ABC):
         """Return X in a form that the test takes."""
         return as_columns(X)
 
-    def check_options(self, method: str, pvalue_method: str) -> None:
+    def check_options(self, options: Options) -> None:  # noqa: B027
         """Raise if the test does not work with them."""
-        if pvalue_method == "corrected" and method == "permutation":
-            raise ValueError(
-                "pvalue_method='corrected' does not go with method='permutation', which "
-                "shuffles y itself and needs no correction. Use pvalue_method='auto'."
-            )
 
     def averaged(self, X: Matrix, design: Design) -> Matrix:
         """Return the rows that the test will be given."""
@@ -143,8 +132,31 @@ class HypothesisTest(ABC):
         """y as classes or numbers, if there is a y."""
         return self.target
 
-    @abstractmethod
-    def observe(self, X: Matrix) -> Observed: ...
+    def observe(self, X: Matrix) -> Observed:
+        observed = self.two_sided(X)
+        if not self.side:
+            return observed
+        effects = observed.all_effects()
+        assert effects
+        no_effect = np.flatnonzero((effects.effect == 0) & (observed.pvalues == 1))
+        pvalues = one_sided(observed.pvalues, self.side * effects.effect)
+        pvalues[no_effect] = np.where(self._are_testable(X, no_effect), 0.5, 1)
+        return observed._replace(pvalues=pvalues)
+
+    def two_sided(self, X: Matrix) -> Observed:
+        """A test gives this, or else an `observe` that takes its own side."""
+        raise NotImplementedError
+
+    def _are_testable(self, X: Matrix, columns: np.ndarray) -> np.ndarray:
+        """Tell columns whose effect is exactly 0 from those that allow no test."""
+        if not len(columns):
+            return np.zeros(0, dtype=bool)
+        moments = measure(X[:, columns], Numbers(self.target.values.astype(float)))
+        return (moments.spread > 0).all(axis=0) & (moments.n[0] > 2)
+
+    def observe_beside(self, X: Matrix, tests: Sequence[Any]) -> list[Observed]:
+        """Observe tests that are like this one, each with a y of its own."""
+        return [test.observe(X) for test in tests]
 
     def for_categories(self, design: Design) -> "HypothesisTest":
         """Return what stands in for it on text and categories, which are not averaged."""
@@ -198,6 +210,10 @@ class HypothesisTest(ABC):
     @abstractmethod
     def shuffles(self, most: int, seed: int) -> Shuffles: ...
 
+    def doubts_of_shuffles(self) -> list[str]:
+        """Say why shuffles may not keep their promise here."""
+        return []
+
     def plan_trials(self, observed: Observed) -> TrialPlan:
         usable, n_rows = (
             np.ones(len(observed.pvalues), dtype=bool),
@@ -209,6 +225,8 @@ class HypothesisTest(ABC):
 
     def n_renamings(self, shuffles: AllRelabellings) -> int:
         """Count the relabellings that tie with y in any two-sided test, y included."""
+        if self.side:
+            return 1
         sizes = np.bincount(shuffles.codes)
         return count_renamings(sizes) if len(sizes) == 2 or sizes.min() > 1 else 1
 
@@ -219,6 +237,26 @@ class HypothesisTest(ABC):
     def paths(self, X: Matrix, panel: slice, sieve: Sieve) -> Iterator[Path]:
         """Cover a panel of the columns of X, which is dense or CSC."""
         return self._calling_paths(X, np.arange(panel.start, panel.stop), sieve)
+
+    @cached_property
+    def balancer(self) -> Balancer | None:
+        """What maps its p-values for balanced shuffles; None if they need no map."""
+        return None
+
+    def balanced(self, X: Matrix, nominal: np.ndarray, level: float) -> np.ndarray:
+        """Map the observed p-values of X in memory, most carefully around `level`."""
+        if self.balancer is None:
+            return nominal
+        return mapped(self.balancer.map_of(X, level), np.arange(len(nominal)), nominal)
+
+    def balanced_paths(
+        self, X: Matrix, panel: slice, level: float | None, sieve: Sieve
+    ) -> Iterator[Path]:
+        """Do as `paths`, and map the p-values if there is a `level`."""
+        if level is None or self.balancer is None:
+            return self.paths(X, panel, sieve)
+        column_map = self.balancer.map_of(X[:, panel], level, panel.start)
+        return mapped_paths(partial(self.paths, X, panel), sieve, column_map)
 
     def _calling_paths(
         self, X: Matrix, columns: np.ndarray, sieve: Sieve

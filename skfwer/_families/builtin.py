@@ -13,7 +13,7 @@ from skfwer._data.matrix import Matrix
 from skfwer._data.target import Classes, Numbers
 from skfwer._design.design import Design
 from skfwer._design.shuffles import Shuffles, choose_shuffles
-from skfwer._families.base import HypothesisTest, PValues
+from skfwer._families.base import HypothesisTest, Options, PValues
 from skfwer._families.foreign import Foreign, function_name
 from skfwer._kernel.measure import Scores
 from skfwer._tails.contrasts import Contrasts
@@ -43,11 +43,21 @@ class BuiltIn(HypothesisTest):
     def concentration(self, block: Matrix) -> np.ndarray:
         """Order the columns, roughly, by how far they are from normal."""
 
+    def check_options(self, options: Options) -> None:
+        if options.per_class and self.target_type is not Classes:
+            raise ValueError(
+                f"per_class=True does not work with {self.name}, whose y is not classes. Use "
+                "f_classif or another _classif score."
+            )
+
     def given(self, design: Design) -> HypothesisTest:
         try:
             target = self.target_type.read(design.y, design.n_rows)
             bound = replace(
-                self, target=target.checked(self.check_classes), units=design.units
+                self,
+                target=target.checked(self.check_classes),
+                units=design.units,
+                side=design.side,
             )
         except ValueError as error:
             if design.averaged_into is None or "row" not in str(error):
@@ -56,7 +66,15 @@ class BuiltIn(HypothesisTest):
                 f"There may be too few groups: each of the {design.n_groups} counts as one "
                 f"row for each of its values of y. {error}"
             ) from None
+        bound.check_direction(target.df)
         return bound._within(design)
+
+    def check_direction(self, df: int) -> None:
+        if self.side and df > 1:
+            raise ValueError(
+                f"A one-sided alternative needs a direction, and {df + 1} classes have none. "
+                "Add per_class=True to test each class against the rest."
+            )
 
     def _within(self, design: Design) -> HypothesisTest:
         """Return the test that allows for the design."""
@@ -73,7 +91,9 @@ class BuiltIn(HypothesisTest):
 
     @cached_property
     def null(self) -> Null | None:
-        return ShuffledNull(self.target, self.tail, self.contrasts, self.concentration)
+        return ShuffledNull(
+            self.target, self.tail, self.contrasts, self.concentration, self.side
+        )
 
     def heeds_own_doubts(self, use: str) -> bool:
         return use == "nominal"

@@ -16,7 +16,7 @@ from skfwer._data.target import Target, guessed_target
 from skfwer._design.adjustment import blocks_for
 from skfwer._design.design import Design
 from skfwer._design.shuffles import Shuffles, choose_shuffles
-from skfwer._families.base import HypothesisTest, Observed, PValues
+from skfwer._families.base import HypothesisTest, Observed, Options, PValues
 from skfwer._kernel.measure import Scores
 
 
@@ -27,7 +27,7 @@ class Foreign(HypothesisTest):
     function: Any = None
     design: Design | None = None  # if it has covariates for the function
 
-    requires_y = False
+    requires_y = takes_several_targets = False
     instead_when_adjusting = (
         "Use f_classif, kruskal_classif, f_regression, spearman_regression or "
         "logrank_survival from skfwer.scores. Or give your function a parameter named "
@@ -37,12 +37,23 @@ class Foreign(HypothesisTest):
     def read_features(self, X: Any) -> Matrix:
         return as_matrix(X)
 
-    def check_options(self, method: str, pvalue_method: str) -> None:
-        if pvalue_method == "corrected":
+    def check_options(self, options: Options) -> None:
+        if options.pvalue_method == "corrected":
             raise ValueError(
                 f"pvalue_method='corrected' does not work with {self.name}: only the scores "
                 "in skfwer.scores can be corrected. Use one of those, or "
-                "method='permutation'."
+                "method='permutation' with pvalue_method='auto'."
+            )
+        if options.alternative != "two-sided":
+            raise ValueError(
+                f"alternative={options.alternative!r} does not work with {self.name}, whose "
+                "direction is unknown. Use a score from skfwer.scores, or let your function "
+                "return one-sided p-values."
+            )
+        if options.per_class:
+            raise ValueError(
+                f"per_class=True does not work with {self.name}. Use a score from "
+                "skfwer.scores, or test the classes inside your function."
             )
 
     def given(self, design: Design) -> "Foreign":
@@ -60,9 +71,13 @@ class Foreign(HypothesisTest):
     @property
     def blocks(self) -> np.ndarray | None:
         target = self.design and self.read_target
-        return blocks_for(self.design, target) if self.design and target else None
+        return (
+            blocks_for(self.design, target.columns())
+            if self.design and target
+            else None
+        )
 
-    def observe(self, X: Matrix) -> Observed:
+    def two_sided(self, X: Matrix) -> Observed:
         statistics, pvalues = map_whole_columns(self._check_and_call, X)
         return Observed(statistics, pvalues)
 

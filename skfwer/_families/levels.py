@@ -43,7 +43,8 @@ class EachLevel(Several):
         observed = super().observe(X)
         assert observed.effects
         n_rows, effect, _ = observed.effects
-        return observed._replace(effects=Effects.of_numbers(n_rows, np.abs(effect)))
+        effect = effect if self.inner.side else np.abs(effect)
+        return observed._replace(effects=Effects.of_numbers(n_rows, effect))
 
     def pieces(self, block: Matrix) -> list[Piece]:
         indicators, owner = self._indicators(dense(block))

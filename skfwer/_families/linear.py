@@ -1,21 +1,23 @@
 """The linear family: a least-squares fit of each column, or of its ranks, on y."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
-from functools import partial
-from typing import ClassVar
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any, ClassVar
 
 import numpy as np
 
 from skfwer._data.blocks import map_column_blocks
-from skfwer._data.matrix import Matrix, gather_columns
+from skfwer._data.matrix import Matrix, columns_known_as, gather_columns
 from skfwer._data.target import Classes, Numbers
 from skfwer._design.design import Design
 from skfwer._design.shuffles import AllRelabellings
 from skfwer._families.adjusted import AdjustedAnova, AdjustedCorrelation
-from skfwer._families.base import HypothesisTest, Observed, Path, Sieve
+from skfwer._families.base import HypothesisTest, Observed
 from skfwer._families.builtin import BuiltIn, Outcome
 from skfwer._families.levels import EachLevel
+from skfwer._families.paths import Path, Sieve
 from skfwer._families.projection import Projector, RSquaredTail
 from skfwer._families.summed import (
     CANCELLED,
@@ -28,11 +30,14 @@ from skfwer._families.tables import LevelsByClass, LevelsByNumber
 from skfwer._kernel.indicators import gaps_and_rows
 from skfwer._kernel.measure import Scores, measure, score_moments
 from skfwer._kernel.moments import Moments, ratio, unit_vector
+from skfwer._kernel.partial import correlate
 from skfwer._kernel.ranks import ranked
 from skfwer._kernel.scaling import column_totals, standardised, zero_filled
 from skfwer._kernel.shape import concentration
+from skfwer._tails.balance import Balancer
 from skfwer._tails.contrasts import Contrasts, amounts_by_class, amounts_by_number
-from skfwer._tails.f_test import correlation_test, f_tail, f_test
+from skfwer._tails.f_test import correlation_test, f_tail, f_test, one_sided
+from skfwer._tails.shuffled import NominalTail, ShuffledNull
 
 
 class Linear(BuiltIn):
@@ -40,6 +45,7 @@ class Linear(BuiltIn):
 
     merges_batches = True
     assumes_normality = True
+    is_a_correlation = True  # whether its statistic is the F of a plain correlation
     can_be_linear = True  # whether what it fits can be linear in a covariate
     tail = staticmethod(f_tail)
 
@@ -54,21 +60,61 @@ class Linear(BuiltIn):
     def formula(self, block: Matrix) -> Formula | None:
         """Return R² of columns with gaps, from sums."""
 
+    @abstractmethod
+    def contrasts_of_values(self, block: Matrix) -> Contrasts: ...
+
     def prepared(self, block: Matrix) -> Matrix:
         """Return what of the columns is fitted."""
         return block
 
-    def observe(self, X: Matrix) -> Observed:
+    def two_sided(self, X: Matrix) -> Observed:
         moments = measure(X, self.target)
         return Observed(*self.scores(moments), moments)
 
     def paired(self, n_pairs: int) -> HypothesisTest:
         """Return the paired t test, for rows that come in pairs."""
         pairs, second = np.divmod(np.arange(2 * n_pairs), 2)
-        return Anova(self.name).given(Design.read(second, pairs, None, 2 * n_pairs))
+        return Anova(self.name).given(
+            replace(Design.read(second, pairs, None, 2 * n_pairs), side=self.side)
+        )
+
+    def observe_beside(self, X: Matrix, tests: Sequence[Any]) -> list[Observed]:
+        """Read X once for all the targets, if each has one degree of freedom."""
+        if not self.is_a_correlation or any(test.target.df > 1 for test in tests):
+            return super().observe_beside(X, tests)
+        bases = np.vstack([test.basis() for test in tests])
+        correlations, unsure = map_column_blocks(correlate, X, bases, blas=True)
+        again = np.flatnonzero(unsure)
+        observed = []
+        for test, r in zip(tests, np.ascontiguousarray(correlations.T), strict=True):
+            n = np.full(len(r), X.shape[0])
+            outcome = [*correlation_test(r, n[:1]), n, r, np.full(len(r), -1)]
+            if test.side:
+                outcome[1] = one_sided(outcome[1], test.side * r)
+            if len(again):
+                with columns_known_as(again):
+                    redone = test.observe(X[:, again])
+                for values, new in zip(
+                    outcome, [*redone[:2], *redone.all_effects()], strict=True
+                ):
+                    values[again] = new
+            observed.append(Observed.of(outcome))
+        return observed
 
     def scores(self, moments: Moments) -> Scores:
         return score_moments(self.from_moments, moments)
+
+    def contrasts(self, block: Matrix) -> Contrasts:
+        return self.contrasts_of_values(self.prepared(block))
+
+    @cached_property
+    def balancer(self) -> Balancer:
+        return self.balancer_for(self.tail)
+
+    def balancer_for(self, tail: NominalTail) -> Balancer:
+        assert isinstance(self.null, ShuffledNull)
+        null = replace(self.null, tail=tail, contrasts=self.contrasts_of_values)
+        return Balancer(null, self._filled)
 
     def concentration(self, block: Matrix) -> np.ndarray:
         return concentration(self.prepared(block))
@@ -77,9 +123,12 @@ class Linear(BuiltIn):
         if not self.n_products:
             return super().paths(X, panel, sieve)
         basis = self.basis()
-        tail = RSquaredTail(self.tail, basis.shape[1], len(basis))
+        tail = RSquaredTail(self.tail, basis.shape[1], len(basis), self.side)
         projector = Projector(self._standardised, partial(basis.take, axis=1), tail)
         return projector.paths(X, panel, sieve, self._summed_paths)
+
+    def _filled(self, block: Matrix) -> Matrix:
+        return zero_filled(self._standardised(block))
 
     def _standardised(self, block: Matrix) -> Matrix:
         return standardised(self.prepared(block))
@@ -121,14 +170,17 @@ class Anova(Linear):
         between, within = moments.between_and_within()
         return f_test(between, within, n_classes - 1, moments.n.sum(axis=0) - n_classes)
 
-    def contrasts(self, block: Matrix) -> Contrasts:
-        return amounts_by_class(self.prepared(block), self.target)
+    def contrasts_of_values(self, block: Matrix) -> Contrasts:
+        return amounts_by_class(block, self.target)
 
     def basis(self) -> np.ndarray:
-        return np.ascontiguousarray(self.target.basis().T)
+        basis = np.ascontiguousarray(self.target.basis().T)
+        return basis * np.copysign(
+            1, basis[0] @ self.target.codes
+        )  # towards the later class
 
     def formula(self, block: Matrix) -> Formula | None:
-        (gaps, n), x = gaps_and_rows(block), zero_filled(self._standardised(block))
+        (gaps, n), x = gaps_and_rows(block), self._filled(block)
         others = self.target.indicators()[1:].astype(float)
         products = [(others, x), *count_products(self.target, gaps)]
         cells = partial(_anova, self.target.sizes, column_totals(x), n)
@@ -152,8 +204,8 @@ class Correlation(Linear):
         assert moments.correlation is not None
         return correlation_test(moments.correlation, moments.n[0])
 
-    def contrasts(self, block: Matrix) -> Contrasts:
-        return amounts_by_number(self.prepared(block), self.target.values)
+    def contrasts_of_values(self, block: Matrix) -> Contrasts:
+        return amounts_by_number(block, self.target.values)
 
     def n_renamings(self, shuffles: AllRelabellings) -> int:
         return super().n_renamings(shuffles) if shuffles.codes.max() == 1 else 1
@@ -162,7 +214,7 @@ class Correlation(Linear):
         return standardised(self.target.values[:, None]).T
 
     def formula(self, block: Matrix) -> Formula | None:
-        (gaps, n), x = gaps_and_rows(block), zero_filled(self._standardised(block))
+        (gaps, n), x = gaps_and_rows(block), self._filled(block)
         y = unit_vector(self.target.values)[1]
         products = [(y[None], x), (np.array([y, y * y]), gaps.astype(float))]
         return Formula(products, partial(_correlation, column_totals(x), n), self.tail)
@@ -173,7 +225,7 @@ class Ranked(Linear):
 
     merges_batches = False
     assumes_normality = False
-    can_be_linear = False
+    can_be_linear = is_a_correlation = False
 
     @abstractmethod
     def outcome(self, block: Matrix) -> Outcome: ...
@@ -181,7 +233,7 @@ class Ranked(Linear):
     def prepared(self, block: Matrix) -> Matrix:
         return ranked(block)
 
-    def observe(self, X: Matrix) -> Observed:
+    def two_sided(self, X: Matrix) -> Observed:
         return Observed.of(map_column_blocks(self.outcome, X))
 
 
@@ -193,7 +245,7 @@ def _anova(
     x -= others * ratio(total, n)
     # An empty class is divided by 0, which leaves NaN or inf.
     return Cells.of_share(
-        first_axis_sum(x) ** 2 / first + first_axis_sum(x * x / others), n, False
+        first_axis_sum(x) ** 2 / first + first_axis_sum(x * x / others), n, False, x[0]
     )
 
 
@@ -202,5 +254,5 @@ def _correlation(
 ) -> Cells:
     # y sums to 0 and has length 1, less what the missing rows hold of each.
     y_squares = 1 - gaps[1] - gaps[0] ** 2 / np.maximum(n, 1)
-    r_squared = (xy[0] + ratio(total, n) * gaps[0]) ** 2 / y_squares
-    return Cells.of_share(r_squared, n, y_squares < CANCELLED)
+    product = xy[0] + ratio(total, n) * gaps[0]
+    return Cells.of_share(product**2 / y_squares, n, y_squares < CANCELLED, product)

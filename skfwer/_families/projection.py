@@ -8,20 +8,37 @@ import numpy as np
 from scipy import sparse
 
 from skfwer._data.matrix import Matrix, column_spans, columns_where, gather_columns
-from skfwer._families.base import Path, Sieve
+from skfwer._families.paths import Path, Sieve
+from skfwer._kernel.scaling import column_totals
+from skfwer._tails.coarse import log_bounds, on_one_side
+from skfwer._tails.f_test import one_sided
 from skfwer._tails.shuffled import NominalTail
 from skfwer._utils.threads import thread_map_with_blas
 
 
 @dataclass(frozen=True)
 class RSquaredTail:
+    """With a `side`, R² is negative for an effect on the other side."""
+
     tail: NominalTail
     n_rows: int
     df: int
+    side: int = 0
 
     def __call__(self, r_squared: np.ndarray) -> np.ndarray:
         # Rounded up, so that a perfect fit that lost a digit still ties with p = 0.
-        return self.tail(np.minimum(r_squared * (1 + 1e-12), 1), self.n_rows, self.df)
+        pvalues = self.tail(
+            np.minimum(np.abs(r_squared) * (1 + 1e-12), 1), self.n_rows, self.df
+        )
+        return one_sided(pvalues, r_squared) if self.side else pvalues
+
+    def bounds(self, r_squared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        size = np.array([float(self.n_rows)])
+        if not self.side:
+            return log_bounds(self.tail, self.df, r_squared, size)
+        return on_one_side(
+            *log_bounds(self.tail, self.df, np.abs(r_squared), size), r_squared
+        )
 
 
 @dataclass(frozen=True)
@@ -51,6 +68,13 @@ class Projector:
         bases = self.bases(shuffles)
         df, n_shuffles, n_rows = bases.shape
         products = bases.reshape(-1, n_rows) @ scaled
+        if self.tail.side:
+            signed = np.ascontiguousarray(self.tail.side * products * np.abs(products))
+            unmoved = np.flatnonzero(signed[0] == 0)
+            signed[
+                :, unmoved[column_totals(abs(scaled[:, unmoved])) == 0]
+            ] = -1  # p = 1
+            return signed
         squares = np.ascontiguousarray(np.square(products, out=products))
         return squares if df == 1 else squares.reshape(df, n_shuffles, -1).sum(axis=0)
 

@@ -21,14 +21,9 @@ from skfwer._data.matrix import (
     spans,
 )
 from skfwer._design.shuffles import AllRelabellings, Shuffles
-from skfwer._families.base import (
-    HypothesisTest,
-    Observed,
-    Path,
-    PValues,
-    Sieve,
-    TrialPlan,
-)
+from skfwer._families.base import HypothesisTest, Observed, PValues, TrialPlan
+from skfwer._families.mapped import mapped_paths, weighting
+from skfwer._families.paths import Everything, Path, Sieve
 from skfwer._tails.shuffled import Null
 
 
@@ -103,22 +98,38 @@ class Several(HypothesisTest):
     def n_renamings(self, shuffles: AllRelabellings) -> int:
         return self.inner.n_renamings(shuffles)
 
+    def doubts_of_shuffles(self) -> list[str]:
+        return self.inner.doubts_of_shuffles()
+
     def plan_trials(self, observed: Observed) -> TrialPlan:
         plan = super().plan_trials(observed)
         return plan._replace(gappy=np.zeros_like(plan.gappy), values=plan.values // 8)
 
+    def balanced(self, X: Matrix, nominal: np.ndarray, level: float) -> np.ndarray:
+        joined = np.ones(X.shape[1])
+        for span, pieces, n_tests in self.in_pieces(X):
+            for test, some, owner in pieces:
+                own = test.balanced(
+                    column_major(some), test.observe(some).pvalues, level
+                )
+                np.minimum.at(joined[span], owner, own * n_tests[owner])
+        return joined
+
     def paths(self, X: Matrix, panel: slice, sieve: Sieve) -> Iterator[Path]:
+        return self.balanced_paths(X, panel, None, sieve)
+
+    def balanced_paths(
+        self, X: Matrix, panel: slice, level: float | None, sieve: Sieve
+    ) -> Iterator[Path]:
         for span, pieces, n_tests in self.in_pieces(X[:, panel]):
             columns = panel.start + np.arange(span.start, span.stop)
-            order = sieve.arrange(columns)
+            inner, order = _Shifted(sieve, int(columns[0])), sieve.arrange(columns)
             paths = [
-                (path, owner[path.columns])
-                for test, some, owner in pieces
-                for path in test.paths(
-                    column_major(some), slice(0, len(owner)), _Everything()
-                )
+                each
+                for piece in pieces
+                for each in _paths_of(piece, n_tests, level, inner)
             ]
-            yield Path(columns[order], partial(_joined, paths, n_tests, order))
+            yield Path(columns[order], partial(_joined, paths, len(columns), order))
 
     def describe(self, pvalues: PValues) -> list[str]:
         return self.inner.describe(pvalues)
@@ -133,29 +144,53 @@ def _fields(piece: Piece) -> tuple[np.ndarray, ...]:
     return piece.owner, present, *observed[:2], *(observed.all_effects() or ())
 
 
-class _Everything:
-    def arrange(self, columns: np.ndarray) -> np.ndarray:
-        return np.arange(len(columns))
+@dataclass(frozen=True)
+class _Shifted:
+    sieve: Sieve
+    first: int
 
-    def may_matter(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-        return np.ones(high.shape, dtype=bool)
+    def arrange(self, columns: np.ndarray) -> np.ndarray:
+        return self.sieve.arrange(columns + self.first)
+
+    def may_matter(
+        self, columns: np.ndarray, low: np.ndarray, high: np.ndarray, alone: bool = True
+    ) -> np.ndarray:
+        return self.sieve.may_matter(columns + self.first, low, high, alone)
+
+
+def _paths_of(
+    piece: Piece, n_tests: np.ndarray, level: float | None, sieve: Sieve
+) -> Iterator[Path]:
+    """Give, by owner, minus the least p-value of the piece times the number of tests."""
+    test, X, owner = piece
+    paths = partial(test.balanced_paths, column_major(X), slice(0, len(owner)), level)
+    if len(owner) == len(
+        n_tests
+    ):  # one test for each, so the sieve can tell what matters
+        yield from mapped_paths(paths, sieve, weighting(1 / n_tests), alone=False)
+        return
+    for path in paths(Everything()):
+        owners, starts = np.unique(owner[path.columns], return_index=True)
+        yield Path(owners, partial(_best_of, path, starts, n_tests[owners]))
+
+
+def _best_of(
+    path: Path, starts: np.ndarray, n_tests: np.ndarray, shuffles: np.ndarray
+) -> np.ndarray:
+    strongest = [
+        np.maximum.reduceat(path.statistics(shuffles[few]), starts, axis=1)
+        for few in spans(len(shuffles), 4 * BLOCK_ELEMENTS // len(path.columns))
+    ]
+    return -n_tests * path.tail(np.vstack(strongest))
 
 
 def _joined(
-    paths: list[tuple[Path, np.ndarray]],
-    n_tests: np.ndarray,
-    order: np.ndarray,
-    shuffles: np.ndarray,
+    paths: list[Path], width: int, order: np.ndarray, shuffles: np.ndarray
 ) -> np.ndarray:
-    least = np.ones((len(shuffles), len(n_tests)))
-    for path, owner in paths:
-        owners, starts = np.unique(owner, return_index=True)
-        for few in spans(len(shuffles), 4 * BLOCK_ELEMENTS // len(owner)):
-            strongest = np.maximum.reduceat(
-                path.statistics(shuffles[few]), starts, axis=1
-            )
-            least[few, owners] = np.minimum(least[few, owners], path.tail(strongest))
-    return -np.minimum(least * n_tests, 1).take(order, axis=1)
+    best = np.full((len(shuffles), width), -1.0)
+    for columns, statistics, _ in paths:
+        best[:, columns] = np.maximum(best[:, columns], statistics(shuffles))
+    return best.take(order, axis=1)
 
 
 @dataclass(frozen=True)

@@ -16,8 +16,10 @@ from scipy import sparse
 
 from skfwer._data.matrix import Matrix, spans
 from skfwer._data.target import Classes
-from skfwer._families.base import HypothesisTest, Path, Sieve
-from skfwer._tails.coarse import log_bounds
+from skfwer._families.base import HypothesisTest
+from skfwer._families.paths import Path, Sieve
+from skfwer._tails.coarse import log_bounds, on_one_side
+from skfwer._tails.f_test import one_sided
 from skfwer._tails.shuffled import NominalTail
 from skfwer._utils.threads import buffer, stop_if_cancelled
 
@@ -35,10 +37,13 @@ class Cells(NamedTuple):
     strength: np.ndarray
     size: Any
     unsure: np.ndarray | None = None  # cells that the formula cannot vouch for
+    effect: np.ndarray | None = None  # any number with its sign, if there is one
 
     @classmethod
-    def of_share(cls, r_squared: np.ndarray, n: np.ndarray, unsure: Any) -> "Cells":
-        return cls(r_squared, n, unsure | ~(r_squared < 1 - CANCELLED))
+    def of_share(
+        cls, r_squared: np.ndarray, n: np.ndarray, unsure: Any, effect: Any = None
+    ) -> "Cells":
+        return cls(r_squared, n, unsure | ~(r_squared < 1 - CANCELLED), effect)
 
 
 @dataclass(frozen=True)
@@ -82,22 +87,36 @@ class Summed:
         return statistics
 
     def _fill(self, out: np.ndarray, cells: Cells, rows: np.ndarray) -> None:
-        tail, df, (strength, size, unsure) = self.formula.tail, self.formula.df, cells
+        tail, df, (strength, size, unsure, effect) = (
+            self.formula.tail,
+            self.formula.df,
+            cells,
+        )
         if tail is None:
             out[...] = strength
             return
         assert unsure is not None
+        if self.test.side:  # only a call can tell no effect from no test
+            unsure = unsure | (strength == 0)
         doubted = np.flatnonzero(unsure.any(axis=1))
         if len(doubted):
             strength[unsure] = 0
             size = np.where(unsure, 1, size) if size.ndim > 1 else size
+        direction = (
+            self.test.side * effect if self.test.side and effect is not None else None
+        )
         if out.shape[1] < _FEWEST_BOUNDED:
             at = np.arange(out.size)
         else:
-            at = np.flatnonzero(
-                self.sieve.may_matter(*log_bounds(tail, df, strength, size))
-            )
-        out.put(at, -tail(strength.take(at), size.take(at % size.size), df))
+            bounds = log_bounds(tail, df, strength, size)
+            if direction is not None:
+                bounds = on_one_side(*bounds, direction * (strength > 0))
+            at = np.flatnonzero(self.sieve.may_matter(self.columns, *bounds))
+        pvalues = tail(strength.take(at), size.take(at % size.size), df)
+        out.put(
+            at,
+            -(pvalues if direction is None else one_sided(pvalues, direction.take(at))),
+        )
         for line in doubted:
             some = self.X[:, self.columns[unsure[line]]]
             out[line, unsure[line]] = self.test.called(some, rows[[line]])[0]

@@ -2,18 +2,19 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from skfwer._data.blocks import map_column_blocks
-from skfwer._data.matrix import Matrix
+from skfwer._data.matrix import Matrix, dense, refuse_columns, stored_columns, with_data
 from skfwer._data.target import Classes, Numbers
 from skfwer._design.design import Design
-from skfwer._families.base import HypothesisTest, Observed, Path, Sieve
+from skfwer._families.base import HypothesisTest, Observed
 from skfwer._families.builtin import BuiltIn, Outcome
+from skfwer._families.paths import Path, Sieve
 from skfwer._families.summed import (
     Cells,
     Formula,
@@ -25,9 +26,12 @@ from skfwer._families.summed import (
 from skfwer._kernel.effects import Effects
 from skfwer._kernel.indicators import level_indicators
 from skfwer._kernel.moments import ratio, unit_vector
+from skfwer._kernel.shape import extremes
 from skfwer._kernel.tables import Tables, count_tables, level_sums
+from skfwer._tails.balance import Balancer
 from skfwer._tails.contrasts import Contrasts, levels_by_class, levels_by_number
 from skfwer._tails.f_test import f_tail
+from skfwer._tails.shuffled import ShuffledNull
 
 SMALLEST_EXPECTED = 5
 
@@ -46,8 +50,16 @@ class Levels(BuiltIn):
     ) -> Formula:
         """The arguments are those that `level_indicators` yields."""
 
-    def observe(self, X: Matrix) -> Observed:
+    def two_sided(self, X: Matrix) -> Observed:
         return Observed.of(map_column_blocks(self.outcome, X))
+
+    @cached_property
+    def balancer(self) -> Balancer | None:
+        return (
+            Balancer(self.null, _filled)
+            if isinstance(self.null, ShuffledNull)
+            else None
+        )
 
     def concentration(self, block: Matrix) -> np.ndarray:
         tables = count_tables(block, Classes.single(block.shape[0]))
@@ -58,7 +70,8 @@ class Levels(BuiltIn):
             yield from super().paths(X, panel, sieve)
             return
         for at, sizes, levels, gaps in level_indicators(
-            X[:, panel], lambda at: at[sieve.arrange(at + panel.start)]
+            _upper_marked(X[:, panel]) if self.side else X[:, panel],
+            lambda at: at[sieve.arrange(at + panel.start)],
         ):
             yield self.formula(sizes, levels, gaps).path(
                 self, X, at + panel.start, sieve
@@ -120,6 +133,34 @@ class LevelsByNumber(Levels):
     ) -> Formula:
         products = [(unit_vector(self.target.values)[1][None], levels.astype(float))]
         return Formula(products, partial(_anova_of_y, sizes), self.tail, len(sizes) - 1)
+
+
+def refuse_undirected(tables: Tables) -> None:
+    refuse_columns(
+        tables.total() > 2,
+        "has more than two levels, so it has no direction for a one-sided alternative. Encode "
+        "its levels as 0/1 columns, or use alternative='two-sided'.",
+    )
+
+
+def _filled(block: Matrix) -> Matrix:
+    """Put the lowest level of each column in its gaps."""
+    low = extremes(block)[0]
+    if sparse.issparse(block):
+        return with_data(
+            block,
+            np.where(np.isnan(block.data), low[stored_columns(block)], block.data),
+        )
+    return np.where(np.isnan(block), low, block)
+
+
+def _upper_marked(block: Matrix) -> Matrix:
+    """Put 1 for the larger of two values, and 0 for the other."""
+    low, high = extremes(block)
+    if sparse.issparse(block) and (low == 0).all():
+        return block
+    values = dense(block)
+    return np.where(np.isnan(values), np.nan, (values == high) & (high > low))
 
 
 def pearson_test(tables: Tables) -> tuple[np.ndarray, ...]:
@@ -189,4 +230,4 @@ def _pearson(
     of_others = squares(excess)
     of_first = of_others[0] if len(sizes) == 2 else squares(excess.sum(axis=1))
     r_squared = of_first / sizes[0] + first_axis_sum(of_others / sizes[1:])
-    return Cells(r_squared, n, np.isnan(r_squared))
+    return Cells(r_squared, n, np.isnan(r_squared), excess[0, 0])

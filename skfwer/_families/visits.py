@@ -32,7 +32,14 @@ class Visits(Several):
             for a, b in sides_of_contrasts(within.target, groups)
         ]
         inner = within.plain.paired(len(subjects))
-        return cls(inner.name, inner.target, inner=inner, within=within, sides=sides)
+        return cls(
+            inner.name,
+            inner.target,
+            side=inner.side,
+            inner=inner,
+            within=within,
+            sides=sides,
+        )
 
     def observe(self, X: Matrix) -> Observed:
         return super().observe(X)._replace(effects=self.within.observe(X).effects)

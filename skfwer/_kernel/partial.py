@@ -84,14 +84,7 @@ def partial_regression(
     """Work from raw sums, and redo the columns that cancel or have NaN."""
     (n_rows, n_columns), df = block.shape, y_basis.shape[1]
     with np.errstate(all="ignore"):
-        if sparse.issparse(block):
-            x = with_data(block, block.data.astype(float))
-            squares = np.ones(n_rows) @ with_data(x, x.data**2)
-        else:
-            x = np.subtract(
-                block, block[0], out=buffer("values", block.shape), dtype=float
-            )
-            squares = np.einsum("ij,ij->j", x, x)
+        x, squares = _shifted(block)
         sums = confounders.members @ x
         between = (1 / confounders.sizes) @ (
             sums.power(2) if sparse.issparse(sums) else sums**2
@@ -203,3 +196,29 @@ def variance_trend(confounders: Confounders, squares: np.ndarray) -> np.ndarray:
         trend *= np.exp((basis @ (basis.T @ (squares / trend - 1)) / 2).clip(-1, 1))
         trend *= np.mean((squares / trend)[used])
     return trend / trend[used].mean()
+
+
+def correlate(block: Matrix, lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Correlate each column with centred lines of length 1, from raw sums.
+
+    Also mark the columns for which that fails: those that cancel, or have NaN.
+    """
+    n_rows = block.shape[0]
+    with np.errstate(all="ignore"):
+        x, squares = _shifted(block)
+        products = np.vstack([np.ones(n_rows), lines]) @ x
+        deviations = squares - products[0] ** 2 / n_rows
+        correlations = (products[1:] / np.sqrt(deviations)).T
+        sure = (deviations > 1e-3 * squares) & (deviations > 1e-250)
+        sure &= np.abs(correlations).max(axis=1) < 0.999
+    correlations[~sure] = 0
+    return correlations, ~sure
+
+
+def _shifted(block: Matrix) -> tuple[Matrix, np.ndarray]:
+    """Return the columns as floats, nearer to 0 if they are dense, and their squares' sums."""
+    if sparse.issparse(block):
+        x = with_data(block, block.data.astype(float))
+        return x, np.ones(block.shape[0]) @ with_data(x, x.data**2)
+    x = np.subtract(block, block[0], out=buffer("values", block.shape), dtype=float)
+    return x, np.einsum("ij,ij->j", x, x)

@@ -8,10 +8,12 @@ import numpy as np
 from skfwer._data.matrix import Matrix
 from skfwer._data.target import Classes, Numbers, Target, check_numbers, declared_order
 from skfwer._families.linear import Linear
+from skfwer._kernel.effects import Effects
 from skfwer._kernel.measure import Scores
 from skfwer._kernel.moments import Moments, merge
 from skfwer._scoring.inflation import USUAL_ALPHA, inflation, sample_of
 from skfwer._scoring.study import Study
+from skfwer._tails.f_test import one_sided
 from skfwer._tails.shuffled import ShuffledNull
 from skfwer._utils.warnings import warn
 
@@ -127,12 +129,26 @@ class SufficientStatistics:
         if self.why_untestable(test):
             n_columns = self.moments.offset.shape[1]
             return np.zeros(n_columns), np.ones(n_columns)
-        return test.scores(self.moments)
+        statistics, pvalues = test.scores(self.moments)
+        if not test.side:
+            return statistics, pvalues
+        effects = Effects.of_moments(self.moments).effect
+        tested = (effects != 0) | self.moments.varies()
+        return statistics, np.where(tested, one_sided(pvalues, test.side * effects), 1)
 
 
 def stored_form(moments: Moments | None, study: Study) -> dict[str, Any] | None:
     """Return what a selector keeps so that `partial_fit` can go on from `fit`."""
-    if moments is None or study.design.n_groups or not study.test.merges_batches:
+    is_one_test = (
+        study.design.y is not None
+        and study.design.y.values.ndim == 1
+        and not study.design.per_class
+    )
+    if (
+        moments is None
+        or study.design.n_groups
+        or not (is_one_test and study.test.merges_batches)
+    ):
         return None
     return SufficientStatistics.of(moments, study.test.target).to_arrays()
 

@@ -3,8 +3,9 @@
 "auto" keeps them only if neither a formula nor real shuffles of y speak against them.
 """
 
+import hashlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from math import ceil
 from typing import Any, NamedTuple
@@ -14,7 +15,7 @@ from scipy import special
 
 from skfwer._data.blocks import map_column_blocks
 from skfwer._data.matrix import Matrix
-from skfwer._families.base import Observed, PValues
+from skfwer._families.base import HypothesisTest, Observed, PValues
 from skfwer._scoring.inflation import (
     USUAL_ALPHA,
     Sample,
@@ -30,8 +31,9 @@ Cached = Callable[[Any, Callable[[], Any]], Any]
 
 # Normal data give 1, which the formula finds to within about a fifth.
 MOST_INFLATION = 1.5
-# At a second level, the limit is looser, so that two looks do not double the false alarms.
-_MOST_ELSEWHERE = 2
+# A second level would double the false alarms, and weights make the estimate rougher. There
+# the limit is looser, and real shuffles judge the rest.
+_MOST_IF_ROUGH = 2
 # Real studies of 3 to 5 rows a class err in 11 to 16% of runs, and a correction would leave
 # them nothing. Up to this rate they keep their p-values, and are told the rate.
 _MOST_ON_FEW_ROWS = 0.2
@@ -57,7 +59,7 @@ class Demand(NamedTuple):
         first, last = (max(min(ceil(t * share), m, _MOST_KEPT), 1) for t in self[1:3])
         return self._replace(first=first, last=last)
 
-    def failures(self, smallest: np.ndarray, s: int) -> int:
+    def failures(self, smallest: np.ndarray, s: float) -> int:
         t = np.arange(self.first, self.last + 1)
         return int((smallest[:, t - 1] <= t * self.alpha / s).any(axis=1).sum())
 
@@ -87,11 +89,17 @@ class Check:
     study: Study
     observed: Observed
     cached: Cached
+    _samples: dict[int, Sample] = field(default_factory=dict)  # by their first columns
 
     def pvalues(
         self, pvalue_method: str, demand: Callable[[np.ndarray], Demand]
     ) -> PValues:
         nominal = self.observed.pvalues
+        if pvalue_method == "balanced":
+            return PValues(
+                self.cached("balanced", partial(self.study.balanced, nominal)),
+                "corrected",
+            )
         if pvalue_method == "nominal":
             return PValues(nominal)
         if not any(part.test.null for part in self.study.parts):
@@ -103,33 +111,38 @@ class Check:
             return self._corrected(np.nan)
         if self._rests_on_normality():
             return self._on_few_rows(demand(nominal))
-        estimate = self._inflation(self._level)
-        if estimate <= MOST_INFLATION:  # which NaN is not
+        estimate = self._inflation(self.study.level)
+        weights = self.study.weights
+        is_rough = weights is not None and np.ptp(weights) > 0
+        if estimate <= (
+            _MOST_IF_ROUGH if is_rough else MOST_INFLATION
+        ):  # which NaN is not
             if (worse := self._second_opinion(demand(nominal))) is None:
                 return PValues(nominal, inflation=estimate)
             estimate = worse
         return self._corrected(estimate)
 
-    @property
-    def _level(self) -> float:
-        return USUAL_ALPHA / self.study.n_features
-
     def _rests_on_normality(self) -> bool:
         """Whether nothing but a normal model could select from so few rows."""
-        test = self.study.parts[0].test
+        test = self._lead
         if not (test.null and test.assumes_normality and self._too_few_rows):
             return False
-        return test.null.calibrated(0, self._level) <= MOST_INFLATION
+        return test.null.calibrated(0, self.study.level) <= MOST_INFLATION
+
+    @property
+    def _lead(self) -> HypothesisTest:
+        """The test that says how y may be shuffled."""
+        return self.study.by_feature[0].test
 
     @cached_property
     def _too_few_rows(self) -> bool:
         """Whether no shuffle of a typical column is as rare as the threshold."""
-        test = self.study.parts[0].test
+        test = self._lead
         if test.null is None:
             return False
         # The log of the number of orders falls about in step with the rows.
         share = np.median(self.observed.n_rows()) / len(test.target.values) or 1
-        return bool(test.null.least_pvalue() ** share > self._level)
+        return bool(test.null.least_pvalue() ** share > self.study.level)
 
     def _on_few_rows(self, demand: Demand) -> PValues:
         counts = self._counts(demand)
@@ -154,11 +167,11 @@ class Check:
 
     def _second_opinion(self, demand: Demand) -> float | None:
         """Return a higher inflation, if there is evidence of one."""
-        s = self.study.n_features
+        s = self.study.n_tests
         level = demand.alpha / max(s * (1 - demand.rejected_share), 1)
-        is_near = 1 / MOST_INFLATION < level / self._level < MOST_INFLATION
+        is_near = 1 / MOST_INFLATION < level / self.study.level < MOST_INFLATION
         estimate = 1 if is_near else self._inflation(level)
-        if np.isnan(estimate) or estimate > _MOST_ELSEWHERE:
+        if np.isnan(estimate) or estimate > _MOST_IF_ROUGH:
             return estimate
         counts = [c for c in self._counts(demand) if c.is_excessive(_IMPLAUSIBLE)]
         return max((count.inflation for count in counts), default=None)
@@ -167,41 +180,61 @@ class Check:
         def of_part(part: Part) -> float:
             if (null := part.test.null) is None:
                 return 1
-            return inflation(part.X, null, level, self._samples[part.columns[0]])
+            return inflation(part.X, null, level, self._sample(part))
 
         def overall() -> float:
-            sizes = [len(part.columns) for part in self.study.parts]
+            sizes = [self._weights(part).sum() for part in self.study.parts]
             return float(np.average(self.study.each_part(of_part), weights=sizes))
 
-        return self.cached(("inflation", level), overall)
+        return self.cached(("inflation", level, self._weights_key), overall)
+
+    def _sample(self, part: Part) -> Sample:
+        """The targets share one, which is chosen with no regard to y."""
+        X, test, columns = part
+        if (first := columns[0] % self.study.X.shape[1]) not in self._samples:
+            assert test.null
+            n_targets = len(self.study.tests)
+            sample = sample_of(
+                X, test.null, self.study.level, self.observed.moments, n_targets
+            )
+            has_weights = self.study.weights is not None
+            self._samples[first] = (
+                sample.weighted(self._weights(part)) if has_weights else sample
+            )
+        return self._samples[first]
+
+    def _weights(self, part: Part) -> np.ndarray:
+        weights = self.study.weights
+        return (
+            np.ones(len(part.columns))
+            if weights is None
+            else weights[part.columns % len(weights)]
+        )
 
     @cached_property
-    def _samples(self) -> dict[int, Sample]:
-        """The sample of each part that has a null distribution, by its first column."""
-        return {
-            columns[0]: sample_of(X, test.null, self._level, self.observed.moments)
-            for X, test, columns in self.study.parts
-            if test.null
-        }
+    def _weights_key(self) -> bytes | None:
+        weights = self.study.weights
+        return None if weights is None else hashlib.sha256(weights.tobytes()).digest()
 
     def _counts(self, demand: Demand) -> list[_Count]:
         """Count the shuffles that break the usual promise, and those that break this one."""
-        s, m = self.study.n_features, self._trials.n_columns
-        demands = [Demand(USUAL_ALPHA), demand.among(m / s, m)]
+        s, m = self.study.n_tests, self._trials.weight
+        demands = [Demand(USUAL_ALPHA), demand.among(m / s, self._trials.n_columns)]
         n_kept = 2 ** ceil(np.log2(demands[1].last))  # so that a cache can serve
         smallest = np.ones((0, n_kept))
         for round_ in range(N_ROUNDS):
             more = partial(self._trials.smallest_pvalues, round_, n_kept)
             smallest = np.vstack(
-                [smallest, self.cached(("trials", round_, n_kept), more)]
+                [
+                    smallest,
+                    self.cached(("trials", round_, n_kept, self._weights_key), more),
+                ]
             )
             counts = [
-                _Count(each.failures(smallest, max(m, 1)), len(smallest), each.alpha)
+                _Count(each.failures(smallest, m or 1), len(smallest), each.alpha)
                 for each in demands
             ]
-            if (
-                0 < m < s / 2
-            ):  # a sample can also fail at the threshold of all the columns
+            if 0 < m < s / 2:  # a sample can also fail at the threshold of all
                 failures = demands[0].failures(smallest, s)
                 counts.insert(1, _Count(failures, len(smallest), USUAL_ALPHA * m / s))
             cleared = all(count.inflation <= MOST_INFLATION for count in counts)
@@ -216,32 +249,41 @@ class Check:
         each = zip(
             self.study.parts, self.observed.parts or [self.observed], strict=True
         )
-        for (X, test, columns), observed in each:
-            plan = test.plan_trials(observed)
-            if self._too_few_rows:  # then nothing else vouches for the p-values
-                plan = plan._replace(values=8 * plan.values)
-            tried += columns_to_try(
-                X, plan, observed, partial(self._extreme, columns[0])
+        for part, observed in each:
+            plan = part.test.plan_trials(observed)
+            # On few rows nothing else vouches for the p-values.
+            values = (
+                plan.values * (8 if self._too_few_rows else 1) // len(self.study.tests)
             )
-        return Trials(tried, self.study.parts[0].test)
+            weights = None if self.study.weights is None else self._weights(part)
+            extreme = partial(self._extreme, part)
+            tried += columns_to_try(
+                part.X, plan._replace(values=values), observed, weights, extreme
+            )
+        return Trials(tried, self._lead)
 
-    def _extreme(self, first_column: int) -> np.ndarray:
-        sample = self._samples.get(first_column)
-        return sample.columns if sample else np.empty(0, np.intp)
+    def _extreme(self, part: Part) -> np.ndarray:
+        return self._sample(part).columns if part.test.null else np.empty(0, np.intp)
 
     def _corrected(self, estimate: float) -> PValues:
         def of_parts() -> np.ndarray:
-            corrected = partial(_corrected, self.observed.pvalues)
-            return self.study.joined(self.study.each_part(corrected))
+            nominal, study = self.observed.pvalues, self.study
+            return study.joined(
+                study.each_part(
+                    lambda part: _corrected(nominal, part, self._weights(part))
+                )
+            )
 
-        values = self.cached("corrected", of_parts)
+        values = self.cached(("corrected", self._weights_key), of_parts)
         return PValues(values, "corrected", estimate, out_of_reach=self._too_few_rows)
 
 
-def _corrected(nominal: np.ndarray, part: Part) -> np.ndarray:
+def _corrected(nominal: np.ndarray, part: Part, weights: np.ndarray) -> np.ndarray:
     pvalues, null, test = nominal[part.columns], part.test.null, part.test
     # Among thousands of features no threshold comes near 0.05. Among a few, one can.
-    small = np.flatnonzero(pvalues <= np.clip(250 / len(nominal), 0.05, 0.5))
+    small = np.flatnonzero(
+        pvalues <= np.clip(250 * np.maximum(weights, 1) / len(nominal), 0.05, 0.5)
+    )
     if null and len(small):
         (found,) = map_column_blocks(
             _pvalues_of, part.X, null, columns=small, cells=null.cells

@@ -1,25 +1,37 @@
 """X, y and the design, read and checked, and ready to be scored."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from skfwer._data.chunks import in_memory, reduce_column_blocks
 from skfwer._data.features import MixedColumns
 from skfwer._data.frames import column_names, warn_if_reordered
-from skfwer._data.matrix import Matrix, columns_known_as
+from skfwer._data.matrix import Matrix, column_major, columns_known_as, some_columns
 from skfwer._design.design import Design
-from skfwer._design.groups import sizes_go_with
+from skfwer._design.groups import goes_with
+from skfwer._design.targets import targets_of
 from skfwer._families.base import HypothesisTest, Observed, PValues
 from skfwer._families.builtin import hypothesis_test
+from skfwer._families.targets import Targets
 from skfwer._kernel.effects import Effects
+from skfwer._kernel.indicators import gap_indicators
 from skfwer._kernel.measure import Scores, measure_columns
 from skfwer._kernel.moments import Moments
+from skfwer._kernel.scaling import column_totals
+from skfwer._scoring.inflation import USUAL_ALPHA
 from skfwer._utils.warnings import warnings_held
 
 T = TypeVar("T")
+
+_UNEVEN_GAPS = (
+    "The promise is in doubt: which values are missing goes with y, and shuffles undo that. "
+    "Use the default method, which tests each column on the rows that it has."
+)
 
 
 class Part(NamedTuple):
@@ -32,58 +44,139 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True)
 class Study:
+    """With several targets there is a test for each pair of a target and a feature.
+
+    The tests are numbered target by target, and the parts hold those numbers.
+    """
+
     score_func: Callable[..., Any]
     X: Matrix | MixedColumns
     design: Design
-    test: HypothesisTest  # of the amounts, even if there are none
-    parts: list[Part]  # the amounts first
+    targets: np.ndarray  # their names
+    tests: list[
+        HypothesisTest
+    ]  # of the amounts for each target, even if there are none
+    parts: list[Part]  # by target, and the amounts first
+    weights: np.ndarray | None = None  # of the features
 
     @classmethod
-    def of(cls, score_func: Any, X: Any, design: Design) -> "Study":
+    def of(
+        cls, score_func: Any, X: Any, design: Design, weights: np.ndarray | None = None
+    ) -> "Study":
         """X is what `averaged` returns."""
-        study = cls._bound(score_func, X, design)
+        study = cls._bound(score_func, X, design, weights)
         if any(study.each_part(lambda part: part.test.finds_ordered_visits(part.X))):
-            return study._with(ordered_visits=True)
+            return study.amended(ordered_visits=True)
         return study
 
     @classmethod
-    def _bound(cls, score_func: Any, X: Any, design: Design) -> "Study":
-        test = hypothesis_test(score_func).given(design)
-        if not isinstance(X, MixedColumns):
-            return cls(
-                score_func, X, design, test, [Part(X, test, np.arange(X.shape[1]))]
+    def _bound(
+        cls, score_func: Any, X: Any, design: Design, weights: np.ndarray | None
+    ) -> "Study":
+        unbound, s = hypothesis_test(score_func), X.shape[1]
+        names, designs = (
+            targets_of(design)
+            if unbound.takes_several_targets
+            else (np.zeros(1, int), [design])
+        )
+        tests, parts = [], []
+        for number, own in enumerate(designs):
+            with _about_target(names.tolist()[number] if own is not design else None):
+                tests.append(unbound.given(own))
+            parts += [
+                part._replace(columns=part.columns + number * s)
+                for part in _parts(X, tests[-1], own)
+            ]
+        return cls(score_func, X, design, names, tests, parts, weights)
+
+    @property
+    def test(self) -> HypothesisTest:
+        return self.tests[0]
+
+    @cached_property
+    def by_feature(self) -> list[Part]:
+        """Parts whose tests join those of all the targets."""
+        n_kinds = len(self.parts) // len(self.tests)
+        return [
+            part._replace(
+                test=Targets.of(
+                    [p.test for p in self.parts[kind::n_kinds]], self.design
+                )
             )
-        parts = [
-            Part(X.amounts, test, np.flatnonzero(~X.categorical)),
-            Part(X.codes, test.for_categories(design), np.flatnonzero(X.categorical)),
+            for kind, part in enumerate(self.parts[:n_kinds])
         ]
-        return cls(score_func, X, design, test, [p for p in parts if len(p.columns)])
+
+    @property
+    def class_sizes(self) -> np.ndarray | None:
+        """The rows in each class, if the targets are classes against the rest."""
+        if not self.design.per_class:
+            return None
+        targets = [test.read_target for test in self.tests]
+        return np.array([target.values.sum() for target in targets if target])
+
+    @property
+    def test_weights(self) -> np.ndarray | None:
+        return None if self.weights is None else np.tile(self.weights, len(self.tests))
 
     def reconsidered(self, found: np.ndarray) -> "Study | None":
-        """Take a richer model of the covariates, if that explains a feature found away."""
+        """Take a richer model of the covariates, if it undoes one of the tests `found`."""
 
         def is_suspect(part: Part) -> bool:
-            own = np.flatnonzero(found[part.columns])
+            own = np.flatnonzero(found.ravel()[part.columns])
             return len(own) > 0 and part.test.owes_to_its_model(part.X, own)
 
-        return self._with(interacting=True) if any(self.each_part(is_suspect)) else None
+        return (
+            self.amended(interacting=True) if any(self.each_part(is_suspect)) else None
+        )
 
-    def _with(self, **shown: Any) -> "Study":
+    def amended(self, **shown: Any) -> "Study":
         with warnings_held():  # they have been given
-            return self._bound(self.score_func, self.X, replace(self.design, **shown))
+            return self._bound(
+                self.score_func, self.X, replace(self.design, **shown), self.weights
+            )
 
     @cached_property
     def has_uneven_groups(self) -> bool:
+        cells = self.design.averaged_into
+        return cells is not None and self._goes_with_y(np.log(np.bincount(cells)))
+
+    def doubts_of_shuffles(self, observed: Observed) -> list[str]:
+        doubts = dict.fromkeys(
+            words for test in self.tests for words in test.doubts_of_shuffles()
+        )
+        return [*doubts, *[_UNEVEN_GAPS] * self._has_uneven_gaps(observed)]
+
+    def _has_uneven_gaps(self, observed: Observed) -> bool:
+        """Whether some rows lack more values than others in a way that goes with y."""
+        X, n_rows = self.parts[0].X, self.design.n_rows
+        first = observed.parts[0] if observed.parts else observed
         if (
-            self.design.averaged_into is None
-            or (target := self.test.read_target) is None
+            not first.all_effects()
+            or X.shape[0] != n_rows
+            or first.n_rows().min() >= n_rows
         ):
             return False
-        return sizes_go_with(target, self.design)
+        columns = np.flatnonzero(np.broadcast_to(first.n_rows(), X.shape[1]) < n_rows)
+        if len(columns) < 10:  # a few gaps in a small class would look plain by chance
+            return False
+        gaps = gap_indicators(
+            in_memory(X[:, columns[some_columns(len(columns), 2**22 // n_rows + 1)]])
+        )
+        return (
+            gaps is not None
+            and gaps.sum() >= 50
+            and self._goes_with_y(column_totals(gaps.T) ** 0.5)
+        )
+
+    def _goes_with_y(self, values: np.ndarray) -> bool:
+        targets = (test.read_target for test in self.tests)
+        return any(
+            goes_with(values, each, self.design) for each in targets if each is not None
+        )
 
     @property
-    def n_features(self) -> int:
-        return sum(len(part.columns) for part in self.parts)
+    def n_tests(self) -> int:
+        return len(self.tests) * self.X.shape[1]
 
     @property
     def has_categories(self) -> bool:
@@ -92,7 +185,9 @@ class Study:
     def each_part(self, function: Callable[[Part], T]) -> list[T]:
         results = []
         for part in self.parts:
-            with columns_known_as(part.columns):
+            with columns_known_as(
+                part.columns if len(self.tests) == 1 else part.columns % self.X.shape[1]
+            ):
                 results.append(function(part))
         return results
 
@@ -100,14 +195,21 @@ class Study:
         """Put one array for each part in the order of the columns."""
         if len(arrays) == 1:
             return arrays[0]
-        whole = np.empty(self.n_features, np.result_type(*arrays))
+        whole = np.empty(self.n_tests, np.result_type(*arrays))
         whole[np.concatenate([part.columns for part in self.parts])] = np.concatenate(
             arrays
         )
         return whole
 
     def observe(self) -> Observed:
-        results = self.each_part(lambda part: part.test.observe(part.X))
+        n_kinds = len(self.parts) // len(self.tests)
+        results: list[Any] = [None] * len(self.parts)
+        for kind, (X, test, columns) in enumerate(self.parts[:n_kinds]):
+            alike = [part.test for part in self.parts[kind::n_kinds]]
+            with columns_known_as(columns):
+                results[kind::n_kinds] = (
+                    test.observe_beside(X, alike) if alike[1:] else [test.observe(X)]
+                )
         if len(results) == 1:
             return results[0]
         effects = [found.all_effects() or () for found in results]
@@ -117,14 +219,35 @@ class Study:
             self.joined(statistics),
             self.joined(pvalues),
             effects=joined,
+            present=self.joined(
+                [
+                    np.broadcast_to(found.n_rows(), len(found.pvalues))
+                    for found in results
+                ]
+            ),
             parts=tuple(results),
         )
 
     def varies(self, moments: Moments | None) -> np.ndarray:
         """Mark the columns that are not constant."""
-        return self.joined(
-            [(moments or measure_columns(part.X)).varies() for part in self.parts]
-        )
+        varies = np.empty(self.X.shape[1], dtype=bool)
+        for X, _, columns in self.by_feature:
+            varies[columns] = (moments or measure_columns(X)).varies()
+        return varies
+
+    def balanced(self, nominal: np.ndarray) -> np.ndarray:
+        """Map the p-values as balanced shuffles do."""
+
+        def of_part(part: Part) -> np.ndarray:
+            run = partial(_balanced, part.test, nominal[part.columns], self.level)
+            return reduce_column_blocks(run, np.append, part.X)
+
+        return self.joined(self.each_part(of_part))
+
+    @property
+    def level(self) -> float:
+        """The p-value that matters most, as a rule: Bonferroni's threshold."""
+        return USUAL_ALPHA / self.n_tests
 
     def describe(self, pvalues: PValues | None) -> list[str]:
         """Say what a promise on these p-values rests on. Permutations give None."""
@@ -143,12 +266,61 @@ class Study:
                 "A column of text or categories has one test for each level, and gets the "
                 "least p-value times their number."
             )
-        sentences += self.design.describe() + self.test.describe_model(pvalues)
+        sentences += describe_side(self.design.side)
+        if len(self.tests) > 1:
+            which = "classes against the rest" if self.design.per_class else "targets"
+            sentences.append(
+                f"A feature is tested for each of {len(self.tests)} {which}, gets the least "
+                "p-value times their number, and is useless if it is useless for all."
+            )
+        sentences += self.design.describe()
+        sentences += dict.fromkeys(
+            words for test in self.tests for words in test.describe_model(pvalues)
+        )
         if self.has_uneven_groups:
             sentences.append(
                 "Here the size of a group goes with y, so the promise is in doubt."
             )
         return sentences
+
+
+def describe_side(side: int) -> list[str]:
+    sign = "positive" if side > 0 else "negative"
+    return [
+        f"The tests are one-sided: a feature is useless unless its effect is {sign}."
+    ] * abs(side)
+
+
+def _parts(X: Any, test: HypothesisTest, design: Design) -> list[Part]:
+    if not isinstance(X, MixedColumns):
+        return [Part(X, test, np.arange(X.shape[1]))]
+    if design.side and X.categorical.any():
+        X.refuse("a one-sided alternative, since they have no direction")
+    parts = [
+        Part(X.amounts, test, np.flatnonzero(~X.categorical)),
+        Part(X.codes, test.for_categories(design), np.flatnonzero(X.categorical)),
+    ]
+    return [part for part in parts if len(part.columns)]
+
+
+@contextmanager
+def _about_target(name: Any) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        if name is None:
+            raise
+        raise ValueError(f"For the target {name!r} of y: {error}") from None
+
+
+def _balanced(
+    test: HypothesisTest,
+    nominal: np.ndarray,
+    level: float,
+    block: Matrix,
+    columns: slice,
+) -> np.ndarray:
+    return test.balanced(column_major(block), nominal[columns], level)
 
 
 def averaged(score_func: Any, X: Any, design: Design) -> Any:
@@ -167,6 +339,9 @@ def run_score(score_func: Any, X: Any, y: Any) -> Scores:
     warn_if_reordered(X, y=y)
     with columns_known_as(column_names(X)), np.errstate(under="ignore"):
         X = hypothesis_test(score_func).read_features(X)
-        return Study.of(
-            score_func, X, Design.read(y, None, None, X.shape[0])
-        ).observe()[:2]
+        design = Design.read(y, None, None, X.shape[0])
+        if (
+            design.y and design.y.values.ndim == 2
+        ):  # only an estimator takes several targets
+            hypothesis_test(score_func).given(design)
+        return Study.of(score_func, X, design).observe()[:2]

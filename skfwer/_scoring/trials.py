@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from skfwer._data.blocks import map_whole_columns
+from skfwer._data.chunks import reduce_column_blocks
 from skfwer._data.matrix import (
     Matrix,
     column_major,
@@ -18,8 +18,11 @@ from skfwer._data.matrix import (
 )
 from skfwer._design.shuffles import RandomShuffles
 from skfwer._families.base import HypothesisTest, Observed, TrialPlan
+from skfwer._families.mapped import weighted_paths
+from skfwer._families.paths import Everything
 from skfwer._kernel.extremes import largest
 from skfwer._utils.warnings import warnings_held
+from skfwer.procedures._weights import weighted
 
 _SEED = 0  # fixed, so that a fit gives the same result each time
 N_ROUNDS = 4
@@ -39,16 +42,22 @@ class Tried(NamedTuple):
     X: Matrix
     test: HypothesisTest
     has_gaps: bool
+    weights: np.ndarray | None
 
 
 def columns_to_try(
-    X: Matrix, plan: TrialPlan, observed: Observed, extreme: Callable[[], np.ndarray]
+    X: Matrix,
+    plan: TrialPlan,
+    observed: Observed,
+    weights: np.ndarray | None,
+    extreme: Callable[[], np.ndarray],
 ) -> Iterator[Tried]:
     """Take all that the plan can afford, or else a random few and the `extreme()` ones."""
     n_rows, s = X.shape
     n = np.broadcast_to(observed.n_rows(), s)
     for has_gaps in (False, True) if plan.values else ():
         usable = plan.usable & (plan.gappy == has_gaps)
+        usable &= True if weights is None else weights > 0
         picked = np.flatnonzero(usable)
         most = max(plan.values // n_rows // (_GAP_WORK if has_gaps else 1), 8)
         if len(picked) > most:
@@ -61,7 +70,12 @@ def columns_to_try(
                 picked[some_columns(len(picked), most)], worst[usable[worst]]
             )
         if len(picked):
-            yield Tried(X if len(picked) == s else X[:, picked], plan.test, has_gaps)
+            yield Tried(
+                X if len(picked) == s else X[:, picked],
+                plan.test,
+                has_gaps,
+                None if weights is None else weights[picked],
+            )
 
 
 @dataclass(frozen=True)
@@ -73,15 +87,23 @@ class Trials:
     def n_columns(self) -> int:
         return sum(part.X.shape[1] for part in self.parts)
 
+    @property
+    def weight(self) -> float:
+        return sum(
+            p.X.shape[1] if p.weights is None else p.weights.sum() for p in self.parts
+        )
+
     def smallest_pvalues(self, round_: int, count: int) -> np.ndarray:
         """Return an ascending line for each shuffle of the round, which may have none."""
         if not self.parts or not len(rows := self._shuffles(round_)):
             return np.ones((0, count))
         found = [
-            map_whole_columns(
-                _with_gaps_kept if gaps else _strongest, X, test, rows, count
-            )[0]
-            for X, test, gaps in self.parts
+            reduce_column_blocks(
+                partial(_of_block, part, rows, self.test.blocks, count),
+                _stacked,
+                part.X,
+            )
+            for part in self.parts
         ]
         padded = np.vstack([*found, np.ones((count, len(rows)))])
         return np.sort(padded, axis=0)[:count].T
@@ -89,7 +111,7 @@ class Trials:
     def _shuffles(self, round_: int) -> np.ndarray:
         n_rows = len(self.test.target.values)
         width = sum(
-            X.shape[1] * (_GAP_WORK if gaps else 1) for X, _, gaps in self.parts
+            X.shape[1] * (_GAP_WORK if gaps else 1) for X, _, gaps, _ in self.parts
         )
         work = width * (n_rows + _CELL_WORK) * self.test.target.df
         size = int(np.clip(_ROUND_WORK // (work + 200 * n_rows), _FEWEST, _MOST))
@@ -114,43 +136,68 @@ class Trials:
         return rows[np.sort(first)[1:] - 1]
 
 
+def _of_block(
+    part: Tried,
+    rows: np.ndarray,
+    blocks: np.ndarray | None,
+    count: int,
+    X: Matrix,
+    columns: slice,
+) -> np.ndarray:
+    """Return p-values that include the smallest, with a column for each shuffle."""
+    weights = None if part.weights is None else part.weights[columns]
+    if part.has_gaps:
+        return _with_gaps_kept(X, part.test, weights, rows, blocks, count)
+    return _strongest(X, part.test, weights, rows, count)
+
+
+def _stacked(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.vstack([a, b])
+
+
 @dataclass(frozen=True)
-class _Strongest:
+class _Strongest(Everything):
     count: int
 
-    def arrange(self, columns: np.ndarray) -> np.ndarray:
-        return np.arange(len(columns))
-
-    def may_matter(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    def may_matter(
+        self, columns: np.ndarray, low: np.ndarray, high: np.ndarray, alone: bool = True
+    ) -> np.ndarray:
         return high >= largest(low, self.count).min(axis=1, keepdims=True)
 
 
 def _strongest(
-    X: Matrix, test: HypothesisTest, rows: np.ndarray, count: int
-) -> tuple[np.ndarray]:
-    """Return p-values that include the smallest, with a column for each shuffle."""
+    X: Matrix,
+    test: HypothesisTest,
+    weights: np.ndarray | None,
+    rows: np.ndarray,
+    count: int,
+) -> np.ndarray:
     X, found = column_major(X), []
     for panel in column_spans(X, _PANEL_VALUES):
-        for columns, statistics, tail in test.paths(X, panel, _Strongest(count)):
+        paths = weighted_paths(
+            partial(test.paths, X, panel), _Strongest(count), weights
+        )
+        for columns, statistics, tail in paths:
             tiles = spans(len(rows), _TILE_CELLS // max(len(columns), X.shape[0] // 8))
             kept = [largest(statistics(rows[tile]), count) for tile in tiles]
             found.append(tail(np.vstack(kept)).T)
-    return (np.vstack(found),)
+    return np.vstack(found)
 
 
 def _with_gaps_kept(
-    X: Matrix, test: HypothesisTest, rows: np.ndarray, count: int
-) -> tuple[np.ndarray]:
-    """Do likewise, but move each column's values among the rows that it has.
+    X: Matrix,
+    test: HypothesisTest,
+    weights: np.ndarray | None,
+    rows: np.ndarray,
+    blocks: np.ndarray | None,
+    count: int,
+) -> np.ndarray:
+    """Move each column's values among the rows that it has.
 
     A shuffle of y would even out gaps that fall on one class, and hide how small that is.
     """
     (n_rows, m), found = X.shape, []
-    order = (
-        np.arange(n_rows)
-        if test.blocks is None
-        else np.argsort(test.blocks, kind="stable")
-    )
+    order = np.arange(n_rows) if blocks is None else np.argsort(blocks, kind="stable")
     lines = dense(X).T.astype(float)
     present = ~np.isnan(lines[:, None, order])
     with warnings_held():
@@ -159,10 +206,11 @@ def _with_gaps_kept(
             moved = lines[:, rows[tile].argsort(axis=1)[:, order]]
             kept = np.full(moved.shape, np.nan)
             kept[np.broadcast_to(present, kept.shape)] = moved[~np.isnan(moved)]
-            if test.blocks is not None:
+            if blocks is not None:
                 kept = kept[..., order.argsort()]
             pvalues = test.observe(kept.reshape(-1, n_rows).T).pvalues.reshape(m, -1)
             # On its own rows a column may get y again, which says nothing against it.
             pvalues[np.isclose(pvalues, observed, rtol=1e-6, atol=0)] = 1
+            pvalues = weighted(pvalues.T, weights).T
             found.append(np.sort(pvalues, axis=0)[:count])
-    return (np.hstack(found),)
+    return np.hstack(found)

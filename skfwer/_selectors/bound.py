@@ -7,12 +7,13 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from skfwer._scoring.check import Demand
-from skfwer._selectors.estimator import Evidence, ScoringEstimator
+from skfwer._selectors.estimator import ScoringEstimator, Shuffler
+from skfwer._selectors.evidence import Evidence
 from skfwer._selectors.feature_sets import positions_of
 from skfwer._utils.modules import exported_from
 from skfwer._utils.parameters import check_alpha
 from skfwer._utils.warnings import EmptySelectionWarning, warn
-from skfwer.permutation._control import ASSUMPTION, PermutationTest
+from skfwer.permutation._control import ASSUMPTION
 from skfwer.procedures._bounds import (
     ASSUMPTIONS,
     closed_testing_steps,
@@ -51,6 +52,10 @@ class UselessBound(ScoringEstimator):
         As in `SelectKFWER`.
     verbose : bool, default=False
         Show a progress bar for the shuffles. Needs tqdm.
+    alternative : {"two-sided", "greater", "less"}, default="two-sided"
+        As in `SelectKFWER`.
+    per_class : bool, default=False
+        As in `SelectKFWER`.
 
     Attributes
     ----------
@@ -58,7 +63,9 @@ class UselessBound(ScoringEstimator):
         The promise with its numbers, and what it assumes.
     scores_, pvalues_, nominal_pvalues_ : ndarray of shape (n_features,)
         As in `SelectKFWER`.
-    pvalue_method_, inflation_, n_features_in_, feature_names_in_ : object
+    pvalue_method_, inflation_, targets_, target_pvalues_ : object
+        As in `SelectKFWER`.
+    n_features_in_, feature_names_in_ : object
         As in `SelectKFWER`.
 
     See Also
@@ -87,6 +94,8 @@ class UselessBound(ScoringEstimator):
         random_state: Any = None,
         n_jobs: int | None = None,
         verbose: bool = False,
+        alternative: str = "two-sided",
+        per_class: bool = False,
     ) -> None:
         self.score_func = score_func
         self.alpha = alpha
@@ -96,22 +105,23 @@ class UselessBound(ScoringEstimator):
         self.random_state = random_state
         self.n_jobs = n_jobs
         self.verbose = verbose
+        self.alternative = alternative
+        self.per_class = per_class
 
     def _check_parameters(self) -> None:
         check_alpha(self.alpha)
         self._check_scoring(list(ASSUMPTIONS))
 
-    def _decide(
-        self, evidence: Evidence, shuffler: PermutationTest | None
-    ) -> np.ndarray:
-        pvalues, alpha = evidence.pvalues.values, float(self.alpha)
+    def _decide(self, evidence: Evidence, shuffler: Shuffler | None) -> np.ndarray:
+        pvalues, alpha = evidence.feature_pvalues, float(self.alpha)
         if shuffler is None:
             return closed_testing_steps(pvalues, alpha, self.method)
-        if why := shuffler.why_unattainable(alpha):
+        test = shuffler(False)
+        if why := test.why_unattainable(alpha):
             warn(f"No feature can be shown useful: {why}", EmptySelectionWarning)
-        return threshold_steps(pvalues, shuffler.thresholds(pvalues, alpha))
+        return threshold_steps(pvalues, test.thresholds(pvalues, alpha))
 
-    def _demand(self, nominal: np.ndarray) -> Demand:
+    def _demand(self, nominal: np.ndarray, weights: np.ndarray | None) -> Demand:
         steps = closed_testing_steps(nominal, float(self.alpha), "simes")
         last = _last_step(steps)
         n_useful = np.count_nonzero(steps <= last) - last + 1

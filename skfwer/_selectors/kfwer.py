@@ -35,9 +35,10 @@ class SelectKFWER(BaseSelector):
     pvalue_method : {"auto", "nominal", "corrected"}, default="auto"
         "nominal" takes the score's own p-values, which skewed or rare features can make
         far too small. "corrected" takes each column's permutation p-value, from a formula.
-        "auto" checks the nominal ones on this X, and corrects them if `inflation_` is
-        above 1.5; so where it keeps them, the error rate may reach 1.5 alpha. Only
-        built-in scores can be checked or corrected, and "permutation" needs neither.
+        "auto" keeps the nominal ones unless a formula or real shuffles of y show that they
+        would err more than 1.5 times too often. With "permutation", "corrected" balances the
+        shuffles, so that rare columns do not set the threshold for all. Only built-in scores
+        can be checked or corrected.
     min_features : int, default=0
         Top a smaller selection up with the best-ranked testable features, so that the
         next step of a Pipeline has columns. `guarantee_` says if that is still covered.
@@ -54,6 +55,17 @@ class SelectKFWER(BaseSelector):
         grid search over the threshold does not repeat them.
     verbose : bool, default=False
         Show a progress bar for the shuffles. Needs tqdm.
+    alternative : {"two-sided", "greater", "less"}, default="two-sided"
+        "greater" looks only for a positive `effect`, such as a higher mean in the later class.
+        One side needs a built-in test with a direction: a numeric y, survival, two classes or
+        `per_class`, and no text columns.
+    per_class : bool, default=False
+        Test each class against the rest. As with a 2-D y, a feature gets the least p-value of
+        its targets times their number, and is useless if it is useless for all.
+    feature_weights : array-like, Series, dict, callable or "variance", default=None
+        Spend alpha in proportion to these, which must not be chosen by looking at y. A Series
+        or dict goes by feature name, and a function gets X. "variance" favours the columns
+        that vary most. A weight of 0 never selects. Not with "guo-romano".
 
     Attributes
     ----------
@@ -67,13 +79,20 @@ class SelectKFWER(BaseSelector):
         Which kind `pvalues_` holds.
     inflation_ : float
         How many times too often a nominal p-value would fall below 0.05 / n_features on
-        shuffled y. NaN if that was not checked.
+        shuffled y. Where another look forced a correction, what that found. NaN if unchecked.
     adjusted_pvalues_ : ndarray of shape (n_features,)
         The smallest alpha that rejects each feature.
     critical_values_ : ndarray of shape (n_features,)
-        The thresholds by rank, from the smallest p-value to the largest.
+        The thresholds by rank, from the smallest p-value to the largest. With weights they
+        apply to `pvalues_ / feature_weights_`.
     rejected_ : ndarray of bool of shape (n_features,)
         The features that carry the guarantee. `get_support()` adds any top-up.
+    targets_ : ndarray of shape (n_targets,)
+        The columns of y, or its classes with `per_class`. Constant ones are left out.
+    target_pvalues_ : ndarray of shape (n_targets, n_features)
+        The p-values for each target, of the same kind as `pvalues_`.
+    feature_weights_ : ndarray of shape (n_features,)
+        The weights, with mean 1.
     guarantee_ : str
         The promise with its numbers, and what it assumes.
     n_features_in_ : int
@@ -111,6 +130,9 @@ class SelectKFWER(BaseSelector):
         n_jobs: int | None = None,
         memory: Any = None,
         verbose: bool = False,
+        alternative: str = "two-sided",
+        per_class: bool = False,
+        feature_weights: Any = None,
     ) -> None:
         self.k = k
         super().__init__(
@@ -124,6 +146,9 @@ class SelectKFWER(BaseSelector):
             n_jobs,
             memory,
             verbose,
+            alternative,
+            per_class,
+            feature_weights,
         )
 
     def _error_rate(self) -> KFWER:

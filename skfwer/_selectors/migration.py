@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 
 def migrated(state: dict[str, Any]) -> dict[str, Any]:
     state = dict(state)
@@ -18,4 +20,18 @@ def migrated(state: dict[str, Any]) -> dict[str, Any]:
                 _saw_categories=False,
                 _warned_of_batches=False,
             )
+    if "alternative" not in state:  # 0.2.0
+        _add_targets_and_weights(state)
     return state
+
+
+def _add_targets_and_weights(state: dict[str, Any]) -> None:
+    is_selector = "min_features" in state
+    state.update(alternative="two-sided", per_class=False)
+    if is_selector:
+        state["feature_weights"] = None
+    if "pvalues_" in state:
+        pvalues = state["pvalues_"]
+        state.update(targets_=np.zeros(1, int), target_pvalues_=pvalues[None].copy())
+        if is_selector:
+            state.update(feature_weights_=np.ones(len(pvalues)), _pairs=None)

@@ -1,11 +1,15 @@
 """Fit a selector batch by batch."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from types import MethodType
 from typing import Any
 
+import numpy as np
+
 from skfwer._data.features import MixedColumns
-from skfwer._data.target import complete_column, quantity_hint, refuse_none
+from skfwer._data.target import IF_SURVIVAL, complete_column, quantity_hint, refuse_none
 from skfwer._families.base import Observed, PValues
 from skfwer._families.builtin import hypothesis_test
 from skfwer._families.linear import Linear
@@ -15,8 +19,11 @@ from skfwer._scoring.batches import (
     batch_is_in_doubt,
     warn_of_nominal_batches,
 )
-from skfwer._selectors.estimator import Evidence
+from skfwer._scoring.study import describe_side
+from skfwer._selectors.estimator import SIDES
+from skfwer._selectors.evidence import Evidence
 from skfwer._selectors.outcome import warn_if_empty, warn_if_k_is_large
+from skfwer._selectors.weights import log_variances, read_weights
 from skfwer._utils.warnings import EmptySelectionWarning, warn
 
 
@@ -50,7 +57,7 @@ def partial_fit(self: Any, X: Any, y: Any, classes: Any = None) -> Any:
     The result equals one `fit` on all the rows with `pvalue_method="nominal"`. Batches
     cannot be corrected, so "auto" warns once if the rows look as if they should be. The
     method exists for `f_classif`, `welch_classif`, `moderated_classif` and `f_regression`,
-    and not with `method="permutation"`.
+    and not with `method="permutation"`. It takes one target, and no function as weights.
 
     Parameters
     ----------
@@ -73,6 +80,12 @@ def partial_fit(self: Any, X: Any, y: Any, classes: Any = None) -> Any:
     """
     rate, test = self._check_parameters(), hypothesis_test(self.score_func)
     assert isinstance(test, Linear)
+    test, given = replace(test, side=SIDES[self.alternative]), X
+    if self.per_class or callable(self.feature_weights):
+        what = "per_class=True" if self.per_class else "a function as feature_weights"
+        raise ValueError(
+            f"partial_fit does not work with {what}. Call fit on all the rows."
+        )
     if self.pvalue_method == "corrected":
         raise ValueError(
             "partial_fit does not work with pvalue_method='corrected', which needs all the "
@@ -87,6 +100,11 @@ def partial_fit(self: Any, X: Any, y: Any, classes: Any = None) -> Any:
             warn_if_k_is_large(rate, X.shape[1])
         refuse_none(y)
         y = complete_column(y, X.shape[0], "y")
+        if y.values.ndim == 2:
+            raise ValueError(
+                f"partial_fit takes one target, and y has the shape {y.values.shape}. Call fit "
+                f"on all the rows. {IF_SURVIVAL}"
+            )
         target = test.target_type.read(y, X.shape[0])
         batch = SufficientStatistics.of(measure(X, target), target)
         rows = (
@@ -95,13 +113,19 @@ def partial_fit(self: Any, X: Any, y: Any, classes: Any = None) -> Any:
         undeclared = rows.labels if rows.declared is None else None
         if undeclared is not None and (hint := quantity_hint(undeclared, rows.sizes)):
             warn(hint)
+        test.check_direction(
+            len(rows.sizes if rows.declared is None else rows.declared) - 1
+        )
+        weights = read_weights(self, given, partial(log_variances, rows.moments))
         scores, untestable = rows.scores(test), rows.why_untestable(test)
         pvalues = PValues(scores[1])
         evidence = Evidence(
             test,
+            np.zeros(1, int),
             Observed(*scores),
             pvalues,
-            test.describe(pvalues),
+            weights,
+            test.describe(pvalues) + describe_side(test.side),
             rows.moments.varies,
             rows.to_arrays(),
         )
@@ -118,7 +142,7 @@ def partial_fit(self: Any, X: Any, y: Any, classes: Any = None) -> Any:
             was_corrected = earlier and self.pvalue_method_ == "corrected"
             if doubted := was_corrected or batch_is_in_doubt(X, target, rows, test):
                 warn_of_nominal_batches()
-        self._record_selection(evidence, selection.result)
+        self._record_selection(evidence, selection)
         self._warned_of_batches = doubted
         if untestable and not warned:
             warn(f"The rows so far allow no test: {untestable}", EmptySelectionWarning)
@@ -132,7 +156,7 @@ def _earlier_rows(selector: Any) -> SufficientStatistics | None:
         return None
     if selector._sufficient is None:
         raise ValueError(
-            "The last fit used a score, groups or covariates that partial_fit cannot add "
-            "to. Start again with a clone of the selector."
+            "The last fit used a score, targets, groups or covariates that partial_fit cannot "
+            "add to. Start again with a clone of the selector."
         )
     return SufficientStatistics.from_arrays(selector._sufficient)

@@ -8,16 +8,16 @@ import numpy as np
 from sklearn.base import clone
 
 from skfwer._data.blocks import map_column_blocks
-from skfwer._data.features import MixedColumns
+from skfwer._data.features import MixedColumns, as_matrix
+from skfwer._data.frames import warn_if_reordered
 from skfwer._data.matrix import Matrix, columns_where
 from skfwer._data.memmaps import for_workers
 from skfwer._data.target import guessed_target
 from skfwer._design.adjustment import blocks_for
 from skfwer._design.design import Design
 from skfwer._design.shuffles import shuffled_rows
-from skfwer._families.builtin import hypothesis_test
 from skfwer._scoring.check import Check
-from skfwer._scoring.study import Study, averaged
+from skfwer._scoring.study import Study
 from skfwer._selectors.base import BaseSelector
 from skfwer._utils.warnings import warnings_ignored
 
@@ -29,21 +29,43 @@ class Refit:
     design: Design
     seed: int
     blocks: np.ndarray | None  # the averaged rows change places only within these
+    weights: np.ndarray | None = None
     known: dict[Any, Any] | None = None  # what the check finds for every shuffle alike
 
     @classmethod
-    def prepared(cls, selector: Any, X: Any, design: Design, seed: int) -> "Refit":
+    def prepared(
+        cls, selector: Any, X: Any, y: Any, groups: Any, covariates: Any, seed: int
+    ) -> "Refit":
         if not isinstance(selector, BaseSelector):
+            warn_if_reordered(X, y=y, groups=groups, covariates=covariates)
+            X = as_matrix(X)
+            design = Design.read(y, groups, covariates, X.shape[0])
             assert design.y
-            blocks = blocks_for(design, guessed_target(design.y.values))
-            return cls(selector, _sendable(X), design, seed, blocks)
-        X = averaged(selector.score_func, X, design)
-        with warnings_ignored():
-            blocks = hypothesis_test(selector.score_func).given(design).blocks
-            known = _known_of_every_shuffle(
-                selector, Study.of(selector.score_func, X, design)
+            blocks = (
+                blocks_for(design, guessed_target(design.y.values).columns())
+                if design.adjusts
+                else None
             )
-        return cls(selector, _sendable(X), design, seed, blocks, known)
+            return cls(selector, _sendable(X), design, seed, blocks)
+        study = clone(selector)._study(X, y, groups, covariates)
+        with warnings_ignored():
+            known = _known_of_every_shuffle(selector, study)
+        # Shuffles within groups leave no order of visits.
+        study = (
+            study.amended(ordered_visits=False)
+            if study.design.ordered_visits
+            else study
+        )
+        blocks = study.by_feature[0].test.blocks
+        return cls(
+            selector,
+            _sendable(study.X),
+            study.design,
+            seed,
+            blocks,
+            study.weights,
+            known,
+        )
 
     def __call__(self, number: int) -> tuple[np.ndarray, bool]:
         """Return the features rejected under this shuffle, and whether it was corrected."""
@@ -63,7 +85,9 @@ class Refit:
                 )
                 return selector.fit(self.X, by_row.values).get_support(), False
             selector.set_params(random_state=rng, memory=None, verbose=False)
-            study = Study.of(selector.score_func, self.X, replace(design, y=y))
+            study = Study.of(
+                selector.score_func, self.X, replace(design, y=y), self.weights
+            )
             evidence, selection = selector._analyse(
                 study, None if study.design.ordered_visits else self._recalled
             )
@@ -84,12 +108,12 @@ def _known_of_every_shuffle(selector: BaseSelector, study: Study) -> dict[Any, A
 
     def learning(key: Any, compute: Callable[[], Any]) -> Any:
         found = compute()
-        if key != "corrected":  # those depend on how y is paired with X
+        if key[0] != "corrected":  # those depend on how y is paired with X
             known[key] = found
         return found
 
     Check(study, observed, learning).pvalues(
-        "auto", lambda nominal: selector._demand(np.ones_like(nominal))
+        "auto", lambda nominal: selector._demand(np.ones_like(nominal), None)
     )
     return known
 

@@ -18,7 +18,12 @@ from skfwer._tails.bernoulli import ClassModel
 from skfwer._tails.contrasts import Contrasts, amounts_by_number
 from skfwer._tails.f_test import f_tail
 from skfwer._tails.margins import Margins
-from skfwer._tails.shuffled import chance_above, corrected_pvalues, critical_r_squared
+from skfwer._tails.shuffled import (
+    chance_above,
+    corrected_pvalues,
+    critical_r_squared,
+    two_sided_level,
+)
 
 
 @dataclass(frozen=True)
@@ -26,6 +31,7 @@ class _AdjustedNull(ABC):
     confounders: Confounders
     y_basis: np.ndarray
     prepared: Callable[[Matrix], Matrix]  # what of the columns is fitted
+    side: int
     y_codes: np.ndarray  # equal values of y share one
 
     cells = 256
@@ -44,12 +50,16 @@ class _AdjustedNull(ABC):
     def least_pvalue(self) -> float:
         cells = self.confounders.strata * (self.y_codes.max() + 1) + self.y_codes
         ties = special.gammaln(np.unique(cells, return_counts=True)[1] + 1).sum()
-        return 2 * float(
+        return (1 if self.side else 2) * float(
             np.exp(ties - special.gammaln(self.confounders.sizes + 1).sum())
         )
 
     def calibrated(self, inflation: float, level: float) -> float:
         return inflation
+
+    @property
+    def _signs(self) -> list[int]:
+        return [self.side] if self.side else [1, -1]
 
     def _pieces(
         self, block: Matrix
@@ -102,9 +112,11 @@ class ClassesNull(_AdjustedNull):
         least = np.ones(x.shape[1])
         for model in self.models:
             terms, free = model.terms(residuals)
-            total = np.abs((model.inside - model.chance) @ terms)
+            total = (model.inside - model.chance) @ terms
+            total = self.side * total if self.side else np.abs(total)
             tails = sum(
-                model.upper_tail(side, free, total, step) for side in (terms, -terms)
+                model.upper_tail(sign * terms, free, np.abs(total), step)
+                for sign in self._signs
             )
             tails = np.maximum(tails, model.chance_of_y(free))
             least = np.minimum(least, np.where(total > 1e-9, tails, 1))
@@ -114,7 +126,7 @@ class ClassesNull(_AdjustedNull):
         self, x: np.ndarray, fit: PartialFit, residuals: np.ndarray, level: float
     ) -> np.ndarray:
         free_rows = fit.df_residual + fit.df
-        each = level / len(self.models)
+        each = two_sided_level(level, self.side) / len(self.models)
         r_squared = np.minimum(critical_r_squared(f_tail, each, free_rows + 1, 1), 4)
         share = (
             (fit.explained + fit.unexplained) * free_rows / self.confounders.free_rows
@@ -127,7 +139,7 @@ class ClassesNull(_AdjustedNull):
             critical = np.sqrt(r_squared * share * y_squares)
             # Least squares leave a bias where neither x nor the chance is linear.
             bias, (terms, free) = model.chance @ residuals, model.terms(residuals)
-            for sign in (1, -1):
+            for sign in self._signs:
                 tails = model.upper_tail(
                     sign * terms, free, critical - sign * bias, no_step
                 )
@@ -152,15 +164,19 @@ class NumbersNull(_AdjustedNull):
             self._widening(residuals, 0),
         )
         return corrected_pvalues(
-            replace(parts, r=parts.r / np.sqrt(widening[parts.column]))
+            replace(parts, r=parts.r / np.sqrt(widening[parts.column])), self.side
         )
 
     def _chance(
         self, x: np.ndarray, fit: PartialFit, residuals: np.ndarray, level: float
     ) -> np.ndarray:
         parts = self._contrasts(x, fit, residuals)
-        critical = critical_r_squared(f_tail, level, parts.n, parts.df)
-        return chance_above(parts, critical / self._widening(residuals, 2), level / 100)
+        critical = critical_r_squared(
+            f_tail, two_sided_level(level, self.side), parts.n, parts.df
+        )
+        return chance_above(
+            parts, critical / self._widening(residuals, 2), level / 100, self.side
+        )
 
     def _contrasts(
         self, x: np.ndarray, fit: PartialFit, residuals: np.ndarray

@@ -43,12 +43,21 @@ def log_bounds(
     return table.take(cells, mode="clip"), upper_corners.take(cells, mode="clip")
 
 
+def on_one_side(
+    low: np.ndarray, high: np.ndarray, direction: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Halve the p-values where `direction` is positive. The others are a half or more."""
+    inside, half = direction > 0, np.float32(np.log(2))
+    return np.where(inside, low + half, 0), np.where(inside, high + half, half)
+
+
 @lru_cache(maxsize=2048)
 def _table_line(tail: NominalTail, df: int, size_bin: int) -> np.ndarray:
     """Return minus log p at the lower edge of each bin. The outer bins are open."""
     edges = _lower_edge(np.arange(_WEAKEST, _STRONGEST + 2))
     size = _lower_edge(np.array([size_bin]))
-    line = -np.log(tail(edges, size.repeat(len(edges)), df))
+    with np.errstate(all="ignore"):
+        line = -np.log(tail(edges, size.repeat(len(edges)), df))
     # No share of a column exceeds 1, where an F tail ends.
     line = np.maximum.accumulate(np.where(np.isnan(line), np.inf, line))
     line[0], line[-1] = 0, np.inf

@@ -38,6 +38,9 @@ class Contrasts:
     r: np.ndarray
     margins: Callable[[np.ndarray], tuple[Margins, Margins]]  # of the given contrasts
 
+    # The sign that a simple column's contrast has if its effect is positive.
+    orientation: int = 1
+
     def of_simple_columns(self) -> np.ndarray:
         """Return one contrast for each column with df 1, all of whose contrasts agree."""
         first = np.diff(self.column, prepend=-1) > 0
@@ -69,6 +72,7 @@ def amounts_by_class(block: Matrix, target: Classes) -> Contrasts:
         1 - size / rows,
         r,
         lambda at: (x.take(column[at]), Margins.of_indicator(size[at], rows[at])),
+        orientation=-1,  # it is that of the first class
     )
 
 

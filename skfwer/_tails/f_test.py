@@ -87,3 +87,8 @@ def _polynomial(df_model: float, df_residual: float) -> tuple[float, np.ndarray]
         if np.abs(errors).max() < _TOLERANCE:
             return largest, coefficients
     return None
+
+
+def one_sided(two_sided: np.ndarray, direction: np.ndarray) -> np.ndarray:
+    """Take one tail of a symmetric null. `direction` is positive where the effect is in it."""
+    return np.where(direction > 0, two_sided / 2, 1 - two_sided / 2)

@@ -9,7 +9,7 @@ Phi(-w - log(u / w) / w). Here w² / 2 is the gain in log likelihood over t = 0,
 times the root of the ratio of the information's determinants, at the fit and at t = 0.
 """
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -22,17 +22,19 @@ _MOST_STEPS = 80  # most problems take under ten
 _CONVERGED = 1e-3  # of the squared Newton decrement, which is the error left in w²
 
 
-def observed_tails(x: Margins, y: Margins, r: np.ndarray, *, both: bool) -> np.ndarray:
+def observed_tails(
+    x: Margins, y: Margins, r: np.ndarray, *, sides: Literal["both", "own", "mid"]
+) -> np.ndarray:
     """Return the chance of a correlation as far out as the observed r.
 
-    That is on both sides, or on its own side with ties counted as a half.
+    That is on both sides or on its own; "mid" is its own, with ties counted as a half.
     """
     x = x.times(r)
     # Binning can leave the observed value beyond the largest possible one.
     r = np.minimum(np.abs(r), _largest_sum(x, y) / x.counts.sum(axis=1))
     tails, atoms = _upper_tails(x, y, r, np.zeros(len(r)), is_atom=True)
-    if not both:
-        return tails - atoms / 2
+    if sides != "both":
+        return tails if sides == "own" else tails - atoms / 2
     # The other side needs no more than a bound once that adds under 1/300 to the sum.
     mirrored = x.times(-np.ones(len(r)))
     return np.minimum(tails + _upper_tails(mirrored, y, r, tails / 300, True)[0], 1)

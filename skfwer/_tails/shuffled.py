@@ -51,6 +51,7 @@ class ShuffledNull:
     tail: NominalTail
     contrasts: Callable[[Matrix], Contrasts]
     order: Callable[[Matrix], np.ndarray]  # of the columns, by their concentration
+    side: int = 0
 
     @property
     def cells(self) -> int:
@@ -60,18 +61,24 @@ class ShuffledNull:
         return self.order(block)
 
     def pvalues(self, block: Matrix) -> np.ndarray:
-        return corrected_pvalues(self.contrasts(block))
+        return corrected_pvalues(self.contrasts(block), self.side)
 
     def chance_below(self, block: Matrix, level: float) -> np.ndarray:
-        parts = self.contrasts(block)
+        return self.chance_of(self.contrasts(block), level)
+
+    def chance_of(self, parts: Contrasts, level: float) -> np.ndarray:
         critical = critical_r_squared(
-            self.tail, level, parts.n, parts.df, parts.largest
+            self.tail,
+            two_sided_level(level, self.side),
+            parts.n,
+            parts.df,
+            parts.largest,
         )
         # A tail below a hundredth of the level changes no inflation by more than 0.01.
-        return chance_above(parts, critical, level / 100, self._needed)
+        return chance_above(parts, critical, level / 100, self.side, self._needed)
 
     def least_pvalue(self) -> float:
-        return float(np.exp(-self.target.log_orders()))
+        return float(np.exp(-self.target.log_orders(renamed=not self.side)))
 
     def calibrated(self, inflation: float, level: float) -> float:
         return inflation
@@ -87,12 +94,23 @@ class ShuffledNull:
         return r
 
 
-def corrected_pvalues(parts: Contrasts) -> np.ndarray:
+def two_sided_level(level: float, side: int) -> float:
+    """Return the two-sided nominal p-value of a statistic that has this one."""
+    return min(2 * level, 0.99) if side else level
+
+
+def corrected_pvalues(parts: Contrasts, side: int) -> np.ndarray:
     """With more than one degree of freedom, correct each contrast, and then add up."""
     pvalues, n = np.ones(len(parts.n)), parts.n[parts.column]
     at = parts.of_simple_columns()
+    if side:
+        at = at[side * parts.orientation * parts.r[at] > 0]
+        pvalues[parts.column[at]] = observed_tails(
+            *parts.margins(at), parts.r[at], sides="own"
+        )
+        return np.minimum(pvalues, 1)
     pvalues[parts.column[at]] = observed_tails(
-        *parts.margins(at), parts.r[at], both=True
+        *parts.margins(at), parts.r[at], sides="both"
     )
     several = parts.df > 1
     if not several.any():
@@ -100,7 +118,7 @@ def corrected_pvalues(parts: Contrasts) -> np.ndarray:
 
     squares = parts.r**2
     at = np.flatnonzero(several[parts.column] & (n * squares > _PLAINLY_NULL**2))
-    one_side = observed_tails(*parts.margins(at), parts.r[at], both=False)
+    one_side = observed_tails(*parts.margins(at), parts.r[at], sides="mid")
     # The squared correlation that has this tail on normal data, by Student's t.
     t_squared = special.stdtrit(n[at] - 2, one_side.clip(1e-150, 0.5)) ** 2
     squares[at] = t_squared / (t_squared + n[at] - 2)
@@ -117,6 +135,7 @@ def chance_above(
     parts: Contrasts,
     r_squared: np.ndarray,
     negligible: float,
+    side: int,
     needed: Callable[..., np.ndarray] = lambda r, x, y: r,
 ) -> np.ndarray:
     """Add to the chance for normal data what each contrast has in excess of it."""
@@ -131,9 +150,11 @@ def chance_above(
     column = parts.column[at]
     x, y = parts.margins(at)
     r = np.sqrt(own[column])
+    signs = [side * parts.orientation] if side else [1, -1]
     excess = -_normal_tail(own, n, 1, 1)[column]
-    for side in (x, x.times(-np.ones(len(at)))):
-        excess += upper_tail(side, y, needed(r, side, y), negligible=negligible)
+    for sign in signs:
+        turned = x.times(np.full(len(at), sign))
+        excess += upper_tail(turned, y, needed(r, turned, y), negligible=negligible)
     chance = _normal_tail(r_squared, n, df, parts.largest) * (df > 0)
     chance = np.maximum(chance + np.bincount(column, excess * repeats, len(n)), 0)
     if (df <= _MANY).all():

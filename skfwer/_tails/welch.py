@@ -14,7 +14,7 @@ from skfwer._data.target import Classes
 from skfwer._kernel.measure import measure
 from skfwer._kernel.moments import Moments, ratio
 from skfwer._tails.margins import Margins
-from skfwer._tails.shuffled import ShuffledNull
+from skfwer._tails.shuffled import ShuffledNull, two_sided_level
 
 # Where no variance is left, take the limit: nearly all the weight goes to that class.
 _LEAST_VARIANCE = 1e-200
@@ -30,11 +30,16 @@ class WelchNull(ShuffledNull):
     def pvalues(self, block: Matrix) -> np.ndarray:
         """Take the larger of two p-values, which is valid under either null."""
         of_means = likelihood_ratio_pvalues(measure(block, self.target))
-        return np.maximum(super().pvalues(block), of_means)
+        return np.maximum(super().pvalues(block), of_means / (2 if self.side else 1))
 
     def calibrated(self, inflation: float, level: float) -> float:
         sizes = self.target.sizes if self.sizes is None else self.sizes
-        return max(inflation, welch_inflation(tuple(np.sort(sizes).tolist()), level))
+        return max(
+            inflation,
+            welch_inflation(
+                tuple(np.sort(sizes).tolist()), two_sided_level(level, self.side)
+            ),
+        )
 
     def scaled_up(self, sizes: np.ndarray) -> ShuffledNull:
         return ShuffledNull.scaled_up(replace(self, sizes=sizes), sizes)

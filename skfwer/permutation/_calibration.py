@@ -5,7 +5,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from skfwer._families.base import Tail
+from skfwer._families.paths import Tail
 
 Kept = tuple[np.ndarray, ...]  # all that is kept of the shuffles; it serves any alpha
 
@@ -29,8 +29,8 @@ class Calibration(Protocol):
     def arrange(self, ranks: np.ndarray) -> np.ndarray:
         """Return the order in which `summarise` wants the columns with these ranks."""
 
-    def may_matter(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-        """Mark the cells that the null could need, from bounds on -log p. Spoils `low`."""
+    def may_matter(self, low: np.ndarray, high: np.ndarray, alone: bool) -> np.ndarray:
+        """Do as `Sieve.may_matter`."""
 
     def summarise(self, statistics: np.ndarray, ranks: np.ndarray) -> Any: ...
 

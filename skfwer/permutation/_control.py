@@ -13,13 +13,13 @@ from skfwer._design.shuffles import (
     AllRelabellings,
     Shuffles,
 )
-from skfwer._scoring.study import Study
+from skfwer._families.mapped import mapped, weighting
 from skfwer._utils.processes import progress
 from skfwer.permutation._calibration import Calibration, Kept
-from skfwer.permutation._null import null_distribution
+from skfwer.permutation._null import Shuffled, null_distribution
 from skfwer.permutation._order_statistics import CalibratedBound, KthSmallest
 from skfwer.permutation._westfall_young import WestfallYoung
-from skfwer.procedures._rates import FDP, ErrorRate, promise
+from skfwer.procedures._rates import FDP, WEIGHTS_ASSUMPTION, ErrorRate, promise
 from skfwer.procedures._result import ControlResult
 
 ASSUMPTION = (
@@ -30,7 +30,8 @@ ASSUMPTION = (
 
 @dataclass(frozen=True)
 class PermutationTest:
-    study: Study
+    shuffled: Shuffled
+    n_ties: Callable[[AllRelabellings], int]  # counts those that tie with y in any test
     shuffles: Shuffles
     # `cached(key, compute)` may return what an earlier `compute()` returned.
     cached: Callable[[Any, Callable[[], Kept]], Kept] | None
@@ -38,12 +39,17 @@ class PermutationTest:
     verbose: bool
 
     def control(self, pvalues: np.ndarray, rate: ErrorRate) -> ControlResult:
+        weights, assumption = self.shuffled.weights, ASSUMPTION
+        if weights is not None:
+            own = mapped(weighting(weights), np.arange(len(weights)), pvalues)
+            pvalues = np.where(np.isnan(pvalues), np.nan, own)
+            assumption += WEIGHTS_ASSUMPTION
         order = np.argsort(pvalues, kind="stable")
         ordered = np.fmin(pvalues[order], 1)
         count = self.shuffles.count
         calibration = _calibration(rate, ordered, count)
 
-        key = calibration.key, self.shuffles, pvalues
+        key = calibration.key, self.shuffles, pvalues, weights, self.shuffled.level
         shuffle = partial(self._null, order, calibration)
         null = self.cached(key, shuffle) if self.cached else shuffle()
         levels = (1 + calibration.count_events(null)) / (count + 1)
@@ -60,7 +66,7 @@ class PermutationTest:
         adjusted = np.where(
             np.isnan(pvalues[order]), np.nan, calibration.monotone(levels)
         )
-        sentence = promise(rate, ASSUMPTION)
+        sentence = promise(rate, assumption)
         return ControlResult._from_ranks(
             order, adjusted, critical, rate.alpha, sentence
         )
@@ -77,7 +83,7 @@ class PermutationTest:
     def _null(self, order: np.ndarray, calibration: Calibration) -> Kept:
         with progress(self.shuffles.count, shown=self.verbose) as advance:
             return null_distribution(
-                self.study,
+                self.shuffled,
                 order,
                 calibration,
                 self.shuffles,
@@ -101,12 +107,12 @@ class PermutationTest:
                 f"1/{total}, and alpha is {alpha:g}. Use n_permutations="
                 f"{ceil(1 / alpha) - 1} or, better, far more."
             )
-        ties = self.study.test.n_renamings(self.shuffles)
+        ties = self.n_ties(self.shuffles)
         if ties / total <= alpha:
             return None
         return (
             f"these {len(self.shuffles.codes)} rows can be relabelled in only {total} ways, "
-            f"so a two-sided test gives no adjusted p-value below {ties}/{total}, and alpha "
+            f"so the test gives no adjusted p-value below {ties}/{total}, and alpha "
             f"is {alpha:g}. Collect more rows, raise alpha, or use another method."
         )
 

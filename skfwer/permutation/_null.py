@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,8 +22,10 @@ from skfwer._data.matrix import (
 )
 from skfwer._data.memmaps import for_workers
 from skfwer._design.shuffles import Shuffles
-from skfwer._families.base import HypothesisTest, Path, Tail
-from skfwer._scoring.study import Part, Study
+from skfwer._families.base import HypothesisTest
+from skfwer._families.mapped import mapped, weighted_paths, weighting
+from skfwer._families.paths import Path, Tail
+from skfwer._scoring.study import Part
 from skfwer._utils.processes import process_map
 from skfwer._utils.threads import thread_map, thread_map_with_blas
 from skfwer.permutation._calibration import Calibration, Kept
@@ -38,8 +40,16 @@ Advance = Callable[[float], None]  # is told how many more shuffles are done
 _Summaries = dict[Tail, Any]  # of one tile, for each scale of statistics
 
 
+class Shuffled(NamedTuple):
+    """What is scored under each shuffle."""
+
+    parts: list[Part]
+    level: float | None  # around which the p-values are balanced, if they are
+    weights: np.ndarray | None
+
+
 def null_distribution(
-    study: Study,
+    shuffled: Shuffled,
     order: np.ndarray,
     calibration: Calibration,
     shuffles: Shuffles,
@@ -48,12 +58,19 @@ def null_distribution(
     advance: Advance,
 ) -> Kept:
     """`order` lists the columns from the smallest observed p-value to the largest."""
-    (X, test, _), ranks = study.parts[0], np.empty_like(order)
+    (X, test, _), ranks = shuffled.parts[0], np.empty_like(order)
     ranks[order] = np.arange(len(order))
-    work = _Work(test, calibration, shuffles, (X.shape[0], len(order)))
-    if test.n_products or len(study.parts) > 1 or not is_in_memory(X):
-        return calibration.collect(_by_panels(work, study.parts, ranks, advance))
-    return calibration.collect(_by_whole_matrix(work, X, ranks, n_jobs, advance))
+    work = _Work(test, shuffled.level, calibration, shuffles, (X.shape[0], len(order)))
+    if (
+        test.n_products
+        or shuffled.level
+        or len(shuffled.parts) > 1
+        or not is_in_memory(X)
+    ):
+        return calibration.collect(_by_panels(work, shuffled, ranks, advance))
+    return calibration.collect(
+        _by_whole_matrix(work, X, ranks, shuffled.weights, n_jobs, advance)
+    )
 
 
 @dataclass(frozen=True)
@@ -64,13 +81,16 @@ class _Sieve:
     def arrange(self, columns: np.ndarray) -> np.ndarray:
         return self.calibration.arrange(self.ranks[columns])
 
-    def may_matter(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-        return self.calibration.may_matter(low, high)
+    def may_matter(
+        self, columns: np.ndarray, low: np.ndarray, high: np.ndarray, alone: bool = True
+    ) -> np.ndarray:
+        return self.calibration.may_matter(low, high, alone)
 
 
 @dataclass(frozen=True)
 class _Work:
     test: HypothesisTest
+    level: float | None
     calibration: Calibration
     shuffles: Shuffles
     shape: tuple[int, int]
@@ -91,6 +111,7 @@ class _Work:
         self,
         test: HypothesisTest,
         ranks: np.ndarray,
+        weights: np.ndarray | None,
         batch: slice,
         advance: Advance | None,
         X: Matrix,
@@ -98,11 +119,13 @@ class _Work:
     ) -> list[_Summaries]:
         """Summarise X, which holds the given columns, for each tile of the batch."""
         X, rows, ranks = column_major(X), self.shuffles.rows(batch), ranks[columns]
+        weights = None if weights is None else weights[columns]
         tiles = self.tiles(len(rows))
         so_far: list[_Summaries] = [{} for _ in tiles]
         elements = min(_PANEL_ELEMENTS, _PANEL_WIDTH * X.shape[0])
         for panel in column_spans(X, elements):
-            paths = list(test.paths(X, panel, _Sieve(self.calibration, ranks)))
+            own = partial(test.balanced_paths, X, panel, self.level)
+            paths = list(weighted_paths(own, _Sieve(self.calibration, ranks), weights))
             add_tile = partial(self._add_tile, paths, ranks, rows)
             width = panel.stop - panel.start
             work = len(rows) * width * X.size // X.shape[1] // 16
@@ -147,15 +170,18 @@ class _Work:
 
 
 def _by_panels(
-    work: _Work, parts: list[Part], ranks: np.ndarray, advance: Advance
+    work: _Work, shuffled: Shuffled, ranks: np.ndarray, advance: Advance
 ) -> Iterator[Kept]:
-    parts = [part._replace(X=column_major(part.X)) for part in parts]
+    parts = [part._replace(X=column_major(part.X)) for part in shuffled.parts]
     for batch in work.batches():
         size, by_part = batch.stop - batch.start, []
         for X, test, columns in parts:
             # A progress bar cannot follow the work into a cluster.
             follow = advance if is_in_memory(X) else None
-            summarise = partial(work.summarise, test, ranks[columns], batch, follow)
+            weights = None if shuffled.weights is None else shuffled.weights[columns]
+            summarise = partial(
+                work.summarise, test, ranks[columns], weights, batch, follow
+            )
             by_part.append(reduce_column_blocks(summarise, work.merge_tiles, X))
             if not follow:
                 advance(size)
@@ -166,13 +192,20 @@ def _by_panels(
 
 
 def _by_whole_matrix(
-    work: _Work, X: Matrix, ranks: np.ndarray, n_jobs: int | None, advance: Advance
+    work: _Work,
+    X: Matrix,
+    ranks: np.ndarray,
+    weights: np.ndarray | None,
+    n_jobs: int | None,
+    advance: Advance,
 ) -> Iterator[Kept]:
     """Show the score function all of X, as it saw it for the observed y."""
     most = min(_TILE_ELEMENTS // max(X.shape), max(work.shuffles.count // 256, 8))
     tiles = spans(work.shuffles.count, most)
     columns = work.calibration.arrange(ranks)
-    run = partial(_whole_matrix_null, work, for_workers(X), columns, ranks[columns])
+    run = partial(
+        _whole_matrix_null, work, for_workers(X), columns, ranks[columns], weights
+    )
     nulls = process_map(run, tiles, n_jobs)
     with closing(nulls):
         for null, tile in zip(nulls, tiles, strict=True):
@@ -181,8 +214,15 @@ def _by_whole_matrix(
 
 
 def _whole_matrix_null(
-    work: _Work, X: Matrix, columns: np.ndarray, ranks: np.ndarray, tile: slice
+    work: _Work,
+    X: Matrix,
+    columns: np.ndarray,
+    ranks: np.ndarray,
+    weights: np.ndarray | None,
+    tile: slice,
 ) -> Kept:
     statistics = work.test.called(X, work.shuffles.rows(tile))
+    if weights is not None:
+        statistics = -mapped(weighting(weights), np.arange(len(weights)), -statistics)
     summary = work.calibration.summarise(statistics.take(columns, axis=1), ranks)
     return work.finish({np.negative: summary})

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from skfwer._families.base import Tail
+from skfwer._families.paths import Tail
 from skfwer._kernel.extremes import largest
 from skfwer.permutation._calibration import Kept, tolerant
 from skfwer.procedures._fractions import false_rejections_to_fail
@@ -31,7 +31,7 @@ class _OnePivot:
     def arrange(self, ranks: np.ndarray) -> np.ndarray:
         return np.arange(len(ranks))
 
-    def may_matter(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    def may_matter(self, low: np.ndarray, high: np.ndarray, alone: bool) -> np.ndarray:
         return high >= largest(low, self.n_kept).min(axis=1, keepdims=True)
 
     def summarise(self, statistics: np.ndarray, ranks: np.ndarray) -> Any:
@@ -83,9 +83,9 @@ class CalibratedBound(_OnePivot):
         t = np.minimum(np.arange(len(sorted_pvalues)) + 1, _MOST_ORDER_STATISTICS)
         return cls(sorted_pvalues, int(t[-1]), t - _WEIGHT_OFFSET)
 
-    def may_matter(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    def may_matter(self, low: np.ndarray, high: np.ndarray, alone: bool) -> np.ndarray:
         """Stop at the last t that could give psi, even if all other columns came before."""
-        n_others = len(self.sorted_pvalues) - high.shape[1]
+        n_others = len(self.sorted_pvalues) - high.shape[1] * alone
         lows, highs = (
             np.sort(largest(a, self.n_kept))[:, ::-1] for a in (low, high.copy())
         )

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from skfwer._families.base import Tail
+from skfwer._families.paths import Tail
 from skfwer._kernel.extremes import (
     Records,
     arrange_for_records,
@@ -35,7 +35,7 @@ class WestfallYoung:
     def arrange(self, ranks: np.ndarray) -> np.ndarray:
         return arrange_for_records(ranks)
 
-    def may_matter(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    def may_matter(self, low: np.ndarray, high: np.ndarray, alone: bool) -> np.ndarray:
         return may_be_records(low, high)
 
     def summarise(self, statistics: np.ndarray, ranks: np.ndarray) -> Records:

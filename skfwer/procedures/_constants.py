@@ -6,18 +6,32 @@ which is the alpha whose critical value is a given p-value.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import optimize, special
+
+from skfwer.procedures._weights import largest_sums
 
 _BLOCK = 2**14
 
 
 @dataclass(frozen=True)
 class Proportional:
-    """c(i) = alpha / divisor(i)."""
+    """c(i) = alpha failures(i) / count(i), where at most that count of hypotheses is true."""
 
-    divisor: np.ndarray
+    count: np.ndarray
+    failures: np.ndarray | int = 1
+
+    @cached_property
+    def divisor(self) -> np.ndarray:
+        return self.count / self.failures
+
+    def weighted(self, weights: np.ndarray) -> "Proportional":
+        """Markov's inequality asks for the weight of the true ones, not for their number."""
+        return Proportional(
+            largest_sums(weights)[self.count.astype(np.intp)], self.failures
+        )
 
     def levels(self, sorted_pvalues: np.ndarray) -> np.ndarray:
         return sorted_pvalues * self.divisor

@@ -8,13 +8,26 @@ from numpy.typing import ArrayLike
 from skfwer._utils.modules import exported_from
 from skfwer._utils.parameters import check_choice
 from skfwer.procedures._constants import BetaQuantile, Proportional
-from skfwer.procedures._rates import FDP, KFWER, ErrorRate, promise
+from skfwer.procedures._rates import (
+    FDP,
+    KFWER,
+    WEIGHTS_ASSUMPTION,
+    ErrorRate,
+    assumption_of,
+    promise,
+)
 from skfwer.procedures._result import ControlResult
+from skfwer.procedures._weights import checked_weights, weighted
 
 
 @exported_from("skfwer")
 def kfwer_control(
-    pvalues: ArrayLike, *, k: int = 1, alpha: float = 0.05, method: str = "stepdown"
+    pvalues: ArrayLike,
+    *,
+    k: int = 1,
+    alpha: float = 0.05,
+    method: str = "stepdown",
+    weights: ArrayLike | None = None,
 ) -> ControlResult:
     """Reject hypotheses so that P(k or more false rejections) <= alpha.
 
@@ -30,6 +43,10 @@ def kfwer_control(
     method : {"stepdown", "single-step", "guo-romano"}, default="stepdown"
         "stepdown" and "single-step" hold under any dependence. "guo-romano" rejects
         more, but needs independent null p-values and fails on correlated data.
+    weights : array-like of shape (s,), default=None
+        Spend alpha in proportion to these, which must not depend on the p-values. They are
+        scaled to mean 1, and `critical_values` then apply to p / weight. Not with
+        "guo-romano".
 
     Returns
     -------
@@ -56,7 +73,7 @@ def kfwer_control(
     >>> result.adjusted_pvalues
     array([0.002, 0.04 , 0.045, 0.6  ])
     """
-    return step_down(_check_pvalues(pvalues), KFWER.checked(k, alpha), method)
+    return _control(pvalues, KFWER.checked(k, alpha), method, weights)
 
 
 @exported_from("skfwer")
@@ -66,6 +83,7 @@ def fdp_control(
     gamma: float = 0.1,
     alpha: float = 0.05,
     method: str = "stepdown",
+    weights: ArrayLike | None = None,
 ) -> ControlResult:
     """Reject hypotheses so that P(false discovery proportion > gamma) <= alpha.
 
@@ -83,6 +101,9 @@ def fdp_control(
         Simes' inequality. "romano-shaikh" and the stricter "stepdown-harmonic" hold
         under any dependence. "guo-romano" rejects most, but needs null p-values that
         are independent of each other and of the rest, and fails on correlated data.
+    weights : array-like of shape (s,), default=None
+        As for `kfwer_control`. Only with "stepdown", which then needs null p-values that are
+        independent of the rest.
 
     Returns
     -------
@@ -104,11 +125,22 @@ def fdp_control(
     >>> fdp_control([0.001, 0.02, 0.03, 0.6], gamma=0.5).rejected
     array([ True,  True,  True, False])
     """
-    return step_down(_check_pvalues(pvalues), FDP.checked(gamma, alpha), method)
+    return _control(pvalues, FDP.checked(gamma, alpha), method, weights)
+
+
+def _control(pvalues: Any, rate: ErrorRate, method: str, weights: Any) -> ControlResult:
+    pvalues = _check_pvalues(pvalues)
+    if weights is not None:
+        weights = checked_weights(weights, len(pvalues), "weights")
+    return step_down(pvalues, rate, method, weights)
 
 
 def step_down(
-    pvalues: np.ndarray, rate: ErrorRate, method: str, subject: str = "the p-values"
+    pvalues: np.ndarray,
+    rate: ErrorRate,
+    method: str,
+    weights: np.ndarray | None = None,
+    subject: str = "the p-values",
 ) -> ControlResult:
     """Run a method on p-values that are already checked, and that `subject` names."""
     if method == "permutation":
@@ -117,7 +149,14 @@ def step_down(
             "do not allow. Use SelectKFWER or SelectFDP with this method."
         )
     check_choice("method", method, rate.methods)
+    assumption = (
+        f"{subject} {assumption_of(rate, method, has_weights=weights is not None)}"
+    )
     constants = rate.constants(method, len(pvalues))
+    if weights is not None:
+        assert isinstance(constants, Proportional)
+        pvalues, constants = weighted(pvalues, weights), constants.weighted(weights)
+        assumption += WEIGHTS_ASSUMPTION
     with np.errstate(under="ignore"):
         critical = constants.critical_values(rate.alpha)
         order, ordered, levels = _ranked(pvalues, constants, critical)
@@ -129,7 +168,7 @@ def step_down(
 
     levels[1:][ordered[1:] == ordered[:-1]] = 0  # a tie takes its first member's level
     adjusted = np.minimum(np.maximum.accumulate(levels, out=levels), 1, out=levels)
-    sentence = promise(rate, f"{subject} {rate.methods[method].assumption}")
+    sentence = promise(rate, assumption)
     return ControlResult._from_ranks(order, adjusted, critical, rate.alpha, sentence)
 
 

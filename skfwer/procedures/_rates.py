@@ -22,6 +22,8 @@ from skfwer.procedures._romano_shaikh import romano_shaikh_constant
 class Method:
     constants: Callable[[Any, int], Proportional | BetaQuantile]  # of (k or gamma, s)
     assumption: str  # what the p-values must be
+    # With weights: the same, if the weighted form is proved.
+    weighted_assumption: str | None = None
 
 
 def _remaining(s: int) -> np.ndarray:
@@ -30,11 +32,11 @@ def _remaining(s: int) -> np.ndarray:
 
 
 def _kfwer_single_step(k: int, s: int) -> Proportional:
-    return Proportional(np.full(s, s / k))  # Theorem 2.1
+    return Proportional(np.full(s, s), k)  # Theorem 2.1
 
 
 def _kfwer_stepdown(k: int, s: int) -> Proportional:
-    return Proportional(np.minimum(_remaining(s) + (k - 1), s) / k)  # (12)
+    return Proportional(np.minimum(_remaining(s) + (k - 1), s), k)  # (12)
 
 
 def _kfwer_guo_romano(k: int, s: int) -> BetaQuantile:
@@ -43,7 +45,7 @@ def _kfwer_guo_romano(k: int, s: int) -> BetaQuantile:
 
 def _fdp_stepdown(gamma: Fraction, s: int) -> Proportional:
     m = false_rejections_to_fail(gamma, s)
-    return Proportional((_remaining(s) + (m - 1)) / m)  # (26)
+    return Proportional(_remaining(s) + (m - 1), m)  # (26)
 
 
 def _fdp_harmonic(gamma: Fraction, s: int) -> Proportional:
@@ -67,8 +69,8 @@ _INDEPENDENCE = (
 )
 
 KFWER_METHODS = {
-    "single-step": Method(_kfwer_single_step, _ANY_DEPENDENCE),
-    "stepdown": Method(_kfwer_stepdown, _ANY_DEPENDENCE),
+    "single-step": Method(_kfwer_single_step, _ANY_DEPENDENCE, _ANY_DEPENDENCE),
+    "stepdown": Method(_kfwer_stepdown, _ANY_DEPENDENCE, _ANY_DEPENDENCE),
     "guo-romano": Method(_kfwer_guo_romano, _INDEPENDENCE),
 }
 
@@ -77,6 +79,7 @@ FDP_METHODS = {
         _fdp_stepdown,
         "are valid and those of the useless features either are independent of the rest "
         "or satisfy Simes' inequality",
+        "are valid and those of the useless features are independent of the rest",
     ),
     "stepdown-harmonic": Method(_fdp_harmonic, _ANY_DEPENDENCE),
     "romano-shaikh": Method(_fdp_romano_shaikh, _ANY_DEPENDENCE),
@@ -98,6 +101,9 @@ class KFWER:
 
     def constants(self, method: str, s: int) -> Proportional | BetaQuantile:
         return self.methods[method].constants(min(self.k, max(s, 1)), s)
+
+    def plain(self) -> dict[str, Any]:
+        return {"k": self.k, "alpha": self.alpha}
 
     @property
     def smallest_failure(self) -> int:
@@ -134,6 +140,9 @@ class FDP:
     def constants(self, method: str, s: int) -> Proportional | BetaQuantile:
         return self.methods[method].constants(self.gamma, s)
 
+    def plain(self) -> dict[str, Any]:
+        return {"gamma": str(self.gamma), "alpha": self.alpha}
+
     def failure_among(self, n_rejected: int) -> int:
         return floor(self.gamma * n_rejected) + 1
 
@@ -149,6 +158,30 @@ class FDP:
 
 
 ErrorRate = KFWER | FDP
+
+
+def rate_from(plain: dict[str, Any]) -> ErrorRate:
+    """Undo `plain`, which gives what a fitted selector can store."""
+    return (
+        KFWER(**plain)
+        if "k" in plain
+        else FDP(Fraction(plain["gamma"]), plain["alpha"])
+    )
+
+
+def assumption_of(rate: ErrorRate, method: str, *, has_weights: bool) -> str:
+    chosen = rate.methods[method]
+    if not has_weights:
+        return chosen.assumption
+    if chosen.weighted_assumption is None:
+        raise ValueError(
+            f"method={method!r} does not work with weights, since its weighted form is not "
+            "proved. Use method='stepdown'."
+        )
+    return chosen.weighted_assumption
+
+
+WEIGHTS_ASSUMPTION = ", and the weights were not chosen by looking at y"
 
 
 def promise(rate: ErrorRate, assumption: str) -> str:

@@ -11,7 +11,12 @@ from skfwer._families.base import HypothesisTest, Observed
 from skfwer._families.builtin import Outcome, implements
 from skfwer._families.levels import EachLevel
 from skfwer._families.linear import Anova
-from skfwer._families.tables import SMALLEST_EXPECTED, LevelsByClass, pearson_test
+from skfwer._families.tables import (
+    SMALLEST_EXPECTED,
+    LevelsByClass,
+    pearson_test,
+    refuse_undirected,
+)
 from skfwer._kernel.measure import Scores
 from skfwer._kernel.tables import Tables, count_tables
 from skfwer._scoring.study import run_score
@@ -19,7 +24,7 @@ from skfwer._utils.warnings import warn
 
 
 class Contingency(LevelsByClass):
-    def observe(self, X: Matrix) -> Observed:
+    def two_sided(self, X: Matrix) -> Observed:
         *outcome, doubtful = map_column_blocks(self.outcome, X)
         if doubtful.any():
             warn(
@@ -32,8 +37,13 @@ class Contingency(LevelsByClass):
 
     def outcome(self, block: Matrix) -> Outcome:
         tables = count_tables(block, self.target)
-        _refuse_continuous(tables)
+        self._check_tables(tables)
         return pearson_test(tables)
+
+    def _check_tables(self, tables: Tables) -> None:
+        _refuse_continuous(tables)
+        if self.side:
+            refuse_undirected(tables)
 
     def averaged(self, X: Matrix, design: Design) -> Matrix:
         return X
@@ -41,8 +51,8 @@ class Contingency(LevelsByClass):
     def _within(self, design: Design) -> HypothesisTest:
         if design.is_plain:
             return self
-        inner = Anova(self.name, self.target, self.units)._within(design)
-        return EachLevel.of(inner, design, check=_refuse_continuous)
+        inner = Anova(self.name, self.target, self.units, self.side)._within(design)
+        return EachLevel.of(inner, design, check=self._check_tables)
 
 
 def _refuse_continuous(tables: Tables) -> None:

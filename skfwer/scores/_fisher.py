@@ -48,7 +48,7 @@ class Fisher(LevelsByClass):
 
     def observe(self, X: Matrix) -> Observed:
         (tables,) = map_column_blocks(_two_by_two, X, self.target)
-        log_pvalues = fisher_log_pvalues(tables)
+        log_pvalues = fisher_log_pvalues(tables, self.side)
         size_a, size_b, low, seen = tables.T.astype(float)
         n = size_a + size_b
         phi = ratio(seen * n - low * size_a, np.sqrt(size_a * size_b * low * (n - low)))
@@ -64,7 +64,9 @@ class Fisher(LevelsByClass):
         self, sizes: np.ndarray, levels: Matrix, gaps: Matrix | None
     ) -> Formula:
         products = super().formula(sizes, levels, gaps).products
-        return Formula(products, _KnownTables(self.target.sizes, sizes), None)
+        return Formula(
+            products, _KnownTables(self.target.sizes, sizes, self.side), None
+        )
 
     def describe(self, pvalues: PValues) -> list[str]:
         return [
@@ -92,7 +94,8 @@ def _two_by_two(block: Matrix, target: Classes) -> tuple[np.ndarray]:
 class _KnownTables:
     """Shuffles repeat a few tables, so each p-value is computed once and then looked up."""
 
-    def __init__(self, sizes: np.ndarray, level_sizes: np.ndarray) -> None:
+    def __init__(self, sizes: np.ndarray, level_sizes: np.ndarray, side: int) -> None:
+        self.side = side
         self.sizes, n = sizes, level_sizes.sum(axis=0)
         margins = np.column_stack([sizes.sum() - n, level_sizes[1]]).astype(int)
         self.margins, kind = np.unique(margins, axis=0, return_inverse=True)
@@ -124,7 +127,9 @@ class _KnownTables:
         size, other = self.sizes[1] - lost, self.sizes[0] - (n_missing - lost)
         possible = seen.clip(drawn - other, np.minimum(size, drawn))
         return -np.exp(
-            fisher_log_pvalues(np.column_stack([size, other, drawn, possible]))
+            fisher_log_pvalues(
+                np.column_stack([size, other, drawn, possible]), self.side
+            )
         )
 
 

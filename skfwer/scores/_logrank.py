@@ -20,6 +20,7 @@ from skfwer._scoring.study import run_score
 
 class LogRank(Correlation):
     target_type = Survival
+    takes_several_targets = False
     merges_batches = False  # the scores of y need all of it
 
     def _within(self, design: Design) -> HypothesisTest:
@@ -34,6 +35,7 @@ class LogRank(Correlation):
 class Cox(AdjustedCorrelation):
     """y is the martingale residuals of a Cox model of the covariates."""
 
+    evening = "They are first divided by their fitted spread."
     modelled = "the log hazard of a Cox model"
 
     @staticmethod
@@ -47,8 +49,12 @@ class Cox(AdjustedCorrelation):
         return fit_cox(self.adjustment.confounders, self.target.event, self.target.time)
 
     def _fit_for_shuffles(self) -> Adjusted:
-        """Its blocks go by the spread already."""
-        return self
+        """The spread of the residuals rises with the risk."""
+        if self.shuffles_exactly:
+            return self
+        return replace(
+            self, adjustment=self.adjustment.evened(self.adjustment.confounders)
+        )
 
     @cached_property
     def _as_classes(self) -> None:

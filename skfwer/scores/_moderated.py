@@ -9,7 +9,7 @@ from scipy import optimize, special
 from skfwer._data.matrix import Matrix
 from skfwer._design.design import Design
 from skfwer._families.adjusted import AdjustedAnova
-from skfwer._families.base import HypothesisTest, Observed, PValues, TrialPlan
+from skfwer._families.base import HypothesisTest, Observed, Options, PValues, TrialPlan
 from skfwer._families.builtin import implements
 from skfwer._families.levels import EachLevel
 from skfwer._families.linear import Anova
@@ -27,9 +27,15 @@ _LARGEST_PRIOR_DF = 1e8  # stands for infinity
 class Moderated(Anova):
     """Its null distribution is that of the F test, which sees one column alone."""
 
-    def check_options(self, method: str, pvalue_method: str) -> None:
-        super().check_options(method, pvalue_method)
-        if method == "permutation":
+    is_a_correlation = False
+
+    def check_options(self, options: Options) -> None:
+        if options.weighs_by_variance:
+            raise ValueError(
+                f"feature_weights='variance' does not work with {self.name}, whose p-values "
+                "are not independent of a column's variance. Use f_classif."
+            )
+        if options.method == "permutation":
             raise ValueError(
                 f"method='permutation' does not work with {self.name}: each of its p-values "
                 "depends on the other columns, which voids the guarantee of shuffles. Use "
@@ -46,7 +52,7 @@ class Moderated(Anova):
         assert observed.moments
         _, log_within, _, df = _log_squares(observed.moments)
         prior = _prior_of(log_within, df)
-        tried = _WithPrior(self.name, self.target, prior=prior)
+        tried = _WithPrior(self.name, self.target, side=self.side, prior=prior)
         return _with_prior(super().plan_trials(observed), tried, observed)
 
     def corrected(self, by_null: np.ndarray, nominal: np.ndarray) -> np.ndarray:
@@ -101,7 +107,7 @@ class _WithPrior(Anova):
 class _Adjusted(AdjustedAnova):
     prior: _Prior | None = None  # to be estimated, unless it is given
 
-    def observe(self, X: Matrix) -> Observed:
+    def two_sided(self, X: Matrix) -> Observed:
         fit = self._fit(X)
         with np.errstate(divide="ignore"):
             log_total = 2 * np.log(measure_columns(X).spread[0])

@@ -8,9 +8,10 @@ import numpy as np
 
 from skfwer._data.matrix import Matrix
 from skfwer._design.design import Design
-from skfwer._families.base import HypothesisTest, Observed, Path, Sieve, TrialPlan
+from skfwer._families.base import HypothesisTest, Observed, TrialPlan
 from skfwer._families.builtin import BuiltIn, implements
 from skfwer._families.linear import Anova
+from skfwer._families.paths import Path, Sieve
 from skfwer._families.summed import (
     CANCELLED,
     Cells,
@@ -31,6 +32,7 @@ from skfwer._tails.welch import WelchNull, welch_terms, welch_weights
 class Welch(Anova):
     """Its `tail` is that of the same test with one variance."""
 
+    is_a_correlation = False
     instead_when_adjusting = "Use f_classif, which for pairs is the paired t test."
 
     def from_moments(self, moments: Moments) -> Scores:
@@ -54,7 +56,9 @@ class Welch(Anova):
 
     @cached_property
     def null(self) -> Null:
-        return WelchNull(self.target, self.tail, self.contrasts, self.concentration)
+        return WelchNull(
+            self.target, self.tail, self.contrasts, self.concentration, self.side
+        )
 
     def plan_trials(self, observed: Observed) -> TrialPlan:
         """The formula cannot see a class that has lost its variance, on any number of rows."""
@@ -100,7 +104,10 @@ def _cells(
     squares *= 1 / (n - 1)
     per_df = (squares[0] + squares[1]) / variance
     return Cells(
-        (means[0] - means[1]) ** 2 * per_df / variance**2, variance / per_df, unsure
+        (means[0] - means[1]) ** 2 * per_df / variance**2,
+        variance / per_df,
+        unsure,
+        means[1] - means[0],
     )
 
 

@@ -126,6 +126,14 @@ def test_the_paths_agree_where_many_shuffles_tie(Permuting, score, layout, rng):
     )
 
 
+def test_gaps_that_go_with_y_warn(rng):
+    X, y = planted(rng)
+    selector = SelectKFWER(method="permutation", n_permutations=39)
+    selector.fit(np.where(rng.random(X.shape) < 0.2, np.nan, X), y)
+    with pytest.warns(UserWarning, match="missing goes with y.*default method"):
+        selector.fit(np.where(rng.random(X.shape) < 0.4 * y[:, None], np.nan, X), y)
+
+
 def test_the_fast_path_follows_from_what_a_score_offers(monkeypatch, rng):
     monkeypatch.setattr("skfwer._families.base.HypothesisTest.shuffled_pvalues", None)
     for score in (

@@ -307,6 +307,14 @@ def test_a_function_that_names_covariates_gets_them(grouped, method, rng):
     assert all(np.array_equal(counts, seen[0][1]) for _, counts in seen)
 
 
+def test_shuffles_of_two_events_warn(rng):
+    X, z = rng.normal(size=(60, 5)), rng.normal(size=60)
+    selector = SelectKFWER(method="permutation", n_permutations=39)
+    with pytest.warns(UserWarning, match="a few events.*default method"):
+        selector.fit(X, np.arange(60) < 2, covariates=z)
+    selector.fit(X, np.arange(60) < 12, covariates=z)
+
+
 def test_sizes_that_go_with_y_warn_once(rng):
     groups = np.repeat(np.arange(50), np.where(np.arange(50) < 10, 1, 6))
     with pytest.warns(

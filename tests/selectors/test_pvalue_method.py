@@ -107,10 +107,6 @@ def test_fisher_is_exact_already(rng):
 def test_permutations_take_the_nominal_pvalues(skewed):
     selector = SelectKFWER(method="permutation", n_permutations=39)
     assert_nominal(selector, *skewed)
-    with pytest.raises(
-        ValueError, match="'corrected' does not go with method='permutation'"
-    ):
-        selector.set_params(pvalue_method="corrected").fit(*skewed)
 
 
 def test_thin_tables_warn_only_when_unchecked(rng):
