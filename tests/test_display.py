@@ -1,15 +1,18 @@
 import sys
+from itertools import combinations
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.text import Text
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn import config_context
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.feature_selection import SelectFwe
 
-from skfwer import SelectFDP, SelectionDisplay, SelectKFWER
+from skfwer import SelectFDP, SelectionDisplay, SelectKFWER, UselessBound, scores
 from tests.data import fit_on_pvalues, planted
 
 
@@ -54,7 +57,7 @@ def test_selectors_share_an_axes(kind, rng):
     assert second.figure_ is first.figure_
     assert first.line_.get_color() == "black" != second.line_.get_color()
     assert [text.get_text() for text in first.ax_.get_legend().get_texts()] == [
-        "P(1 or more false) ≤ 0.05, stepdown: 5 selected",
+        "k = 1, stepdown: 5 selected",
         "mine: 5 selected",
     ]
     assert first.ax_.get_title() == "P(1 or more false) ≤ 0.05\nP(FDP > 0.1) ≤ 0.05"
@@ -107,7 +110,9 @@ def test_bad_input(monkeypatch, rng):
     with pytest.raises(TypeError, match="SelectKFWER or a SelectFDP; got SelectFwe"):
         drawn(SelectFwe().fit(X, y))
     with pytest.raises(ValueError, match="kind must be one of 'pvalues', 'path'"):
-        drawn(selector, kind="volcano")
+        drawn(selector, kind="pie")
+    with pytest.raises(ValueError, match="volcano.*from elsewhere"):
+        drawn(fit_on_pvalues(SelectKFWER(), [0.001]), kind="volcano")
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r"pip install matplotlib.*\[plot\]"):
         drawn(selector)
@@ -133,3 +138,57 @@ def test_tiny_pvalues_leave_room_for_the_cut(rng):
     height = (ax.transData - ax.transAxes).transform((30, 0.05 / 1000))[1]
     assert 0.2 < height < 0.8
     assert "p < 1e-18" in [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+@pytest.mark.parametrize("score", [scores.f_classif, scores.kruskal_classif])
+def test_the_volcano(score, rng):
+    selector = SelectKFWER(score).fit(*planted(rng))
+    display, table = (
+        drawn(selector, kind="volcano"),
+        selector.summary(effects=True, estimates=True),
+    )
+    points = np.c_[
+        table["estimate" if score is scores.f_classif else "effect"],
+        -np.log10(table["pvalue"]),
+    ]
+    assert_allclose(display.line_.get_xydata(), points)
+    assert_allclose(display.ax_.collections[0].get_offsets(), points[table["rejected"]])
+    assert [text.get_text() for text in display.ax_.texts] == table["name"][:5].tolist()
+
+
+@pytest.mark.parametrize("kind", ["pvalues", "volcano", "bound"])
+def test_long_names_stay_distinct_and_cover_nothing(kind, rng):
+    X, y = planted(rng)
+    X = (
+        pd.DataFrame(X)
+        .add_prefix("v__change_quantiles__f_agg_var__isabs_True_")
+        .add_suffix("__ql_0.2__window_size_30")
+    )
+    ax = drawn(
+        (UselessBound if kind == "bound" else SelectKFWER)().fit(X, y), kind=kind
+    ).ax_
+    assert len(set("\n".join(text.get_text() for text in ax.texts).split("\n"))) >= 5
+    boxes = [Text.get_window_extent(text) for text in ax.texts]
+    assert not any(
+        a.overlaps(b)
+        for a, b in combinations([*boxes, ax.get_legend().get_window_extent()], 2)
+    )
+    points = np.vstack(
+        [line.get_transform().transform(line.get_xydata()) for line in ax.lines]
+    )
+    assert not any(box.count_contains(points) for box in boxes)
+
+
+def test_a_notebook_shows_the_whole_guarantee_as_text(rng):
+    def score(X, y):
+        return scores.f_classif(X, y)
+
+    score.__name__ = "<script>"
+    selector = SelectKFWER(score)
+    assert "Selected" not in selector._repr_html_()
+    selector.fit(*planted(rng))
+    for page in (selector._repr_html_(), selector._repr_mimebundle_()["text/html"]):
+        assert "Selected 5 of 30 features" in page
+        assert selector.guarantee_.replace("<script>", "&lt;script&gt;") in page
+    with config_context(display="text"):
+        assert not hasattr(selector, "_repr_html_")

@@ -101,7 +101,9 @@ def _of_array(array: Any) -> Column:
     missing = is_missing(np.asarray(array, dtype=object) if listed_text else values)
     if np.ma.isMaskedArray(array):
         missing |= np.ma.getmaskarray(array).astype(bool)
-    return Column(values, missing, _kind(values[~missing]))
+    return Column(
+        values, missing, _kind(values[~missing] if values.dtype == object else values)
+    )
 
 
 def _kind(values: np.ndarray) -> Kind:

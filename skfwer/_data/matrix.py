@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import lru_cache
 from itertools import pairwise
 from typing import Any, TypeAlias
 
@@ -132,4 +133,9 @@ def column_spans(
 
 def some_columns(s: int, size: int) -> np.ndarray:
     """Return ascending columns that are as good as random, and the same in every fit."""
-    return np.sort(np.random.RandomState(0).choice(s, min(size, s), False))
+    return np.sort(_shuffled_columns(s)[:size]).astype(np.intp)
+
+
+@lru_cache(maxsize=2)
+def _shuffled_columns(s: int) -> np.ndarray:
+    return np.random.RandomState(0).permutation(s).astype(np.min_scalar_type(-s))

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal
+from functools import cached_property
 from numbers import Real
 from typing import Any, ClassVar
 
@@ -94,7 +95,7 @@ class Classes:
                 "type). For a numeric target use f_regression or spearman_regression."
             )
         try:
-            labels, codes = np.unique(values, return_inverse=True)
+            labels, codes = _sorted_levels(values)
             if values.dtype.kind == "O" and not (labels[:-1] < labels[1:]).all():
                 raise TypeError("as sets cannot; use strings or integers")
         except TypeError as error:
@@ -104,14 +105,14 @@ class Classes:
         order = declared_order(labels, column.order)
         return cls(
             labels[order],
-            order.argsort()[codes].astype(np.min_scalar_type(len(labels))),
+            order.argsort().astype(np.min_scalar_type(len(labels)))[codes],
         )
 
     @classmethod
     def single(cls, n_rows: int) -> "Classes":
         return cls(np.zeros(1), np.zeros(n_rows, np.uint8))
 
-    @property
+    @cached_property
     def sizes(self) -> np.ndarray:
         return np.bincount(self.codes, minlength=len(self.labels))
 
@@ -191,8 +192,13 @@ class Numbers:
         check_numbers(len(self.values), self.values.min() < self.values.max())
         return self
 
+    @cached_property
+    def ties(self) -> np.ndarray:
+        """The rows at each distinct value."""
+        return np.unique(self.values, return_counts=True)[1]
+
     def log_orders(self, *, renamed: bool) -> float:
-        sizes = np.unique(self.values, return_counts=True)[1]
+        sizes = self.ties
         return _log_orders(sizes) - float(
             log_renamings(sizes) if renamed and len(sizes) == 2 else 0
         )
@@ -214,6 +220,15 @@ class Numbers:
 
 
 Target = Classes | Numbers
+
+
+def _sorted_levels(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Do as `np.unique` with its inverse, which small whole numbers need no sorting for."""
+    if values.dtype.kind not in "biu" or not 0 <= values.min() <= values.max() < 2**12:
+        return np.unique(values, return_inverse=True)
+    whole = values.astype(np.intp, copy=False)
+    occurs = np.bincount(whole) > 0
+    return np.flatnonzero(occurs).astype(values.dtype), (occurs.cumsum() - 1)[whole]
 
 
 def declared_order(labels: np.ndarray, order: list[Any] | None) -> np.ndarray:

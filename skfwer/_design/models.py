@@ -114,44 +114,64 @@ def _step_with_strata(
     return np.r_[slopes, solved[:, -1] - solved[:, :-1] @ slopes]
 
 
-def fit_cox(confounders: Confounders, event: np.ndarray, time: np.ndarray) -> Fitted:
-    """Maximise the partial likelihood with Breslow's ties. Each stratum has its baseline."""
-    when = np.unique(time, return_inverse=True)[1]
-    # Moments are the distinct times of each stratum, from its last to its first.
-    keys, moment = np.unique(confounders.strata * len(when) - when, return_inverse=True)
-    strata, leaving = -(-keys // len(when)), membership(moment)
-    basis, deaths = confounders.basis, leaving @ event
-    ridge = _PRIOR_PRECISION / len(basis)
+class RiskSets:
+    """Cox's partial likelihood, with Breslow's ties and a baseline for each stratum."""
 
-    def risks(slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def __init__(
+        self, confounders: Confounders, event: np.ndarray, time: np.ndarray
+    ) -> None:
+        when = np.unique(time, return_inverse=True)[1]
+        # Moments are the distinct times of each stratum, from its last to its first.
+        keys, self.moment = np.unique(
+            confounders.strata * len(when) - when, return_inverse=True
+        )
+        self.strata, self.leaving = -(-keys // len(when)), membership(self.moment)
+        self.basis, self.event, self.deaths = (
+            confounders.basis,
+            event,
+            self.leaving @ event,
+        )
+
+    def so_far(self, by_moment: np.ndarray) -> np.ndarray:
+        """Add up from the start of time."""
+        return running_totals(by_moment[::-1], self.strata[::-1])[::-1]
+
+    def risks(self, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return each row's risk and expected events, and the total at each moment."""
-        log_risk = basis @ slopes
-        risk = np.exp(np.maximum(log_risk - log_risk.max(), -300))
-        at_risk = _running_totals(leaving @ risk, strata)
-        hazard = _running_totals((deaths / at_risk)[::-1], strata[::-1])[::-1]
-        return risk, risk * hazard[moment], at_risk
+        log_risk = self.basis @ slopes
+        risk = np.exp(np.maximum(log_risk - log_risk.max(), -150))
+        at_risk = running_totals(self.leaving @ risk, self.strata)
+        return risk, risk * self.so_far(self.deaths / at_risk)[self.moment], at_risk
 
-    def likelihood(slopes: np.ndarray) -> Any:
-        risk, expected, at_risk = risks(slopes)
+    def fit(self) -> tuple[np.ndarray, float, bool]:
+        return _maximise(self._likelihood, np.zeros(self.basis.shape[1]))
+
+    def _likelihood(self, slopes: np.ndarray) -> Any:
+        basis, (risk, expected, at_risk) = self.basis, self.risks(slopes)
+        ridge = _PRIOR_PRECISION / len(basis)
 
         def derivatives() -> tuple[np.ndarray, np.ndarray]:
             means = (
-                _running_totals(leaving @ (basis * risk[:, None]), strata).T / at_risk
+                running_totals(self.leaving @ (basis * risk[:, None]), self.strata).T
+                / at_risk
             )
-            information = (basis.T * expected) @ basis - (means * deaths) @ means.T
-            gradient = basis.T @ (event - expected) - ridge * slopes
+            information = (basis.T * expected) @ basis - (means * self.deaths) @ means.T
+            gradient = basis.T @ (self.event - expected) - ridge * slopes
             return gradient, np.linalg.solve(
                 information + ridge * np.eye(len(slopes)), gradient
             )
 
-        value = event @ np.log(risk) - deaths @ np.log(at_risk)
+        value = self.event @ np.log(risk) - self.deaths @ np.log(at_risk)
         return value - ridge * slopes @ slopes / 2, derivatives
 
-    slopes, value, converged = _maximise(likelihood, np.zeros(basis.shape[1]))
-    return Fitted(risks(slopes)[1], value, converged)
+
+def fit_cox(confounders: Confounders, event: np.ndarray, time: np.ndarray) -> Fitted:
+    sets = RiskSets(confounders, event, time)
+    slopes, value, converged = sets.fit()
+    return Fitted(sets.risks(slopes)[1], value, converged)
 
 
-def _running_totals(values: np.ndarray, strata: np.ndarray) -> np.ndarray:
+def running_totals(values: np.ndarray, strata: np.ndarray) -> np.ndarray:
     """Add up within each run of strata, without a subtraction that would lose small risks."""
     if strata[0] == strata[-1]:
         return values.cumsum(axis=0)

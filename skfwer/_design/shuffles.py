@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass
+from itertools import pairwise
 from math import comb, factorial, prod
 from numbers import Integral
 from typing import Any
@@ -110,9 +111,19 @@ def choose_shuffles(
     ends: Any = [] if blocks is None else np.bincount(blocks).cumsum()[:-1]
     mixed: list[np.ndarray] = []
     count = 1
-    for rows in np.split(order, ends):
-        if (ways := count_relabellings(np.bincount(codes[rows]))) > 1:
-            mixed, count = [*mixed, rows], count * ways
+    for start, stop in pairwise([0, *ends, len(order)]):
+        rows = order[start:stop]
+        if (
+            len(rows) > 1
+            and (
+                ways := count_relabellings(
+                    np.unique(codes[rows], return_counts=True)[1]
+                )
+            )
+            > 1
+        ):
+            mixed.append(rows)
+            count *= ways
         if count > n_permutations + 1:
             return RandomShuffles(len(codes), n_permutations, seed, blocks)
     if count > 1:

@@ -5,9 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from skfwer._display.labels import add_labels
+
 _MOST_POINTS = 2000
-_LONGEST_NAME = 28
-_NAME_SPACING = 10  # points
+# For each further selector on an axes, so that none hides those before it.
+_MARKERS = [("o", 7), ("s", 3.5), ("^", 5), ("D", 2.5)]
+_DASHES = ["--", "-.", (0, (8, 3)), (0, (3, 1, 1, 1, 1, 1))]
 
 
 def plot_pvalues(
@@ -16,8 +19,10 @@ def plot_pvalues(
     critical_values: np.ndarray,
     n_rejected: int,
     names: Sequence[str],
+    number: int,
     style: dict[str, Any],
 ) -> Any:
+    """`number` counts the selectors that the axes has already."""
     ranks = _thinned(len(pvalues), keep=n_rejected)
     critical = critical_values[ranks - 1]
     # A log axis has no 0, so such p-values stand just below all else.
@@ -28,53 +33,101 @@ def plot_pvalues(
     if clipped := floor < strictest**5.5:
         floor = 10 ** np.floor(4 * np.log10(strictest))
     heights = np.maximum(pvalues[ranks - 1], floor)
-    dots = {"marker": ".", "linestyle": "none", "markersize": 4}
-    (line,) = ax.plot(ranks, heights, **_with_defaults(style, dots))
-    color = line.get_color()
-    ax.plot(ranks, np.where(critical > 0, critical, np.nan), "--", color=color, lw=1)
+    line = _dots(ax, ranks, heights, ranks <= n_rejected, number, style)
+    color, dashes = line.get_color(), _DASHES[number % len(_DASHES)]
+    ax.plot(
+        ranks, np.where(critical > 0, critical, np.nan), ls=dashes, color=color, lw=1
+    )
     if n_rejected:
-        ax.axvline(n_rejected + 0.5, color=color, linestyle=":", linewidth=1.2)
+        ax.axvline(
+            n_rejected + 0.5, color=color, linestyle=(2 * number, (1, 3)), linewidth=1.2
+        )
     at_floor = pvalues[ranks - 1] < floor
     if at_floor.any():
         label = f"p < {floor:g}" if clipped or floor == 1e-300 else "p = 0"
-        ax.plot(ranks[at_floor], heights[at_floor], "v", color=color, ms=5, label=label)
+        label = "" if label in ax.get_legend_handles_labels()[1] else label
+        ax.plot(
+            ranks[at_floor], heights[at_floor], "v", color="0.15", ms=3, label=label
+        )
     ax.set(xscale="log", yscale="log", ylabel="p-value (dashed: critical value)")
-    ax.set_xlabel("rank (dotted: end of the selection)")
+    ax.set_xlabel("rank (filled: selected, up to the dotted line)")
     ax.autoscale(axis="y")
     ax.set_ylim(top=min(ax.get_ylim()[1], 5))  # no ticks above p = 1
-    if len(names):
-        _name_points(ax, names, heights[: len(names)])
+    add_labels(ax, names, np.c_[ranks, heights][: len(names)], color)
     return line
 
 
-def _name_points(ax: Any, names: Sequence[str], heights: np.ndarray) -> None:
-    """Stand each name on its point, moved right where it would touch the last."""
-    last = -np.inf
-    middle = np.log(ax.get_ylim()).mean()
-    ax.get_xlim()  # settles the transform
-    for index in np.flatnonzero(~np.isnan(heights)).tolist():
-        name, point = names[index], (index + 1, heights[index])
-        own = ax.transData.transform(point)[0] * 72 / ax.figure.dpi
-        last = max(own, last + _NAME_SPACING)
-        up = np.log(heights[index]) < middle
-        ax.annotate(
-            _shortened(name),
-            point,
-            xytext=(last - own, 12 if up else -12),
-            textcoords="offset points",
-            rotation=90,
-            ha="center",
-            va="bottom" if up else "top",
-            fontsize=8,
-            parse_math=False,
-            bbox={"color": "white", "alpha": 0.7, "pad": 0},
-            arrowprops={
-                "arrowstyle": "-",
-                "color": "0.6",
-                "lw": 0.6,
-                "relpos": (0.5, not up),
-            },
-        )
+def _dots(
+    ax: Any,
+    x: np.ndarray,
+    y: np.ndarray,
+    selected: np.ndarray,
+    number: int,
+    style: dict[str, Any],
+) -> Any:
+    """Draw all the points pale and open, and fill those that are selected."""
+    marker, size = _MARKERS[number % len(_MARKERS)]
+    dots = {
+        "marker": marker,
+        "markersize": size,
+        "linestyle": "none",
+        "markerfacecolor": "none",
+    }
+    (line,) = ax.plot(
+        x,
+        y,
+        **_with_defaults(
+            style, dots | {"markeredgewidth": 0.5, "markeredgecolor": "0.7"}
+        ),
+    )
+    line.set_zorder(1 + number / 10)
+    ax.scatter(
+        x[selected],
+        y[selected],
+        line.get_markersize() ** 2,
+        color=line.get_color(),
+        marker=line.get_marker(),
+        linewidths=0,
+        zorder=2 + number / 10,
+        label=line.get_label(),
+    )
+    line.set_label(f"_{line.get_label()}")  # the legend shows the filled marker
+    return line
+
+
+def plot_volcano(
+    ax: Any,
+    estimates: np.ndarray,
+    pvalues: np.ndarray,
+    selected: np.ndarray,
+    names: Sequence[str],
+    estimand: str,
+    number: int,
+    style: dict[str, Any],
+) -> Any:
+    # A p-value of 0 stands just above all the others.
+    least = max(np.min(pvalues[pvalues > 0], initial=1e-3) / 100, 1e-320)
+    points = np.c_[estimates, -np.log10(np.maximum(pvalues, least))]
+    shown = np.flatnonzero(np.isfinite(points).all(axis=1))
+    if len(shown) > _MOST_POINTS:  # keep one for each pixel or so
+        cells = (points[shown] - points[shown].min(axis=0)) / np.ptp(
+            points[shown], axis=0
+        ).clip(1e-300)
+        keys = (cells * 250).astype(int) @ [2, 512] + selected[shown]
+        shown = shown[np.sort(np.unique(keys, return_index=True)[1])]
+    x, y = points[shown].T
+    line = _dots(
+        ax,
+        x,
+        y,
+        selected[shown],
+        number,
+        _with_defaults(style, {"markersize": 4 if number == 0 else 2}),
+    )
+    ax.set(xlabel=estimand, ylabel="-log10 of the p-value (filled: selected)")
+    ax.margins(0.08, 0.1)
+    add_labels(ax, names, points[: len(names)], line.get_color())
+    return line
 
 
 def plot_bound(
@@ -88,18 +141,7 @@ def plot_bound(
     ax.plot([0, top], [0, top], ":", color="0.5", lw=1)
     ax.set_xlabel("number of best features (dotted: all useful)")
     ax.set_ylabel("surely useful among them")
-    if len(names):
-        listed = ", ".join(map(_shortened, names))
-        ax.text(
-            0.01,
-            0.99,
-            f"Best: {listed}",
-            transform=ax.transAxes,
-            va="top",
-            fontsize=8,
-            parse_math=False,
-            wrap=True,
-        )
+    add_labels(ax, names, None, line.get_color())
     return line
 
 
@@ -129,10 +171,6 @@ def plot_path(
     if isinstance(locator := ax.yaxis.get_major_locator(), MaxNLocator):
         locator.set_params(integer=True)
     return line
-
-
-def _shortened(name: str) -> str:
-    return name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 1]}…"
 
 
 def _thinned(s: int, keep: int) -> np.ndarray:

@@ -27,6 +27,7 @@ from skfwer._families.paths import Path, Sieve
 from skfwer._families.projection import Projector, RSquaredTail
 from skfwer._families.visits import Visits
 from skfwer._kernel.effects import Effects
+from skfwer._kernel.estimates import from_correlation
 from skfwer._kernel.measure import Scores
 from skfwer._kernel.moments import ratio
 from skfwer._kernel.partial import (
@@ -207,7 +208,33 @@ class Adjusted(HypothesisTest):
             np.linalg.pinv(self.adjustment.y_basis.T @ y, 1e-9) @ fit.coefficients.T
         )
         effects = self._effects(fit.n - fit.n_alone, r_squared, slopes)
-        return Observed(*_f_test(fit), effects=effects, present=fit.n)
+        return Observed(*_f_test(fit), effects=effects, present=fit.n, fit=fit)
+
+    @property
+    def title(self) -> str:
+        design = self.design
+        within, given = (
+            ", within groups" * design.within_groups,
+            ", given the covariates",
+        )
+        return f"{self.plain.title}{within}{given * design.has_covariates}"
+
+    @property
+    def estimand(self) -> str:
+        return "" if self.adjustment.is_evened else self.plain.estimand
+
+    def estimates(self, X: Matrix, observed: Observed) -> tuple[np.ndarray, np.ndarray]:
+        if not self.estimand or not observed.effects:
+            return super().estimates(X, observed)
+        fit = observed.fit
+        x_spread = fit.spread * np.sqrt(fit.explained + fit.unexplained)
+        unit = self.plain.unit(x_spread, self._y_spreads(fit)) * (fit.df > 0)
+        return from_correlation(observed.effects.effect, unit, fit.df_residual)
+
+    def _y_spreads(self, fit: PartialFit) -> np.ndarray:
+        """What the confounders leave of y, on the rows of each column."""
+        y = self.adjustment.confounders.remove(self.target.columns()[:, -1:])[:, 0]
+        return self.adjustment.y_basis[:, 0] @ y * np.sqrt(np.maximum(fit.y_share, 0))
 
     def _fit(self, X: Matrix) -> PartialFit:
         return PartialFit(*map_column_blocks(self._fit_block, X, blas=True))

@@ -35,6 +35,7 @@ class Observed(NamedTuple):
     effects: Effects | None = None  # for any other built-in score
     # The rows that each column has, if more than are tested.
     present: np.ndarray | None = None
+    fit: Any = None  # what else the test needs for its estimates
     pooled: Any = None  # what the test estimated from all the columns together
     parts: tuple[Any, ...] = ()  # the `Observed` that were joined into it, if several
 
@@ -158,6 +159,10 @@ class HypothesisTest(ABC):
         """Observe tests that are like this one, each with a y of its own."""
         return [test.observe(X) for test in tests]
 
+    def estimates(self, X: Matrix, observed: Observed) -> tuple[np.ndarray, np.ndarray]:
+        """Return the effects in the user's units and their standard errors, or else NaN."""
+        return np.full(X.shape[1], np.nan), np.full(X.shape[1], np.nan)
+
     def for_categories(self, design: Design) -> "HypothesisTest":
         """Return what stands in for it on text and categories, which are not averaged."""
         return self
@@ -179,6 +184,10 @@ class HypothesisTest(ABC):
     def assumes_normality(self) -> bool:
         """Whether its nominal p-values are right on few rows, if the features are normal."""
         return False
+
+    def thinned_null(self, step: int) -> Null | None:
+        """Return a null for every `step`-th row of X that stands for all, if it has one."""
+        return None
 
     def corrected(self, by_null: np.ndarray, nominal: np.ndarray) -> np.ndarray:
         return by_null
@@ -220,7 +229,8 @@ class HypothesisTest(ABC):
             len(self.target.values),
         )
         n = observed.n_rows()
-        values = 0 if n_rows > _TALL and n.min() > _PLENTY else 2**19 // self.target.df
+        values = 2**19 if n_rows <= _PLENTY else 2**17
+        values = 0 if n_rows > _TALL and n.min() > _PLENTY else values // self.target.df
         return TrialPlan(self, usable & (n > 2), usable & (n < n_rows), values)
 
     def n_renamings(self, shuffles: AllRelabellings) -> int:
@@ -274,6 +284,15 @@ class HypothesisTest(ABC):
         return np.negative(pvalues, out=pvalues)
 
     # Its words
+
+    @property
+    def title(self) -> str:
+        """The test that a column has, for a table."""
+        return self.name
+
+    @property
+    def estimand(self) -> str:
+        return ""
 
     @property
     def subject(self) -> str:

@@ -29,6 +29,7 @@ _MOST_CLASSES = 65  # products grow with the classes, and a call of the score do
 class BuiltIn(HypothesisTest):
     """A test whose p-value follows from R², the share of a column that y explains."""
 
+    titles: ClassVar[tuple[str, str]]  # with one degree of freedom, and with more
     target_type: ClassVar[type[Classes] | type[Numbers]]
 
     @staticmethod
@@ -105,6 +106,10 @@ class BuiltIn(HypothesisTest):
     def shuffles(self, most: int, seed: int) -> Shuffles:
         codes = number_rows(self.target.values, in_order=True)
         return choose_shuffles(codes, None, most, seed)
+
+    @property
+    def title(self) -> str:
+        return f"{self.titles[self.target.df > 1]}{', one-sided' * abs(self.side)}"
 
     def describe(self, pvalues: PValues) -> list[str]:
         which, assumed = f"nominal ones of {self.name}", self._assumed_by_shuffles()

@@ -68,6 +68,10 @@ class EachLevel(Several):
         return self.inner.owes_to_its_model(indicators, best)
 
     @property
+    def title(self) -> str:
+        return f"each level by {self.inner.title}"
+
+    @property
     def read_target(self) -> Target | None:
         return self.inner.read_target
 

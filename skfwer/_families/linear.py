@@ -10,7 +10,7 @@ import numpy as np
 
 from skfwer._data.blocks import map_column_blocks
 from skfwer._data.matrix import Matrix, columns_known_as, gather_columns
-from skfwer._data.target import Classes, Numbers
+from skfwer._data.target import Classes, Numbers, Target
 from skfwer._design.design import Design
 from skfwer._design.shuffles import AllRelabellings
 from skfwer._families.adjusted import AdjustedAnova, AdjustedCorrelation
@@ -27,6 +27,7 @@ from skfwer._families.summed import (
     first_axis_sum,
 )
 from skfwer._families.tables import LevelsByClass, LevelsByNumber
+from skfwer._kernel.estimates import difference_of_means, from_correlation
 from skfwer._kernel.indicators import gaps_and_rows
 from skfwer._kernel.measure import Scores, measure, score_moments
 from skfwer._kernel.moments import Moments, ratio, unit_vector
@@ -35,9 +36,14 @@ from skfwer._kernel.ranks import ranked
 from skfwer._kernel.scaling import column_totals, standardised, zero_filled
 from skfwer._kernel.shape import concentration
 from skfwer._tails.balance import Balancer
-from skfwer._tails.contrasts import Contrasts, amounts_by_class, amounts_by_number
+from skfwer._tails.contrasts import (
+    Binned,
+    Contrasts,
+    amounts_by_class,
+    amounts_by_number,
+)
 from skfwer._tails.f_test import correlation_test, f_tail, f_test, one_sided
-from skfwer._tails.shuffled import NominalTail, ShuffledNull
+from skfwer._tails.shuffled import NominalTail, Null, ShuffledNull
 
 
 class Linear(BuiltIn):
@@ -52,9 +58,10 @@ class Linear(BuiltIn):
     @abstractmethod
     def from_moments(self, moments: Moments) -> Scores: ...
 
+    @property
     @abstractmethod
     def basis(self) -> np.ndarray:
-        """Return orthonormal, centred lines that span y."""
+        """Orthonormal, centred lines that span y."""
 
     @abstractmethod
     def formula(self, block: Matrix) -> Formula | None:
@@ -71,6 +78,28 @@ class Linear(BuiltIn):
         moments = measure(X, self.target)
         return Observed(*self.scores(moments), moments)
 
+    def estimates(self, X: Matrix, observed: Observed) -> tuple[np.ndarray, np.ndarray]:
+        if not self.estimand:
+            return super().estimates(X, observed)
+        if observed.moments:
+            return self.estimates_of(observed.moments)
+        assert observed.effects
+        n, r, _ = observed.effects
+        y_spread = unit_vector(self.target.values.astype(float))[0][3]
+        values, errors = from_correlation(r, self.unit(observed.fit, y_spread), n - 2)
+        if len(again := np.flatnonzero(np.isnan(observed.fit))):
+            values[again], errors[again] = self.estimates_of(
+                measure(X[:, again], self.target)
+            )
+        return values, errors
+
+    @abstractmethod
+    def estimates_of(self, moments: Moments) -> tuple[np.ndarray, np.ndarray]: ...
+
+    @abstractmethod
+    def unit(self, x_spread: np.ndarray, y_spread: np.ndarray) -> np.ndarray:
+        """Return the estimate for a correlation of 1."""
+
     def paired(self, n_pairs: int) -> HypothesisTest:
         """Return the paired t test, for rows that come in pairs."""
         pairs, second = np.divmod(np.arange(2 * n_pairs), 2)
@@ -82,9 +111,9 @@ class Linear(BuiltIn):
         """Read X once for all the targets, if each has one degree of freedom."""
         if not self.is_a_correlation or any(test.target.df > 1 for test in tests):
             return super().observe_beside(X, tests)
-        bases = np.vstack([test.basis() for test in tests])
-        correlations, unsure = map_column_blocks(correlate, X, bases, blas=True)
-        again = np.flatnonzero(unsure)
+        bases = np.vstack([test.basis for test in tests])
+        correlations, spreads = map_column_blocks(correlate, X, bases, blas=True)
+        again = np.flatnonzero(np.isnan(spreads))
         observed = []
         for test, r in zip(tests, np.ascontiguousarray(correlations.T), strict=True):
             n = np.full(len(r), X.shape[0])
@@ -98,7 +127,7 @@ class Linear(BuiltIn):
                     outcome, [*redone[:2], *redone.all_effects()], strict=True
                 ):
                     values[again] = new
-            observed.append(Observed.of(outcome))
+            observed.append(Observed.of(outcome)._replace(fit=spreads))
         return observed
 
     def scores(self, moments: Moments) -> Scores:
@@ -116,13 +145,30 @@ class Linear(BuiltIn):
         null = replace(self.null, tail=tail, contrasts=self.contrasts_of_values)
         return Balancer(null, self._filled)
 
+    def thinned_null(self, step: int) -> Null | None:
+        target, n_rows = self.target, len(self.target.values)
+        # The pairing is of no account, so any y with the same shape will do.
+        if target.labels is None:
+            few: Target
+            few, sizes = (
+                Numbers(np.sort(target.values)[step // 2 :: step]),
+                np.array([n_rows]),
+            )
+        else:
+            few, sizes = (
+                Classes(np.arange(2), np.arange(n_rows // step) % 2),
+                target.sizes,
+            )
+        null = replace(self, target=few[: n_rows // step]).null
+        return null.scaled_up(sizes) if isinstance(null, ShuffledNull) else None
+
     def concentration(self, block: Matrix) -> np.ndarray:
         return concentration(self.prepared(block))
 
     def paths(self, X: Matrix, panel: slice, sieve: Sieve) -> Iterator[Path]:
         if not self.n_products:
             return super().paths(X, panel, sieve)
-        basis = self.basis()
+        basis = self.basis
         tail = RSquaredTail(self.tail, basis.shape[1], len(basis), self.side)
         projector = Projector(self._standardised, partial(basis.take, axis=1), tail)
         return projector.paths(X, panel, sieve, self._summed_paths)
@@ -147,6 +193,7 @@ class Linear(BuiltIn):
 class Anova(Linear):
     """y is classes."""
 
+    titles = "t test", "F test (ANOVA)"
     target_type = Classes
 
     def check_classes(self, labels: np.ndarray, sizes: np.ndarray) -> None:
@@ -170,9 +217,28 @@ class Anova(Linear):
         between, within = moments.between_and_within()
         return f_test(between, within, n_classes - 1, moments.n.sum(axis=0) - n_classes)
 
+    @property
+    def estimand(self) -> str:
+        return "difference in means" if self.target.df == 1 else ""
+
+    def unit(self, x_spread: np.ndarray, y_spread: np.ndarray) -> np.ndarray:
+        return ratio(x_spread, y_spread)
+
+    def estimates_of(self, moments: Moments) -> tuple[np.ndarray, np.ndarray]:
+        difference, spreads, unit = difference_of_means(moments)
+        with np.errstate(all="ignore"):
+            errors = np.sqrt(self._variance_of_difference(moments.n, spreads**2))
+        return difference * unit, np.where(
+            np.isfinite(errors + difference), errors * unit, np.nan
+        )
+
+    def _variance_of_difference(self, n: np.ndarray, squares: np.ndarray) -> np.ndarray:
+        return squares.sum(axis=0) / (n.sum(axis=0) - 2) * (1 / n).sum(axis=0)
+
     def contrasts_of_values(self, block: Matrix) -> Contrasts:
         return amounts_by_class(block, self.target)
 
+    @cached_property
     def basis(self) -> np.ndarray:
         basis = np.ascontiguousarray(self.target.basis().T)
         return basis * np.copysign(
@@ -190,6 +256,7 @@ class Anova(Linear):
 class Correlation(Linear):
     """y is a number."""
 
+    titles = "Pearson's correlation", "Pearson's correlation"
     target_type: ClassVar[type[Numbers]] = Numbers
 
     def _within(self, design: Design) -> HypothesisTest:
@@ -204,12 +271,30 @@ class Correlation(Linear):
         assert moments.correlation is not None
         return correlation_test(moments.correlation, moments.n[0])
 
+    @property
+    def estimand(self) -> str:
+        return "slope of y on the feature"
+
+    def unit(self, x_spread: np.ndarray, y_spread: np.ndarray) -> np.ndarray:
+        return ratio(y_spread * (x_spread > 0), x_spread)
+
+    def estimates_of(self, moments: Moments) -> tuple[np.ndarray, np.ndarray]:
+        assert moments.correlation is not None
+        return from_correlation(
+            moments.correlation, self.unit(*moments.spread), moments.n[0] - 2
+        )
+
     def contrasts_of_values(self, block: Matrix) -> Contrasts:
-        return amounts_by_number(block, self.target.values)
+        return amounts_by_number(block, self._binned)
+
+    @cached_property
+    def _binned(self) -> Binned:
+        return Binned.of(self.target.values)
 
     def n_renamings(self, shuffles: AllRelabellings) -> int:
         return super().n_renamings(shuffles) if shuffles.codes.max() == 1 else 1
 
+    @cached_property
     def basis(self) -> np.ndarray:
         return standardised(self.target.values[:, None]).T
 
@@ -229,6 +314,11 @@ class Ranked(Linear):
 
     @abstractmethod
     def outcome(self, block: Matrix) -> Outcome: ...
+
+    @property
+    def estimand(self) -> str:
+        """Ranks have no units."""
+        return ""
 
     def prepared(self, block: Matrix) -> Matrix:
         return ranked(block)

@@ -81,6 +81,7 @@ class Levels(BuiltIn):
 class LevelsByClass(Levels):
     """Pearson's chi-squared test."""
 
+    titles = "Pearson's chi-squared test", "Pearson's chi-squared test"
     target_type = Classes
     tail = staticmethod(chi_squared_tail)
 
@@ -109,6 +110,7 @@ class LevelsByClass(Levels):
 class LevelsByNumber(Levels):
     """The analysis of the variance of y across the levels."""
 
+    titles = "F test of y across levels", "F test of y across levels"
     target_type = Numbers
     tail = staticmethod(f_tail)
 

@@ -60,6 +60,10 @@ class Visits(Several):
         return pieces
 
     @property
+    def title(self) -> str:
+        return f"t test of each group's contrasts{', one-sided' * abs(self.side)}"
+
+    @property
     def read_target(self) -> Target:
         return self.within.target
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import closing
 from functools import partial, reduce
 from itertools import islice, product
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -28,7 +29,7 @@ from skfwer._kernel.moments import (
     unit_vector,
 )
 from skfwer._kernel.sums import Sums, column_sums, is_column_major
-from skfwer._utils.threads import thread_map
+from skfwer._utils.threads import thread_map, thread_map_with_blas
 
 Scores = tuple[np.ndarray, np.ndarray]
 
@@ -41,17 +42,23 @@ def _measure_chunk(target: Target, X: Matrix, rows: slice) -> Moments:
     target = target[rows]
     n_classes = len(target.labels) if isinstance(target, Classes) else 1
     bands, panels = _layout(X, n_classes)
-    if len(bands) == len(panels) == 1:
-        return _block_moments(X, target)
 
     def run(task: tuple[slice, slice]) -> Moments:
         panel, band = task
-        block = X[:, panel] if len(bands) == 1 else X[band, panel]
+        whole = len(bands) == len(panels) == 1
+        block = X if whole else X[:, panel] if len(bands) == 1 else X[band, panel]
         with columns_known_as(range(panel.start, panel.stop)):
             return _block_moments(block, target[band])
 
-    blocks = thread_map(run, list(product(panels, bands)), work=X.size)
-    with closing(blocks):
+    tasks = list(product(panels, bands))
+    running: Any
+    if sparse.issparse(
+        X
+    ):  # which needs no BLAS, and whose kernel may start threads itself
+        running = closing(thread_map(run, tasks, work=X.size))
+    else:
+        running = thread_map_with_blas(run, tasks, work=X.size)
+    with running as blocks:
         return side_by_side(
             (reduce(merge, islice(blocks, len(bands))) for _ in panels), panels
         )
@@ -104,7 +111,7 @@ def _block_moments(block: Matrix, target: Target) -> Moments:
         return _paired_moments(block, target)
 
 
-def _shift_for(block: Matrix) -> np.ndarray | None:
+def shift_for(block: Matrix) -> np.ndarray | None:
     """Return the first row, if a glance shows columns far from 0 for their spread.
 
     Subtracting it takes time, but less than redoing many columns.
@@ -149,7 +156,7 @@ def _dense_pieces(
 
 
 def _class_moments(block: Matrix, target: Classes) -> Moments:
-    shift = _shift_for(block)
+    shift = shift_for(block)
     sums = column_sums(block, target.codes, len(target.labels), y=None, shift=shift)
     moments, doubtful = _from_sums(sums, target.sizes, shift)
     if not doubtful.any():
@@ -168,7 +175,7 @@ def _class_moments(block: Matrix, target: Classes) -> Moments:
 def _paired_moments(block: Matrix, target: Numbers) -> Moments:
     n_rows, n_columns = block.shape
     (_, y_anchor, y_offset, y_spread), unit = unit_vector(target.values)
-    shift = _shift_for(block)
+    shift = shift_for(block)
     sums = column_sums(block, np.zeros(n_rows, np.uint8), 1, y=unit, shift=shift)
     x, doubtful = _from_sums(sums, np.array([n_rows]), shift)
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from skfwer._data.columns import number_rows
 from skfwer._data.matrix import (
     BLOCK_ELEMENTS,
     Matrix,
@@ -16,10 +17,12 @@ from skfwer._data.matrix import (
     with_data,
 )
 from skfwer._kernel.averages import membership
+from skfwer._kernel.measure import shift_for
 from skfwer._kernel.moments import ratio, two_pass_moments
 from skfwer._utils.threads import buffer
 
 _COLLINEAR = 1e-9  # of the length of a column
+_MANY_TERMS = 64  # as the dummies of a large factor are
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,12 @@ def orthonormal(columns: np.ndarray) -> np.ndarray:
     """Return a basis of columns of length about 1, leaving out those that add nothing."""
     if not columns.size:
         return columns
+    if columns.shape[1] > _MANY_TERMS:
+        # Far faster than an SVD, and sound if no column is nearly, yet not quite, redundant.
+        squares, directions = np.linalg.eigh(columns.T @ columns)
+        kept = squares > 1e-6
+        if (kept | (squares < 1e-14 * len(squares))).all():
+            return columns @ (directions[:, kept] / np.sqrt(squares[kept]))
     vectors, lengths, _ = np.linalg.svd(columns, full_matrices=False)
     return vectors[:, lengths > _COLLINEAR]
 
@@ -76,6 +85,8 @@ class PartialFit(NamedTuple):
     explained: np.ndarray  # by y, as a share of the column's variance
     unexplained: np.ndarray  # likewise; both are 0 if the confounders fit all
     coefficients: np.ndarray  # (n_columns, basis vectors of y), in any unit
+    spread: np.ndarray  # the root of the column's sum of squares about its mean
+    y_share: np.ndarray  # of the first basis vector's square, what its rows keep
 
 
 def partial_regression(
@@ -103,6 +114,8 @@ def partial_regression(
             ratio(explained, total),
             ratio(unexplained, total),
             products[:df].T,
+            np.sqrt(np.maximum(total, 0)),
+            np.ones(n_columns),
         )
     doubtful = np.flatnonzero(~trusted)
     size = max(n_rows, len(products) * max(len(products), len(confounders.sizes)) // 4)
@@ -128,13 +141,16 @@ def stable_fit(
             np.full(len(n), confounders.free_rows),
         )
         explained = np.einsum("jk,jk->j", coefficients, coefficients)
+        y_share = np.ones(len(n))
     else:
         present = (~np.isnan(block)).astype(float)
         n_alone = np.count_nonzero(confounders.members @ present == 1, axis=0)
-        residuals, free, information = _remove_with_gaps(
-            x, present, confounders, y_basis
-        )
+        rank = confounders.basis.shape[1]
+        few_gaps = rank > _MANY_TERMS and len(x) - n.min() < rank
+        remove = _remove_with_few_gaps if few_gaps else _remove_with_gaps
+        residuals, free, information = remove(x, present, confounders, y_basis)
         products = y_basis.T @ residuals
+        y_share = information[0, 0].copy() if len(information) else np.zeros(len(n))
         solved, df = _solve(information, products[:, None])
         coefficients, explained = (
             solved[:, 0].T,
@@ -147,7 +163,15 @@ def stable_fit(
     real = np.sqrt(left) > np.maximum(noise, _COLLINEAR)
     unexplained = np.where(left - explained > 1e-14 * left, left - explained, 0)
     fit = PartialFit(
-        n, n_alone, df, free - df, explained * real, unexplained * real, coefficients
+        n,
+        n_alone,
+        df,
+        free - df,
+        explained * real,
+        unexplained * real,
+        coefficients,
+        spread,
+        y_share,
     )
     return fit, residuals * real
 
@@ -176,6 +200,26 @@ def _remove_with_gaps(
     return x - within(confounders.basis @ solved[:, 0]), free, information
 
 
+def _remove_with_few_gaps(
+    x: np.ndarray, present: np.ndarray, confounders: Confounders, y_basis: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Do likewise by giving each missing row a term of its own, which fits it exactly."""
+    residuals, df = confounders.remove(x), y_basis.shape[1]
+    free, information = np.empty(x.shape[1], int), np.empty((df, df, x.shape[1]))
+    patterns = number_rows(np.packbits(present.T > 0, axis=1))
+    for pattern in range(patterns.max() + 1):
+        columns = np.flatnonzero(patterns == pattern)
+        gaps = np.flatnonzero(present[:, columns[0]] == 0)
+        terms = orthonormal(
+            confounders.remove((np.arange(len(x))[:, None] == gaps) * 1.0)
+        )
+        residuals[:, columns] -= terms @ (terms.T @ residuals[:, columns])
+        shared = terms.T @ y_basis
+        free[columns] = confounders.free_rows - terms.shape[1]
+        information[..., columns] = (np.eye(df) - shared.T @ shared)[..., None]
+    return residuals * present, free, information
+
+
 def _solve(gram: np.ndarray, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Solve one system for each last index, leaving out collinear terms; give the ranks."""
     table, ranks = np.concatenate([gram, sides], axis=1), np.zeros(gram.shape[-1], int)
@@ -201,7 +245,7 @@ def variance_trend(confounders: Confounders, squares: np.ndarray) -> np.ndarray:
 def correlate(block: Matrix, lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Correlate each column with centred lines of length 1, from raw sums.
 
-    Also mark the columns for which that fails: those that cancel, or have NaN.
+    Also give their spreads, which are NaN where that fails: if they cancel, or have NaN.
     """
     n_rows = block.shape[0]
     with np.errstate(all="ignore"):
@@ -211,8 +255,9 @@ def correlate(block: Matrix, lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]
         correlations = (products[1:] / np.sqrt(deviations)).T
         sure = (deviations > 1e-3 * squares) & (deviations > 1e-250)
         sure &= np.abs(correlations).max(axis=1) < 0.999
+        spreads = np.where(sure, np.sqrt(deviations), np.nan)
     correlations[~sure] = 0
-    return correlations, ~sure
+    return correlations, spreads
 
 
 def _shifted(block: Matrix) -> tuple[Matrix, np.ndarray]:
@@ -220,5 +265,7 @@ def _shifted(block: Matrix) -> tuple[Matrix, np.ndarray]:
     if sparse.issparse(block):
         x = with_data(block, block.data.astype(float))
         return x, np.ones(block.shape[0]) @ with_data(x, x.data**2)
-    x = np.subtract(block, block[0], out=buffer("values", block.shape), dtype=float)
+    x = block.astype(float, copy=False)
+    if shift_for(block) is not None:
+        x = np.subtract(x, x[0], out=buffer("values", block.shape))
     return x, np.einsum("ij,ij->j", x, x)

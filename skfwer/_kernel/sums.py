@@ -1,7 +1,6 @@
 """The kernel: raw sums over each column and class, in one walk through X.
 
-It works on cache-sized tiles and accumulates in float64. It calls no BLAS, so it
-changes no thread limit, and its rounding does not depend on the number of threads.
+It works on cache-sized tiles, and accumulates in float64.
 """
 
 from collections.abc import Callable, Iterator
@@ -70,10 +69,9 @@ def _tile_sums(
 
 
 def _down_rows(a: np.ndarray, b: np.ndarray | None = None) -> np.ndarray:
-    if b is None:  # `sum` is the faster only along long rows
-        long_rows = a.shape[1] >= 1024 and not is_column_major(a)
-        return a.sum(axis=0) if long_rows else np.einsum("ij->j", a)
-    return np.einsum("ij,ij->j" if b.ndim == 2 else "ij,i->j", a, b)
+    if b is not None and b.ndim == 2:
+        return np.einsum("ij,ij->j", a, b)
+    return (np.ones(len(a)) if b is None else b) @ a
 
 
 def _in_float64(tile: np.ndarray, shift: np.ndarray | None) -> np.ndarray:
@@ -88,6 +86,11 @@ def _class_rows(codes: np.ndarray, n_classes: int) -> list[np.ndarray]:
     return np.split(np.argsort(codes, kind="stable"), ends[:-1])
 
 
+def _rows(X: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    # `take` is far faster on short rows, but would first copy all of an X with gaps in memory.
+    return X.take(rows, axis=0) if X.flags.c_contiguous else X[rows]
+
+
 def _row_major_tiles(
     X: np.ndarray,
     codes: np.ndarray,
@@ -98,7 +101,9 @@ def _row_major_tiles(
     """Gather a few rows of one class at a time, so more classes cost no more."""
     for code, rows in enumerate(_class_rows(codes, n_classes)):
         for span in spans(len(rows), BLOCK_ELEMENTS // X.shape[1]):
-            tile = _in_float64(X[span if n_classes == 1 else rows[span]], shift)
+            tile = _in_float64(
+                X[span] if n_classes == 1 else _rows(X, rows[span]), shift
+            )
             yield code, _tile_sums(tile, None if y is None else y[span], _down_rows)
             del tile  # so that the next reuses its memory, and faults in no new pages
 

@@ -9,6 +9,7 @@ from skfwer._data.matrix import Matrix
 from skfwer._data.target import Classes, Numbers, Target, check_numbers, declared_order
 from skfwer._families.linear import Linear
 from skfwer._kernel.effects import Effects
+from skfwer._kernel.estimates import Estimates
 from skfwer._kernel.measure import Scores
 from skfwer._kernel.moments import Moments, merge
 from skfwer._scoring.inflation import USUAL_ALPHA, inflation, sample_of
@@ -124,6 +125,21 @@ class SufficientStatistics:
         except ValueError as error:
             return str(error)
         return None
+
+    def estimates(self, test: Linear) -> Estimates:
+        if self.labels is not None:  # the last batch may lack some
+            test = replace(
+                test, target=Classes(self.labels, np.arange(len(self.labels)))
+            )
+        s = self.moments.offset.shape[1]
+        values, errors = (
+            test.estimates_of(self.moments)
+            if test.estimand
+            else np.full((2, s), np.nan)
+        )
+        return Estimates(
+            [test.title], np.zeros(s, np.uint16), values, errors, test.estimand
+        )
 
     def scores(self, test: Linear) -> Scores:
         if self.why_untestable(test):

@@ -16,8 +16,10 @@ from scipy import special
 from skfwer._data.blocks import map_column_blocks
 from skfwer._data.matrix import Matrix
 from skfwer._families.base import HypothesisTest, Observed, PValues
+from skfwer._kernel.moments import unit_vector
 from skfwer._scoring.inflation import (
     USUAL_ALPHA,
+    VERY_TALL,
     Sample,
     inflation,
     sample_of,
@@ -180,7 +182,18 @@ class Check:
         def of_part(part: Part) -> float:
             if (null := part.test.null) is None:
                 return 1
-            return inflation(part.X, null, level, self._sample(part))
+            X, sample, step = (
+                part.X,
+                self._sample(part),
+                8 * part.X.shape[0] // VERY_TALL,
+            )
+            if (
+                step >= 8
+                and self._can_thin(part)
+                and (thin := part.test.thinned_null(step))
+            ):
+                X, null = X[: X.shape[0] // step * step : step], thin
+            return inflation(X, null, level, sample)
 
         def overall() -> float:
             sizes = [self._weights(part).sum() for part in self.study.parts]
@@ -188,12 +201,25 @@ class Check:
 
         return self.cached(("inflation", level, self._weights_key), overall)
 
+    def _can_thin(self, part: Part) -> bool:
+        """On very tall X the formula would take longer than the scores."""
+        is_complete = self.observed.n_rows().min() == part.X.shape[0]
+        return (
+            is_complete
+            and self._sample(part).is_tame
+            and _farthest_share(part.test) < 1e-3
+        )
+
     def _sample(self, part: Part) -> Sample:
         """The targets share one, which is chosen with no regard to y."""
         X, test, columns = part
         if (first := columns[0] % self.study.X.shape[1]) not in self._samples:
-            assert test.null
             n_targets = len(self.study.tests)
+            if n_targets > 1:  # the most lopsided target has the most to fear
+                test = max(
+                    (p.test for p in self.study.parts if p.X is X), key=_farthest_share
+                )
+            assert test.null
             sample = sample_of(
                 X, test.null, self.study.level, self.observed.moments, n_targets
             )
@@ -290,6 +316,14 @@ def _corrected(nominal: np.ndarray, part: Part, weights: np.ndarray) -> np.ndarr
         )
         pvalues[small] = test.corrected(found, pvalues[small])
     return pvalues
+
+
+def _farthest_share(test: HypothesisTest) -> float:
+    """Return the largest share of the variance of y that one row holds."""
+    target = test.target
+    if target.labels is not None:
+        return 1 / target.sizes.min()
+    return float((unit_vector(target.values)[1] ** 2).max())
 
 
 def _pvalues_of(block: Matrix, null: Null) -> tuple[np.ndarray]:

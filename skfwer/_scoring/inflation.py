@@ -15,6 +15,8 @@ USUAL_ALPHA = 0.05  # the check looks at Bonferroni's threshold for it
 _SAMPLE_VALUES = (
     2**21
 )  # of X, so that the check takes a fraction of the time of scoring
+VERY_TALL = 2**17  # rows
+_TAME = 1e-3  # of a column's variance, in its farthest row
 _HEAVY = 4  # times the mean weight
 _SMALL = 2**18  # values, whose shapes take less time than the check of the rare columns
 
@@ -23,6 +25,8 @@ class Sample(NamedTuple):
     columns: np.ndarray  # ascending
     weights: np.ndarray  # the number that each stands for
     factors: np.ndarray | None = None  # of their thresholds, if features have weights
+    # Whether a few rows cannot matter, so that some tell as much as all.
+    is_tame: bool = False
 
     def weighted(self, weights: np.ndarray) -> "Sample":
         """Let it stand for the weight of the features, and take the heaviest in."""
@@ -72,18 +76,18 @@ def sample_of(
     # Few rows make the columns differ most, and many make them dear.
     size = int(np.clip(10_000 // n_rows, 256, 1024))
     size = max(
-        min(size, _SAMPLE_VALUES // n_rows, 2**15 // null.cells) // min(n_targets, 4),
+        min(size, _SAMPLE_VALUES // n_rows, 2**15 // null.cells) // min(n_targets, 8),
         24,
     )
-    if s <= size:
+    size = min(size, s) if n_rows >= VERY_TALL else size
+    if s <= size and n_rows < VERY_TALL:
         return Sample(np.arange(s), np.ones(s))
     # On a large X, spare the pass over it if no column could add a tenth to the estimate.
     if (
         n_rows * s > _SMALL
-        and n_targets == 1
         and null.chance_below(_rare_columns(n_rows), level).max() < level * size / 10
     ):
-        return Sample(some_columns(s, size), np.ones(size))
+        return Sample(some_columns(s, size), np.ones(size), is_tame=True)
 
     shapes = (
         concentration(X, moments) if moments else map_column_blocks(_shapes, X, null)[0]
@@ -93,7 +97,11 @@ def sample_of(
     edges = np.r_[0, np.geomspace(1, s, size * 2 // 3), np.linspace(0, s, size // 2)]
     edges = np.unique(edges.round().astype(int))
     columns = extreme_first[(edges[:-1] + edges[1:]) // 2]
-    return Sample(np.sort(columns), np.diff(edges)[np.argsort(columns)])
+    return Sample(
+        np.sort(columns),
+        np.diff(edges)[np.argsort(columns)],
+        is_tame=bool(moments) and shapes.max() < _TAME,
+    )
 
 
 def _rare_columns(n_rows: int) -> Matrix:

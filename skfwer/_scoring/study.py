@@ -19,6 +19,7 @@ from skfwer._families.base import HypothesisTest, Observed, PValues
 from skfwer._families.builtin import hypothesis_test
 from skfwer._families.targets import Targets
 from skfwer._kernel.effects import Effects
+from skfwer._kernel.estimates import Estimates
 from skfwer._kernel.indicators import gap_indicators
 from skfwer._kernel.measure import Scores, measure_columns
 from skfwer._kernel.moments import Moments
@@ -195,6 +196,10 @@ class Study:
         """Put one array for each part in the order of the columns."""
         if len(arrays) == 1:
             return arrays[0]
+        if len(arrays) == len(
+            self.tests
+        ):  # one part for each target, so they are in order
+            return np.concatenate(arrays)
         whole = np.empty(self.n_tests, np.result_type(*arrays))
         whole[np.concatenate([part.columns for part in self.parts])] = np.concatenate(
             arrays
@@ -234,6 +239,17 @@ class Study:
         for X, _, columns in self.by_feature:
             varies[columns] = (moments or measure_columns(X)).varies()
         return varies
+
+    def estimates(self, observed: Observed) -> Estimates:
+        each = zip(self.parts, observed.parts or [observed], strict=True)
+        found = [part.test.estimates(part.X, own) for part, own in each]
+        values, errors = (self.joined(arrays) for arrays in zip(*found, strict=True))
+        names = [part.test.title for part in self.parts]
+        which = [
+            np.full(len(part.columns), names.index(name), np.uint16)
+            for part, name in zip(self.parts, names, strict=True)
+        ]
+        return Estimates(names, self.joined(which), values, errors, self.test.estimand)
 
     def balanced(self, nominal: np.ndarray) -> np.ndarray:
         """Map the p-values as balanced shuffles do."""

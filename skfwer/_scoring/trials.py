@@ -30,6 +30,7 @@ N_ROUNDS = 4
 _FEWEST, _MOST = 64, 256
 _ROUND_WORK = 2**26  # multiplications; a few milliseconds
 _CELL_WORK = 40  # what a statistic costs beyond its sum over the rows
+_ROW_WORK = 1000  # what drawing a shuffle costs for each row
 _GAP_WORK = 32  # how many times as much a column with gaps costs
 _TILE_CELLS = 2**18
 _PANEL_VALUES = 2**21
@@ -114,7 +115,7 @@ class Trials:
             X.shape[1] * (_GAP_WORK if gaps else 1) for X, _, gaps, _ in self.parts
         )
         work = width * (n_rows + _CELL_WORK) * self.test.target.df
-        size = int(np.clip(_ROUND_WORK // (work + 200 * n_rows), _FEWEST, _MOST))
+        size = int(np.clip(_ROUND_WORK // (work + _ROW_WORK * n_rows), _FEWEST, _MOST))
         span = slice(round_ * size, (round_ + 1) * size)
         if self._distinct is not None:
             return self._distinct[span]

@@ -21,7 +21,12 @@ from skfwer._selectors.outcome import (
     warn_if_k_is_large,
 )
 from skfwer._selectors.partial_fit import IfMergeable, partial_fit
-from skfwer._selectors.table import stored_effects, stored_pairs, summary_table
+from skfwer._selectors.table import (
+    stored_effects,
+    stored_estimates,
+    stored_pairs,
+    summary_table,
+)
 from skfwer._utils.parameters import (
     check_flag,
     check_integer,
@@ -73,6 +78,7 @@ class BaseSelector(ColumnSelector):
         *,
         feature_names: Any = None,
         effects: bool = False,
+        estimates: bool = False,
         per_target: bool = False,
     ) -> Any:
         """Return a pandas DataFrame with a row for each feature, best first.
@@ -89,6 +95,12 @@ class BaseSelector(ColumnSelector):
             label is higher). Otherwise it is the root of R², or Cramér's V for a table. It
             is NaN for a score function from elsewhere. The effects of selected features
             overstate the truth, because large estimates are what gets selected.
+        estimates : bool, default=False
+            Add `test`, in words, and `estimate` and `std_error`, in the units of the data and
+            allowing for the design. For two classes that is the later one's mean less the
+            other's; for a numeric y its slope on the feature; for survival the log hazard
+            ratio, by one Newton step. It is NaN for ranks, tables, ordered visits and more
+            than two classes. The errors are nominal.
         per_target : bool, default=False
             Give a row for each feature and target, with a `target` column. `adjusted_pvalue`
             and `rejected` then keep the selector's promise for those pairs as one family.
@@ -106,8 +118,12 @@ class BaseSelector(ColumnSelector):
             self,
             feature_names,
             check_flag("effects", effects),
+            check_flag("estimates", estimates),
             check_flag("per_target", per_target),
         )
+
+    def _headline(self) -> str:
+        return f"Selected {self._support.sum():,} of {self.n_features_in_:,} features."
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -166,6 +182,7 @@ class BaseSelector(ColumnSelector):
             np.ones(evidence.n_features) if weights is None else weights
         )
         self._support = topped_up(self, evidence.varies)
+        self._estimates = stored_estimates(evidence)
         self._pairs = stored_pairs(evidence, selection, rate)
         self.guarantee_ = " ".join(
             [guarantee(result, self._support, rate), *evidence.basis]
@@ -175,4 +192,5 @@ class BaseSelector(ColumnSelector):
             "alpha": rate.alpha,
             "formula": rate.formula,
             "method": str(self.method),
+            "setting": rate.setting,
         }

@@ -127,6 +127,10 @@ class UselessBound(ScoringEstimator):
         n_useful = np.count_nonzero(steps <= last) - last + 1
         return Demand(float(self.alpha), 1, last, n_useful / len(steps))
 
+    def _headline(self) -> str:
+        useful = self.n_features_in_ - self.max_useless(np.arange(self.n_features_in_))
+        return f"At least {useful:,} of {self.n_features_in_:,} features are useful."
+
     def _found(self, decision: np.ndarray) -> np.ndarray:
         return decision <= _last_step(decision)
 

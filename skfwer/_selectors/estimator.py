@@ -29,6 +29,7 @@ from skfwer._scoring.study import Study, averaged
 from skfwer._selectors.evidence import Evidence
 from skfwer._selectors.migration import migrated
 from skfwer._selectors.names import NamedColumns
+from skfwer._selectors.notebook import ShowsGuarantee
 from skfwer._selectors.weights import log_variances_of, read_weights, weighs_by_variance
 from skfwer._utils.modules import Exported
 from skfwer._utils.parameters import (
@@ -52,7 +53,7 @@ _BALANCED = (
 Shuffler = Callable[[bool], PermutationTest]
 
 
-class ScoringEstimator(NamedColumns, metaclass=Exported):
+class ScoringEstimator(NamedColumns, ShowsGuarantee, metaclass=Exported):
     """A subclass has the parameters that `_check_scoring` checks, and makes the decision."""
 
     @abstractmethod
@@ -159,6 +160,7 @@ class ScoringEstimator(NamedColumns, metaclass=Exported):
             [_BALANCED] * (method == "balanced") + basis,
             partial(study.varies, observed.moments),
             stored_form(observed.moments, study),
+            partial(study.estimates, observed),
             doubts,
             study.class_sizes,
         )

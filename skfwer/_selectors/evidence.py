@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from skfwer._families.base import HypothesisTest, Observed, PValues
+from skfwer._kernel.estimates import Estimates
 from skfwer._scoring.several_targets import best_tests, least_of_targets
 
 
@@ -23,6 +24,7 @@ class Evidence:
     basis: list[str]  # what a promise on them rests on, in sentences
     varies: Callable[[], np.ndarray]  # marks the columns that are not constant
     sufficient: dict[str, Any] | None  # what `partial_fit` needs to go on
+    estimates: Callable[[], Estimates]
     doubts: Sequence[str] = ()  # to warn of
     class_sizes: np.ndarray | None = None  # if each target is a class against the rest
 

@@ -34,4 +34,6 @@ def _add_targets_and_weights(state: dict[str, Any]) -> None:
         pvalues = state["pvalues_"]
         state.update(targets_=np.zeros(1, int), target_pvalues_=pvalues[None].copy())
         if is_selector:
-            state.update(feature_weights_=np.ones(len(pvalues)), _pairs=None)
+            state.update(
+                feature_weights_=np.ones(len(pvalues)), _pairs=None, _estimates=None
+            )

@@ -128,6 +128,7 @@ def partial_fit(self: Any, X: Any, y: Any, classes: Any = None) -> Any:
             test.describe(pvalues) + describe_side(test.side),
             rows.moments.varies,
             rows.to_arrays(),
+            partial(rows.estimates, replace(test, target=target)),
         )
         selection = self._decide(evidence, None)
 

@@ -40,6 +40,12 @@ def stored_effects(evidence: Evidence) -> dict[str, Any] | None:
     }
 
 
+def stored_estimates(evidence: Evidence) -> dict[str, Any]:
+    """They have an entry for each target and feature; `best` picks those of the features."""
+    best = None if isinstance(evidence.best, slice) else evidence.best
+    return evidence.estimates()._asdict() | {"best": best}
+
+
 def stored_pairs(
     evidence: Evidence, selection: Selection, rate: ErrorRate
 ) -> dict[str, Any] | None:
@@ -65,13 +71,15 @@ def stored_pairs(
 
 
 def summary_table(
-    selector: Any, feature_names: Any, effects: bool, per_target: bool
+    selector: Any, feature_names: Any, effects: bool, estimates: bool, per_target: bool
 ) -> Any:
     pandas = import_extra("pandas", extra="pandas", needed_by="summary()")
     if per_target and selector._pairs:
-        order, columns, more = _pair_columns(selector)
+        tests, columns, more = _pair_columns(selector)
+        order = tests % selector.n_features_in_
     else:
         order = ranking(selector)
+        tests = tests_of(selector, order)
         columns = {"target": selector.targets_.repeat(len(order))} if per_target else {}
         columns |= {
             "statistic": selector.scores_[order],
@@ -80,7 +88,7 @@ def summary_table(
             "critical_value": selector.critical_values_,
             "rejected": selector.rejected_[order],
         }
-        more = _effect_columns(selector, order) if effects else {}
+        more = effect_columns(selector, order) if effects else {}
     columns = {
         "name": selector._names_of(order, feature_names),
         **columns,
@@ -88,11 +96,33 @@ def summary_table(
     }
     if (selector.feature_weights_ != 1).any():
         columns["weight"] = selector.feature_weights_[order]
-    return pandas.DataFrame(columns | (more if effects else {}), index=order)
+    columns |= more if effects else {}
+    columns |= _estimate_columns(selector._estimates, tests) if estimates else {}
+    return pandas.DataFrame(columns, index=order)
+
+
+def tests_of(selector: Any, features: np.ndarray) -> np.ndarray:
+    best = (selector._estimates or {}).get("best")
+    return features if best is None else best[features]
+
+
+def _estimate_columns(
+    stored: dict[str, Any] | None, tests: np.ndarray
+) -> dict[str, Any]:
+    if stored is None:
+        raise ValueError(
+            "This selector was fitted with a release of skfwer that kept no estimates. Fit it "
+            "again to get them."
+        )
+    return {
+        "test": np.array(stored["tests"], dtype=object)[stored["which"][tests]],
+        "estimate": stored["values"][tests],
+        "std_error": stored["errors"][tests],
+    }
 
 
 def _pair_columns(selector: Any) -> tuple[np.ndarray, dict[str, Any], dict[str, Any]]:
-    """Return the features in order, the columns, and those of the effects."""
+    """Return the numbers of the pairs in order, the columns, and those of the effects."""
     pairs, fitted = selector._pairs, selector._fitted_with
     pvalues, (n_targets, s) = (
         selector.target_pvalues_.ravel(),
@@ -118,7 +148,7 @@ def _pair_columns(selector: Any) -> tuple[np.ndarray, dict[str, Any], dict[str, 
         "rejected": adjusted[order] <= fitted["alpha"],
     }
     return (
-        order % s,
+        order,
         columns,
         {
             "n_rows": pairs["n_rows"][order].astype(int),
@@ -127,7 +157,7 @@ def _pair_columns(selector: Any) -> tuple[np.ndarray, dict[str, Any], dict[str, 
     )
 
 
-def _effect_columns(selector: Any, order: np.ndarray) -> dict[str, Any]:
+def effect_columns(selector: Any, order: np.ndarray) -> dict[str, Any]:
     stored = selector._effects
     if stored is None:
         return {"n_rows": np.nan, "effect": np.nan}

@@ -15,7 +15,7 @@ from skfwer._kernel.moments import ratio
 from skfwer._kernel.partial import Confounders, PartialFit, stable_fit, variance_trend
 from skfwer._kernel.shape import concentration
 from skfwer._tails.bernoulli import ClassModel
-from skfwer._tails.contrasts import Contrasts, amounts_by_number
+from skfwer._tails.contrasts import Binned, Contrasts, amounts_by_number
 from skfwer._tails.f_test import f_tail
 from skfwer._tails.margins import Margins
 from skfwer._tails.shuffled import (
@@ -184,7 +184,8 @@ class NumbersNull(_AdjustedNull):
         """Count the rows for only as many as the confounders leave free."""
         used = self.confounders.sizes[self.confounders.strata] > 1
         parts = amounts_by_number(
-            np.where(np.isnan(x), np.nan, residuals)[used], self.y_basis[used, 0]
+            np.where(np.isnan(x), np.nan, residuals)[used],
+            Binned.of(self.y_basis[used, 0]),
         )
         n = np.maximum(fit.df_residual, 1) + 2.0
         r = np.sqrt(ratio(fit.explained, fit.explained + fit.unexplained))

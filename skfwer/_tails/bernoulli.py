@@ -5,6 +5,7 @@ of x.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -30,13 +31,20 @@ class ClassModel:
 
     def terms(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Remove the confounders from x by weighted least squares; give 1 - leverage too."""
-        weights, root = self.weights, np.sqrt(self.weights)[:, None]
-        vectors = orthonormal(root * self._centred(self.confounders.basis))
+        root, (vectors, free) = np.sqrt(self.weights)[:, None], self._weighted_basis
         scaled = root * self._centred(x)
         scaled -= vectors @ (vectors.T @ scaled)
-        totals = (self.confounders.members @ weights)[self.confounders.strata]
+        return ratio(scaled, root), free
+
+    @cached_property
+    def _weighted_basis(self) -> tuple[np.ndarray, np.ndarray]:
+        weights, confounders = self.weights, self.confounders
+        vectors = orthonormal(
+            np.sqrt(weights)[:, None] * self._centred(confounders.basis)
+        )
+        totals = (confounders.members @ weights)[confounders.strata]
         leverage = ratio(weights, totals) + (vectors**2).sum(axis=1)
-        return ratio(scaled, root), np.maximum(1 - leverage, 1e-6)
+        return vectors, np.maximum(1 - leverage, 1e-6)
 
     def upper_tail(
         self, terms: np.ndarray, free: np.ndarray, total: np.ndarray, step: np.ndarray

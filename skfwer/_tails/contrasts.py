@@ -7,6 +7,7 @@ Pearson's statistic over n.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse, special
@@ -76,15 +77,35 @@ def amounts_by_class(block: Matrix, target: Classes) -> Contrasts:
     )
 
 
-def amounts_by_number(block: Matrix, y: np.ndarray) -> Contrasts:
-    y = unit_vector(y)[1] * np.sqrt(len(y))
-    codes, means = _binned(y, _Y_BINS)
+class Binned(NamedTuple):
+    """A standardised y, its occupied bins, and their means."""
+
+    y: np.ndarray
+    codes: np.ndarray
+    means: np.ndarray
+    blur: float  # the variance within the bins
+
+    @classmethod
+    def of(cls, y: np.ndarray) -> "Binned":
+        y = unit_vector(y)[1] * np.sqrt(len(y))
+        levels = np.unique(y)
+        if len(levels) > _Y_BINS:
+            place = np.arcsinh(y) - np.arcsinh(levels[0])
+            bins = (place * ((_Y_BINS - 0.17) / place.max()) + 0.03).astype(int)
+            codes = (np.cumsum(np.bincount(bins) > 0) - 1)[bins]
+        else:
+            codes = np.searchsorted(levels, y)
+        means = np.bincount(codes, y) / np.bincount(codes)
+        return cls(y, codes, means, np.mean((y - means[codes]) ** 2))
+
+
+def amounts_by_number(block: Matrix, binned: Binned) -> Contrasts:
+    y, codes, means, blur = binned
     counts, sums, products = histograms(block, codes, len(means), y=y)
     x = Margins.of_bins(np.einsum("jbg->jb", counts), np.einsum("jbg->jb", sums))
     sizes = np.einsum("jbg->jg", counts)
     n = sizes.sum(axis=1)
-    blur = np.full(len(n), np.mean((y - means[codes]) ** 2))
-    y_margins = Margins.of_bins(sizes, sizes * means, blur=blur)
+    y_margins = Margins.of_bins(sizes, sizes * means, blur=np.full(len(n), blur))
     df = (x.values.any(axis=1) & (np.count_nonzero(sizes, axis=1) > 1) & (n > 2)) * 1
     column = np.flatnonzero(df)
     r = ratio(products, n * _deviation_where_present(block, y))[column]
@@ -192,16 +213,6 @@ def _log_chance_of_tables(tables: Tables, sizes: np.ndarray) -> np.ndarray:
     by_level -= special.gammaln(tables.counts + 1).sum(axis=1)
     by_class = special.gammaln(sizes + 1).sum(axis=1)
     return tables.total(by_level) + by_class - special.gammaln(sizes.sum(axis=1) + 1)
-
-
-def _binned(y: np.ndarray, n_bins: int) -> tuple[np.ndarray, np.ndarray]:
-    """Number the occupied bins of a standardised y, and return their means."""
-    levels, codes = np.unique(y, return_inverse=True)
-    if len(levels) > n_bins:
-        place = np.arcsinh(y) - np.arcsinh(levels[0])
-        bins = (place * ((n_bins - 0.17) / place.max()) + 0.03).astype(int)
-        codes = np.unique(bins, return_inverse=True)[1]
-    return codes, np.bincount(codes, y) / np.bincount(codes)
 
 
 def _deviation_where_present(block: Matrix, y: np.ndarray) -> np.ndarray:

@@ -32,6 +32,7 @@ from skfwer.permutation._calibration import Calibration, Kept
 
 _PANEL_ELEMENTS = 2**22
 _PANEL_WIDTH = 2**14
+_NARROWEST = 24  # columns; each panel gathers the shuffled y anew
 _TILE_ELEMENTS = 2**20
 _BATCH_ELEMENTS = 2**24
 _BATCH_SHUFFLES = 2**10
@@ -122,7 +123,9 @@ class _Work:
         weights = None if weights is None else weights[columns]
         tiles = self.tiles(len(rows))
         so_far: list[_Summaries] = [{} for _ in tiles]
-        elements = min(_PANEL_ELEMENTS, _PANEL_WIDTH * X.shape[0])
+        elements = int(
+            np.clip(_PANEL_ELEMENTS, _NARROWEST * X.shape[0], _PANEL_WIDTH * X.shape[0])
+        )
         for panel in column_spans(X, elements):
             own = partial(test.balanced_paths, X, panel, self.level)
             paths = list(weighted_paths(own, _Sieve(self.calibration, ranks), weights))

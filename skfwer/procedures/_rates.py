@@ -102,6 +102,10 @@ class KFWER:
     def constants(self, method: str, s: int) -> Proportional | BetaQuantile:
         return self.methods[method].constants(min(self.k, max(s, 1)), s)
 
+    @property
+    def setting(self) -> str:
+        return f"k = {self.k}"
+
     def plain(self) -> dict[str, Any]:
         return {"k": self.k, "alpha": self.alpha}
 
@@ -139,6 +143,10 @@ class FDP:
 
     def constants(self, method: str, s: int) -> Proportional | BetaQuantile:
         return self.methods[method].constants(self.gamma, s)
+
+    @property
+    def setting(self) -> str:
+        return f"gamma = {float(self.gamma):g}"
 
     def plain(self) -> dict[str, Any]:
         return {"gamma": str(self.gamma), "alpha": self.alpha}

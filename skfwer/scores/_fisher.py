@@ -25,6 +25,7 @@ _MOST_TABLES = 2**22
 
 
 class Fisher(LevelsByClass):
+    titles = "Fisher's exact test", "Fisher's exact test"
     instead_when_adjusting = "Use contingency_classif, which tests the shares."
 
     def read_features(self, X: Any) -> Any:

@@ -16,6 +16,8 @@ from skfwer._scoring.study import run_score
 
 
 class Kruskal(Ranked, Anova):
+    titles = "Mann-Whitney test", "Kruskal-Wallis test"
+
     @staticmethod
     def tail(r_squared: np.ndarray, n_rows: Any, df: Any) -> np.ndarray:
         # With the correction for ties, H is exactly (n - 1) R² of the ranks.

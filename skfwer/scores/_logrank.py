@@ -6,11 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from skfwer._data.matrix import Matrix
 from skfwer._data.survival import Survival
+from skfwer._design.adjustment import confounders_of
+from skfwer._design.covariates import Covariates
 from skfwer._design.design import Design
+from skfwer._design.hazards import one_step
 from skfwer._design.models import Fitted, fit_cox
 from skfwer._families.adjusted import Adjusted, AdjustedCorrelation
-from skfwer._families.base import HypothesisTest
+from skfwer._families.base import HypothesisTest, Observed
 from skfwer._families.builtin import implements
 from skfwer._families.linear import Correlation
 from skfwer._kernel.measure import Scores
@@ -19,20 +23,40 @@ from skfwer._scoring.study import run_score
 
 
 class LogRank(Correlation):
+    titles = ("log-rank test (log hazard ratio by one Newton step)",) * 2
     target_type = Survival
     takes_several_targets = False
     merges_batches = False  # the scores of y need all of it
 
+    @property
+    def estimand(self) -> str:
+        return "log hazard ratio, by one Newton step"
+
+    def estimates(self, X: Matrix, observed: Observed) -> tuple[np.ndarray, np.ndarray]:
+        none = confounders_of(Covariates([], []), len(self.target.values))
+        return one_step(X, none, self.target.event, self.target.time)
+
     def _within(self, design: Design) -> HypothesisTest:
-        return (
-            Cox.of(self, design) if design.has_covariates else super()._within(design)
-        )
+        if not design.adjusts:
+            return self
+        return (Cox if design.has_covariates else WithinGroups).of(self, design)
 
     def _assumed_by_shuffles(self) -> str:
         return f"{super()._assumed_by_shuffles()}: of the time, and of censoring"
 
 
-class Cox(AdjustedCorrelation):
+class WithinGroups(AdjustedCorrelation):
+    @property
+    def estimand(self) -> str:
+        return self.plain.estimand
+
+    def estimates(self, X: Matrix, observed: Observed) -> tuple[np.ndarray, np.ndarray]:
+        return one_step(
+            X, self.adjustment.confounders, self.target.event, self.target.time
+        )
+
+
+class Cox(WithinGroups):
     """y is the martingale residuals of a Cox model of the covariates."""
 
     evening = "They are first divided by their fitted spread."

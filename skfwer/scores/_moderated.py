@@ -27,6 +27,7 @@ _LARGEST_PRIOR_DF = 1e8  # stands for infinity
 class Moderated(Anova):
     """Its null distribution is that of the F test, which sees one column alone."""
 
+    titles = "moderated t test", "moderated F test"
     is_a_correlation = False
 
     def check_options(self, options: Options) -> None:
@@ -47,6 +48,13 @@ class Moderated(Anova):
 
     def scores(self, moments: Moments) -> Scores:
         return _moderated(*_log_squares(moments))
+
+    def estimates_of(self, moments: Moments) -> tuple[np.ndarray, np.ndarray]:
+        _, log_within, _, df = _log_squares(moments)
+        values, _ = super().estimates_of(moments)
+        with np.errstate(divide="ignore"):
+            per_variance = (1 / moments.n).sum(axis=0)
+        return values, _prior_of(log_within, df).errors(log_within, df, per_variance)
 
     def plan_trials(self, observed: Observed) -> TrialPlan:
         assert observed.moments
@@ -74,6 +82,15 @@ class _Prior(NamedTuple):
 
     def tail(self, r_squared: np.ndarray, n_rows: Any, df: Any) -> np.ndarray:
         return f_tail(r_squared, n_rows + self.df, df)
+
+    def errors(
+        self, log_within: np.ndarray, df: np.ndarray, per_variance: np.ndarray
+    ) -> np.ndarray:
+        """Give standard errors from the variances that it moderates."""
+        with np.errstate(all="ignore"):
+            log_squares = np.logaddexp(np.log(self.df) + self.log_variance, log_within)
+            errors = np.exp(log_squares / 2) * np.sqrt(per_variance / (df + self.df))
+        return np.where(np.isfinite(errors), errors, np.nan)
 
     def shrunk(self, scaled: Matrix, block: Matrix, share: Any) -> Matrix:
         """Add the prior's rows to the length of `scaled`, which is that share of the block."""
@@ -110,7 +127,7 @@ class _Adjusted(AdjustedAnova):
     def two_sided(self, X: Matrix) -> Observed:
         fit = self._fit(X)
         with np.errstate(divide="ignore"):
-            log_total = 2 * np.log(measure_columns(X).spread[0])
+            log_total = 2 * np.log(fit.spread)
             log_between, log_within = (
                 np.log([fit.explained, fit.unexplained]) + log_total
             )
@@ -122,6 +139,15 @@ class _Adjusted(AdjustedAnova):
         return self._observed(fit)._replace(
             statistics=statistics, pvalues=pvalues, pooled=prior
         )
+
+    def estimates(self, X: Matrix, observed: Observed) -> tuple[np.ndarray, np.ndarray]:
+        (values, errors), fit = super().estimates(X, observed), observed.fit
+        with np.errstate(all="ignore"):
+            log_within = np.log(fit.unexplained) + 2 * np.log(fit.spread)
+            moderated = observed.pooled.errors(
+                log_within, fit.df_residual, self._y_spreads(fit) ** -2.0
+            )
+        return values, np.where(np.isnan(errors), np.nan, moderated)
 
     def corrected(self, by_null: np.ndarray, nominal: np.ndarray) -> np.ndarray:
         return self.plain.corrected(by_null, nominal)

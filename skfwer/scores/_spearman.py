@@ -22,6 +22,8 @@ from skfwer._tails.f_test import correlation_test
 class Spearman(Ranked, Correlation):
     """Its target is the ranks of y."""
 
+    titles = "Spearman's correlation", "Spearman's correlation"
+
     def _within(self, design: Design) -> HypothesisTest:
         ranks = Numbers(ranked(self.target.values[:, None])[:, 0].copy())
         return Correlation._within(replace(self, target=ranks), design)

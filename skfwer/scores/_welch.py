@@ -32,6 +32,7 @@ from skfwer._tails.welch import WelchNull, welch_terms, welch_weights
 class Welch(Anova):
     """Its `tail` is that of the same test with one variance."""
 
+    titles = "Welch's t test", "Welch's ANOVA"
     is_a_correlation = False
     instead_when_adjusting = "Use f_classif, which for pairs is the paired t test."
 
@@ -59,6 +60,9 @@ class Welch(Anova):
         return WelchNull(
             self.target, self.tail, self.contrasts, self.concentration, self.side
         )
+
+    def _variance_of_difference(self, n: np.ndarray, squares: np.ndarray) -> np.ndarray:
+        return (squares / (n - 1) / n).sum(axis=0)
 
     def plan_trials(self, observed: Observed) -> TrialPlan:
         """The formula cannot see a class that has lost its variance, on any number of rows."""
