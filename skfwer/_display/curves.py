@@ -125,7 +125,8 @@ def plot_volcano(
         _with_defaults(style, {"markersize": 4 if number == 0 else 2}),
     )
     ax.set(xlabel=estimand, ylabel="-log10 of the p-value (filled: selected)")
-    ax.margins(0.08, 0.1)
+    ax.margins(0.08, 0.05)
+    ax.set_ylim(top=1.2 * max(ax.dataLim.y1, 1))  # room for the legend
     add_labels(ax, names, points[: len(names)], line.get_color())
     return line
 
@@ -150,6 +151,7 @@ def plot_path(
     adjusted_pvalues: np.ndarray,
     alpha: float,
     n_rejected: int,
+    number: int,
     style: dict[str, Any],
 ) -> Any:
     from matplotlib.ticker import MaxNLocator
@@ -161,9 +163,11 @@ def plot_path(
         steps = np.geomspace(low, high, _MOST_POINTS)
     alphas = np.unique(np.r_[low, steps, alpha, high])
     counts = np.searchsorted(adjusted, alphas, side="right")
-    line_style = _with_defaults(style, {"drawstyle": "steps-post"})
+    line_style = _with_defaults(
+        style, {"drawstyle": "steps-post", "linewidth": 3 / (1 + number)}
+    )
     (line,) = ax.plot(alphas, counts, **line_style)
-    ax.plot(alpha, n_rejected, "o", color=line.get_color())
+    ax.plot(alpha, n_rejected, "o", color=line.get_color(), ms=10 / (1 + number))
     ax.set(xscale="log", xlabel="alpha (dot: as fitted)", ylabel="features selected")
     if ax.get_yscale() == "linear":
         most = max(ax.dataLim.y1, 1)

@@ -209,7 +209,7 @@ class SelectionDisplay(metaclass=Exported):
             self.line_ = plot_bound(ax, useful, names, style)
         elif kind == "path":
             self.line_ = plot_path(
-                ax, self.adjusted_pvalues, self.alpha, n_rejected, style
+                ax, self.adjusted_pvalues, self.alpha, n_rejected, number, style
             )
         elif kind == "volcano" and self.estimates is not None:
             selected = self.adjusted_pvalues <= self.alpha

@@ -7,7 +7,7 @@ import numpy as np
 
 _LABEL = "skfwer-label"
 _LONGEST = 34
-_MARGIN = 4  # pixels, around each name
+_MARGIN = 6  # pixels, around each name
 
 
 def shortened(names: Sequence[str]) -> list[str]:
@@ -80,6 +80,9 @@ def arrange_labels(ax: Any) -> None:
         return
     ax.figure.draw_without_rendering()  # settles the layout
     taken = [_drawn_points(ax), _filled(ax.get_legend().get_window_extent().extents)]
+    # Room around each named point lets the later leaders out.
+    named = [ax.transData.transform(text.xy) for text in labels if text.arrow_patch]
+    taken += [_filled(np.r_[point - 12, point + 13]) for point in named]
     left, bottom, right, top = ax.bbox.extents
     boxes: list[tuple[np.ndarray, np.ndarray]] = []
     for label in labels:
@@ -92,14 +95,14 @@ def arrange_labels(ax: Any) -> None:
         point = (ax.transData if has_leader else ax.transAxes).transform(label.xy)
         obstacles = np.unique((np.vstack(taken) / 3).round(), axis=0) * 3
         covered = (np.abs(centres[:, None] - obstacles) < half).all(axis=2).sum(axis=1)
-        leaders = point + np.linspace(0, 1, 40)[:, None, None] * (centres - point)
+        leaders = point + np.linspace(0, 1, 80)[:, None, None] * (centres - point)
         crossed = sum(
             (np.abs(leaders - at) < size).all(axis=2).any(axis=0) for at, size in boxes
         )
         distances = np.linalg.norm(
             np.maximum(np.abs(centres - point) - half, 0), axis=1
         )
-        best = np.argmin(distances + 2000 * covered + 1000 * crossed)
+        best = np.argmin(distances + 2000 * covered + 4000 * crossed)
         label.set_position(ax.transAxes.inverted().transform(centres[best]))
         boxes.append((centres[best], half))
         taken += [
