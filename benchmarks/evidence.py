@@ -7,10 +7,10 @@ from functools import partial
 import designs
 import matplotlib.pyplot as plt
 import numpy as np
-import studies
 from joblib import Parallel, delayed
 from real_data import REAL
 from scipy.stats import binomtest
+from selected import BALANCED, selected
 from sklearn import feature_selection
 from sklearn.feature_selection import SelectFdr, SelectFwe
 from timing import header, row
@@ -20,8 +20,8 @@ from skfwer import SelectFDP, SelectKFWER, fdp_control, kfwer_control, scores
 ALPHA, GAMMA = 0.05, 0.1
 
 
-def mask(selector, X, y, **design):
-    return selector.fit(X, y, **design).get_support()
+def mask(selector, X, y):
+    return selector.fit(X, y).get_support()
 
 
 # Each of these yields, for one run: a name, the selection, and the k that judges it. With
@@ -40,36 +40,24 @@ def on_real_data(name, rng, shuffled=True):
 
 def on_simulated_data(name, rng):
     X, y = designs.DESIGNS[name](rng)
-    shuffling = {"method": "permutation", "random_state": rng}
     # The methods share their p-values, so one fit serves them all.
     pvalues = SelectKFWER().fit(X, y).pvalues_
     yield "k=1, `SelectFwe`", mask(SelectFwe(), X, y), 1
     yield "k=1, **default**", kfwer_control(pvalues).rejected, 1
-    yield "k=1, permutation", mask(SelectKFWER(**shuffling), X, y), 1
     yield "k=1, Welch", mask(SelectKFWER(scores.welch_classif), X, y), 1
-    yield "k=1, ranks", mask(SelectKFWER(scores.kruskal_classif), X, y), 1
     yield "k=10, **default**", kfwer_control(pvalues, k=10).rejected, 10
-    for method in ("single-step", "guo-romano"):
-        yield (
-            f"k=10, {method}",
-            kfwer_control(pvalues, k=10, method=method).rejected,
-            10,
-        )
-    yield "k=10, permutation", mask(SelectKFWER(k=10, **shuffling), X, y), 10
+    yield (
+        "k=10, guo-romano",
+        kfwer_control(pvalues, k=10, method="guo-romano").rejected,
+        10,
+    )
     yield "FDP, **default**", fdp_control(pvalues).rejected, None
-    for method in ("stepdown-harmonic", "romano-shaikh", "guo-romano"):
-        yield f"FDP, {method}", fdp_control(pvalues, method=method).rejected, None
-    yield "FDP, permutation", mask(SelectFDP(**shuffling), X, y), None
+    yield (
+        "FDP, balanced shuffles",
+        mask(SelectFDP(**BALANCED, random_state=rng), X, y),
+        None,
+    )
     yield "`SelectFdr(alpha=0.1)`", mask(SelectFdr(alpha=GAMMA), X, y), None
-
-
-def on_studies(name, rng):
-    X, y, design = studies.STUDIES[name](rng)
-    score = scores.f_regression if "numeric y" in name else scores.f_classif
-    shuffling = SelectKFWER(score, method="permutation", random_state=rng)
-    yield "Without the argument", mask(SelectKFWER(score), X, y), 1
-    yield "With it, default", mask(SelectKFWER(score), X, y, **design), 1
-    yield "With it, permutation", mask(shuffling, X, y, **design), 1
 
 
 def simulate(run, n_true, runs, seed):
@@ -77,11 +65,11 @@ def simulate(run, n_true, runs, seed):
     warnings.simplefilter("ignore")
     rng, counts = np.random.default_rng(seed), {}
     for _ in range(runs):
-        for name, selected, k in run(rng):
-            n_false = selected[n_true:].sum()
-            failed = n_false >= k if k else n_false > GAMMA * selected.sum()
+        for name, chosen, k in run(rng):
+            n_false = chosen[n_true:].sum()
+            failed = n_false >= k if k else n_false > GAMMA * chosen.sum()
             counts[name] = counts.get(name, 0) + np.array(
-                [failed, selected[:n_true].sum()]
+                [failed, chosen[:n_true].sum()]
             )
     return {
         name: 100
@@ -119,8 +107,26 @@ def print_table(results, transposed=False):
         row(name, *line)
 
 
+def draw_power(ax, names):
+    places, promise = np.arange(len(names)), partial(SelectKFWER, k=10)
+    for shift, options, label, color in [
+        (-0.2, {}, "Lehmann and Romano's stepdown", "#8fb8de"),
+        (0.2, BALANCED, "balanced shuffles", "#1f6fb2"),
+    ]:
+        counts = [selected(promise, *REAL[name](), options) for name in names]
+        ax.bar_label(
+            ax.barh(places + shift, counts, 0.38, color=color, label=label), padding=3
+        )
+    ax.set(xlabel="features selected with the true labels, at k = 10", xmargin=0.4)
+    ax.set_title("How many features are found?", weight="bold")
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.legend(frameon=False, loc="center right", bbox_to_anchor=(1, 0.3))
+
+
 def draw(results, runs, path):
-    figure, ax = plt.subplots(figsize=(7.5, 3.8), layout="constrained")
+    figure, (ax, other) = plt.subplots(
+        1, 2, figsize=(11, 3.9), sharey=True, layout="constrained"
+    )
     places = np.arange(len(results))
     for shift, name, label, color in [
         (-0.2, "`SelectFwe`", "scikit-learn: SelectFwe()", "#d9822b"),
@@ -139,29 +145,26 @@ def draw(results, runs, path):
     ax.set_title("How often is a useless feature selected?", weight="bold")
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(frameon=False, loc="lower right")
+    draw_power(other, list(results))
     figure.savefig(path, dpi=110)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", choices=["real", "simulated", "studies"])
-    parser.add_argument("--runs", type=int, default=1000)
+    parser.add_argument("data", choices=["real", "simulated"])
+    parser.add_argument("--runs", type=int, default=400)
     parser.add_argument("--figure", default="evidence.png", help="drawn for real data")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     if options.data == "real":
         results = simulate_all(on_real_data, REAL, 0, options.runs)
         for name, found in results.items():
-            for contender, selected, _ in on_real_data(name, None, shuffled=False):
-                found[contender][-1] = selected.sum()
+            for contender, chosen, _ in on_real_data(name, None, shuffled=False):
+                found[contender][-1] = chosen.sum()
         print_table(results)
         draw(results, options.runs, options.figure)
-    elif options.data == "simulated":
+    else:
         results = simulate_all(
             on_simulated_data, designs.DESIGNS, designs.N_TRUE, options.runs
         )
         print_table(results, transposed=True)
-    else:
-        print_table(
-            simulate_all(on_studies, studies.STUDIES, studies.N_TRUE, options.runs)
-        )

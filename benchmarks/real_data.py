@@ -42,6 +42,12 @@ def metastasis():
     return table.filter(regex="^X").to_numpy(), table["event"].to_numpy()
 
 
+@cache
+def tumours():
+    table = pd.read_csv(path("khan.csv.gz"))
+    return table.drop(columns="y").to_numpy(), table["y"].to_numpy()
+
+
 REAL = {
     "Word counts, six topics": words,
     "Word counts, food or not": food_words,

@@ -1,29 +1,42 @@
-"""Features selected on real data by the default and by shuffles, over 20 seeds."""
+"""Features selected on real data at k = 1, k = 10 and gamma = 0.1: medians of five seeds."""
+
+from functools import partial
 
 import numpy as np
-from real_data import golub, words
+from real_data import golub, houses, words
 from timing import header, row
 
-from skfwer import SelectFDP, SelectKFWER
+from skfwer import SelectFDP, SelectKFWER, scores
+
+SHUFFLES = {"method": "permutation"}
+BALANCED = SHUFFLES | {"pvalue_method": "corrected"}
+WEIGHTED = {"feature_weights": "variance"}
+METHODS = {
+    "Default": {},
+    'With `"variance"`': WEIGHTED,
+    "Plain shuffles": SHUFFLES,
+    "Balanced shuffles": BALANCED,
+    'Balanced, with `"variance"`': BALANCED | WEIGHTED,
+}
+PROMISES = SelectKFWER, partial(SelectKFWER, k=10), SelectFDP
 
 
-def over_seeds(selector, data, n_permutations):
-    selector.set_params(method="permutation", n_permutations=n_permutations)
-    counts = [
-        selector.set_params(random_state=seed).fit(*data).rejected_.sum()
-        for seed in range(20)
-    ]
-    return f"{np.median(counts):.0f} ({min(counts)}-{max(counts)})"
+def selected(Selector, X, y, options):
+    score = scores.f_regression if y.dtype == float else scores.f_classif
+    seeds = range(5 if "method" in options else 1)
+    fits = (Selector(score, random_state=seed, **options).fit(X, y) for seed in seeds)
+    return int(np.median([fit.rejected_.sum() for fit in fits]))
 
 
-SHUFFLES = (999, 9999)
-header("", "Default", *(f"{n:,} shuffles" for n in SHUFFLES))
-for name, data in [("Leukemia genes", golub()), ("Words", words())]:
-    for promise, selector in [
-        ("k = 1", SelectKFWER()),
-        ("k = 10", SelectKFWER(k=10)),
-        ("gamma = 0.1", SelectFDP()),
+if __name__ == "__main__":
+    header("", *METHODS)
+    sixth = [part[::6] for part in houses()]
+    for name, data in [
+        ("Leukemia genes", golub()),
+        ("Words", words()),
+        ("Every sixth house", sixth),
     ]:
-        plain = selector.fit(*data).rejected_.sum()
-        shuffled = (over_seeds(selector, data, n) for n in SHUFFLES)
-        row(f"{name}, {promise}", str(plain), *shuffled)
+        counts = (
+            [selected(each, *data, o) for each in PROMISES] for o in METHODS.values()
+        )
+        row(name, *(", ".join(map(str, each)) for each in counts))

@@ -2,11 +2,15 @@
 
 import json
 
+import numpy as np
 import pytest
+import scipy
 from numpy.testing import assert_allclose
 
 from tests.fits import ESTIMATORS, cases, path_of, result_of
 
+# Earlier SciPy inverts Student's tail to eight digits only, for the release as for us.
+RTOL = 1e-9 if np.lib.NumpyVersion(scipy.__version__) >= "1.17.0" else 1e-6
 RELEASED = json.loads(path_of("0.2.0").read_text())
 
 
@@ -17,7 +21,7 @@ def test_each_design_and_kind_of_column(kind):
     for name, case in chosen.items():
         found, released = result_of(*case), RELEASED[name]
         assert_allclose(
-            found["numbers"], released["numbers"], rtol=1e-9, atol=1e-300, err_msg=name
+            found["numbers"], released["numbers"], rtol=RTOL, atol=1e-300, err_msg=name
         )
         if not case[-1]:  # the words on designs are not those released
             assert found["guarantee"] == released["guarantee"], name

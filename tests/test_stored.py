@@ -23,7 +23,14 @@ def load(name):
 
 @pytest.mark.parametrize(
     ("name", "count"),
-    [("0.1.0", 11), ("0.1.0-methods", 10), ("0.2.0", 12), ("0.2.0-methods", 10)],
+    [
+        ("0.1.0", 11),
+        ("0.1.0-methods", 10),
+        ("0.2.0", 12),
+        ("0.2.0-methods", 10),
+        ("0.3.0", 12),
+        ("0.3.0-methods", 10),
+    ],
 )
 def test_stored_selectors_still_work(name, count):
     values, names, y, selectors = load(name)
@@ -53,9 +60,13 @@ def test_stored_selectors_still_work(name, count):
             )
 
 
-def test_stored_designs_and_bounds_still_work():
-    cases = load("0.2.0-designs")
-    assert len(cases) == 7
+@pytest.mark.parametrize(
+    ("name", "count"),
+    [("0.2.0-designs", 7), ("0.3.0-designs", 7), ("0.3.0-targets", 5)],
+)
+def test_stored_designs_and_bounds_still_work(name, count):
+    cases = load(name)
+    assert len(cases) == count
     for stored, columns, y, design in cases:
         X = pd.DataFrame(columns)
         fresh = clone(stored).fit(X, y, **design)
@@ -72,6 +83,23 @@ def test_stored_designs_and_bounds_still_work():
 
 
 @pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
+def test_earlier_selectors_get_the_later_parameters(release):
+    for stored in load(release)[-1]:
+        defaults = stored.alternative, stored.per_class, stored.feature_weights
+        assert defaults == ("two-sided", False, None)
+        assert_array_equal(stored.target_pvalues_, [stored.pvalues_])
+        assert_array_equal(stored.feature_weights_, 1)
+        assert len(stored.summary(per_target=True)) == stored.n_features_in_
+
+
+def test_stored_estimates_and_pairs_still_work():
+    for stored, columns, y, design in load("0.3.0-targets")[:-1]:
+        fresh = clone(stored).fit(pd.DataFrame(columns), y, **design)
+        tables = (s.summary(estimates=True, per_target=True) for s in (stored, fresh))
+        pd.testing.assert_frame_equal(*tables)
+
+
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0", "0.3.0"])
 def test_stored_results_still_work(release):
     stored = load(f"{release}-results")
     assert [str(result) for result, _ in stored] == [text for _, text in stored]

@@ -133,9 +133,8 @@ def _parts(
         home = definition.__globals__.get("__name__", "__main__")
     if _is_installed(home):
         yield "version", version_of(home.split(".")[0])
-        if isinstance(
-            definition, FunctionType
-        ):  # a decorator holds the user's function
+        # A decorator holds the user's function.
+        if isinstance(definition, FunctionType):
             yield from _closure(definition)
     elif isinstance(definition, FunctionType):
         yield "code", definition.__code__

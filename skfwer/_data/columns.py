@@ -78,13 +78,15 @@ def _fits_numpy(dtype: Any) -> bool:
 
 
 def _declared_order(series: Any) -> list[Any] | None:
+    if series.dtype == nw.Enum:
+        return list(series.dtype.categories)
+    # narwhals cannot read the order of an Arrow dictionary inside pandas.
     native = series.to_native()
     if is_instance(getattr(native, "dtype", None), "pandas", "ArrowDtype"):
-        # narwhals cannot read the categories of an Arrow dictionary inside pandas.
-        series = nw.from_native(native.array.__arrow_array__(), series_only=True)
-    if not nw.is_ordered_categorical(series):
-        return None
-    return series.cat.get_categories().to_list()
+        native = native.array.__arrow_array__()
+    if is_instance(native, "pyarrow", "ChunkedArray") and native.type.ordered:
+        return native.combine_chunks().dictionary.to_pylist()
+    return None
 
 
 def computed(array: Any) -> Any:

@@ -50,7 +50,7 @@ class MixedColumns:
 def as_columns(X: Any, *, binary_amounts: bool = False) -> Matrix | MixedColumns:
     """Do as `as_matrix`, but take the text and categories of a frame too.
 
-    With `binary_amounts`, those that have two levels become 0 and 1.
+    With `binary_amounts`, those that have two levels become 0 and 1. Missing is a level.
     """
     if not frame_library(X) or 0 in X.shape:
         return as_matrix(X)
@@ -62,7 +62,11 @@ def as_columns(X: Any, *, binary_amounts: bool = False) -> Matrix | MixedColumns
     names = column_names(X)
     warn_of_misread({repr(names[j]): column for j, column in labelled.items()}, "X")
     if binary_amounts:
-        binary = {j: _as_binary(c) for j, c in labelled.items() if c.codes().max() <= 2}
+        binary = {
+            j: _as_binary(c)
+            for j, c in labelled.items()
+            if c.codes().max() <= 2 and not c.missing.any()
+        }
         others, labelled = (
             others | binary,
             {j: labelled[j] for j in labelled if j not in binary},
@@ -84,11 +88,11 @@ def as_columns(X: Any, *, binary_amounts: bool = False) -> Matrix | MixedColumns
 
 def _as_binary(column: Column) -> Column:
     """The later level, in the declared order or else as text, is 1."""
-    levels = set(column.values[~column.missing].tolist())
-    last = max(levels, key=column.order.index if column.order else str, default=None)
-    ones = np.zeros(len(column.values))
-    ones[~column.missing] = [value == last for value in column.values[~column.missing]]
-    return Column(ones, column.missing, "amount")
+    values = column.values.tolist()
+    last = max(set(values), key=column.order.index if column.order else str)
+    return Column(
+        np.array([value == last for value in values]), column.missing, "amount"
+    )
 
 
 def _pooled(codes: np.ndarray) -> np.ndarray:

@@ -39,9 +39,8 @@ class Adjustment:
         Rows are alike if the confounders predict the same `guide`, which is y as a rule.
         """
         none, y_basis = np.zeros(len(y), np.intp), confounders.basis_beyond(y)
-        if (
-            y_basis.shape[1] == 1
-        ):  # it points as y does, or as the second of two classes
+        # One vector points as y does, or as the second of two classes.
+        if y_basis.shape[1] == 1:
             y_basis *= np.copysign(
                 1, y_basis[:, 0] @ confounders.remove(y[:, -1:])[:, 0]
             )
@@ -78,9 +77,8 @@ class Adjustment:
         refitted, triangles = np.linalg.qr(
             left.T.reshape(bases.shape).transpose(1, 2, 0)
         )
-        refitted *= np.copysign(1, np.einsum("bkk->bk", triangles))[
-            :, None
-        ]  # keeps its sign
+        # QR may flip a vector, whose sign a one-sided test needs.
+        refitted *= np.copysign(1, np.einsum("bkk->bk", triangles))[:, None]
         return refitted.transpose(2, 0, 1)
 
 

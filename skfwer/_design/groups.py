@@ -19,13 +19,6 @@ _N_SHUFFLES = 40
 _PLAINLY = 3  # standard deviations of the shuffled statistics
 _SLIGHT = 1.05  # a ratio of variances that changes an error rate by less than half
 
-UNEVEN_GROUPS = (
-    "The promise is in doubt: the number of rows in a group's average goes with y. Averages "
-    "of few rows and of many differ in spread and in shape, so useless features can be "
-    "selected. Keep equally many rows of each group or, if the sizes overlap between the "
-    "values of y, add the log of the size to covariates."
-)
-
 
 def goes_with(values: np.ndarray, target: Target, design: Design) -> bool:
     """Whether one number for each row plainly tells about y, beyond the covariates."""
@@ -50,9 +43,8 @@ def are_exchangeable(
 
     def largest_variance(basis: np.ndarray) -> float:
         sums = np.array([members @ (line[:, None] * residuals) for line in basis.T])
-        sums -= sums.mean(
-            axis=1, keepdims=True
-        )  # as it is for y, which has been fitted
+        # Centred, as the sums are for y, which has been fitted.
+        sums -= sums.mean(axis=1, keepdims=True)
         return np.linalg.eigvalsh(sums.reshape(df, -1) @ sums.reshape(df, -1).T)[-1]
 
     shuffles = RandomShuffles(len(groups), _N_SHUFFLES, 0, groups).rows(

@@ -20,9 +20,8 @@ def targets_of(design: Design) -> tuple[np.ndarray, list[Design]]:
     named = _classes(y) if design.per_class else _columns(y)
     varying = [(name, each) for name, each in named if _varies(each, design)]
     if not varying:
-        return np.zeros(1, dtype=int), [
-            replace(design, y=named[0][1])
-        ]  # whose test says why
+        # The test of the first will say why it cannot be done.
+        return np.zeros(1, dtype=int), [replace(design, y=named[0][1])]
     if len(varying) < len(named):
         left_out = [name for name, each in named if not _varies(each, design)]
         within = " within groups" if design.within_groups else ""

@@ -13,7 +13,7 @@ from skfwer._data.matrix import Matrix, columns_known_as, gather_columns
 from skfwer._data.target import Classes, Numbers, Target
 from skfwer._design.design import Design
 from skfwer._design.shuffles import AllRelabellings
-from skfwer._families.adjusted import AdjustedAnova, AdjustedCorrelation
+from skfwer._families.adjusted_kinds import AdjustedAnova, AdjustedCorrelation
 from skfwer._families.base import HypothesisTest, Observed
 from skfwer._families.builtin import BuiltIn, Outcome
 from skfwer._families.levels import EachLevel
@@ -241,9 +241,8 @@ class Anova(Linear):
     @cached_property
     def basis(self) -> np.ndarray:
         basis = np.ascontiguousarray(self.target.basis().T)
-        return basis * np.copysign(
-            1, basis[0] @ self.target.codes
-        )  # towards the later class
+        # It points towards the later class.
+        return basis * np.copysign(1, basis[0] @ self.target.codes)
 
     def formula(self, block: Matrix) -> Formula | None:
         (gaps, n), x = gaps_and_rows(block), self._filled(block)

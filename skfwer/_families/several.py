@@ -164,9 +164,8 @@ def _paths_of(
     """Give, by owner, minus the least p-value of the piece times the number of tests."""
     test, X, owner = piece
     paths = partial(test.balanced_paths, column_major(X), slice(0, len(owner)), level)
-    if len(owner) == len(
-        n_tests
-    ):  # one test for each, so the sieve can tell what matters
+    # With one test for each column, the sieve can tell what matters.
+    if len(owner) == len(n_tests):
         yield from mapped_paths(paths, sieve, weighting(1 / n_tests), alone=False)
         return
     for path in paths(Everything()):

@@ -23,11 +23,7 @@ class Histograms(NamedTuple):
 
 
 def histograms(
-    block: Matrix,
-    codes: np.ndarray,
-    n_classes: int,
-    *,
-    y: np.ndarray | None = None,
+    block: Matrix, codes: np.ndarray, n_classes: int, *, y: np.ndarray | None = None
 ) -> Histograms:
     """The block is dense or CSC. Its bins are narrow near the mean, and wide far out."""
     if sparse.issparse(block):

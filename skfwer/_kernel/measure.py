@@ -52,9 +52,8 @@ def _measure_chunk(target: Target, X: Matrix, rows: slice) -> Moments:
 
     tasks = list(product(panels, bands))
     running: Any
-    if sparse.issparse(
-        X
-    ):  # which needs no BLAS, and whose kernel may start threads itself
+    # Sparse X needs no BLAS, and its kernel may start threads itself.
+    if sparse.issparse(X):
         running = closing(thread_map(run, tasks, work=X.size))
     else:
         running = thread_map_with_blas(run, tasks, work=X.size)

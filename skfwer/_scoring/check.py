@@ -8,15 +8,15 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from math import ceil
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from scipy import special
 
 from skfwer._data.blocks import map_column_blocks
 from skfwer._data.matrix import Matrix
 from skfwer._families.base import HypothesisTest, Observed, PValues
 from skfwer._kernel.moments import unit_vector
+from skfwer._scoring.demand import MOST_INFLATION, Count, Demand
 from skfwer._scoring.inflation import (
     USUAL_ALPHA,
     VERY_TALL,
@@ -31,8 +31,6 @@ from skfwer._tails.shuffled import Null
 # `cached(key, compute)` may return what an earlier `compute()` returned.
 Cached = Callable[[Any, Callable[[], Any]], Any]
 
-# Normal data give 1, which the formula finds to within about a fifth.
-MOST_INFLATION = 1.5
 # A second level would double the false alarms, and weights make the estimate rougher. There
 # the limit is looser, and real shuffles judge the rest.
 _MOST_IF_ROUGH = 2
@@ -41,49 +39,6 @@ _MOST_IF_ROUGH = 2
 _MOST_ON_FEW_ROWS = 0.2
 # A count of failures is implausible below this binomial tail. Few rows give few shuffles.
 _IMPLAUSIBLE, _IMPLAUSIBLE_ON_FEW_ROWS = 0.002, 0.01
-_MOST_KEPT = 1024  # p-values of a shuffle
-
-
-class Demand(NamedTuple):
-    """What a promise asks of the p-values of useless features.
-
-    Only with a chance of alpha may the t-th smallest be at most t alpha / s, for some t from
-    `first` to `last`.
-    """
-
-    alpha: float
-    first: int = 1
-    last: int = 1
-    rejected_share: float = 0  # of the features, after which a stepdown looks higher
-
-    def among(self, share: float, m: int) -> "Demand":
-        """Ask as much of m columns, which are this share of all."""
-        first, last = (max(min(ceil(t * share), m, _MOST_KEPT), 1) for t in self[1:3])
-        return self._replace(first=first, last=last)
-
-    def failures(self, smallest: np.ndarray, s: float) -> int:
-        t = np.arange(self.first, self.last + 1)
-        return int((smallest[:, t - 1] <= t * self.alpha / s).any(axis=1).sum())
-
-
-class _Count(NamedTuple):
-    failures: int
-    shuffles: int
-    alpha: float
-
-    @property
-    def rate(self) -> float:
-        return self.failures / max(self.shuffles, 1)
-
-    @property
-    def inflation(self) -> float:
-        return self.rate / self.alpha
-
-    def is_excessive(self, implausible: float) -> bool:
-        allowed = min(MOST_INFLATION * self.alpha, 1)
-        return bool(
-            special.bdtrc(self.failures - 1, self.shuffles, allowed) < implausible
-        )
 
 
 @dataclass(frozen=True)
@@ -116,9 +71,8 @@ class Check:
         estimate = self._inflation(self.study.level)
         weights = self.study.weights
         is_rough = weights is not None and np.ptp(weights) > 0
-        if estimate <= (
-            _MOST_IF_ROUGH if is_rough else MOST_INFLATION
-        ):  # which NaN is not
+        # NaN passes no limit, and so fails the check.
+        if estimate <= (_MOST_IF_ROUGH if is_rough else MOST_INFLATION):
             if (worse := self._second_opinion(demand(nominal))) is None:
                 return PValues(nominal, inflation=estimate)
             estimate = worse
@@ -242,7 +196,7 @@ class Check:
         weights = self.study.weights
         return None if weights is None else hashlib.sha256(weights.tobytes()).digest()
 
-    def _counts(self, demand: Demand) -> list[_Count]:
+    def _counts(self, demand: Demand) -> list[Count]:
         """Count the shuffles that break the usual promise, and those that break this one."""
         s, m = self.study.n_tests, self._trials.weight
         demands = [Demand(USUAL_ALPHA), demand.among(m / s, self._trials.n_columns)]
@@ -257,12 +211,12 @@ class Check:
                 ]
             )
             counts = [
-                _Count(each.failures(smallest, m or 1), len(smallest), each.alpha)
+                Count(each.failures(smallest, m or 1), len(smallest), each.alpha)
                 for each in demands
             ]
             if 0 < m < s / 2:  # a sample can also fail at the threshold of all
                 failures = demands[0].failures(smallest, s)
-                counts.insert(1, _Count(failures, len(smallest), USUAL_ALPHA * m / s))
+                counts.insert(1, Count(failures, len(smallest), USUAL_ALPHA * m / s))
             cleared = all(count.inflation <= MOST_INFLATION for count in counts)
             gross = any(c.rate > 0.5 and c.is_excessive(_IMPLAUSIBLE) for c in counts)
             if cleared or gross:

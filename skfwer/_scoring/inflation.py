@@ -12,9 +12,8 @@ from skfwer._kernel.shape import concentration
 from skfwer._tails.shuffled import Null
 
 USUAL_ALPHA = 0.05  # the check looks at Bonferroni's threshold for it
-_SAMPLE_VALUES = (
-    2**21
-)  # of X, so that the check takes a fraction of the time of scoring
+# So many values of X take a fraction of the time of scoring.
+_SAMPLE_VALUES = 2**21
 VERY_TALL = 2**17  # rows
 _TAME = 1e-3  # of a column's variance, in its farthest row
 _HEAVY = 4  # times the mean weight

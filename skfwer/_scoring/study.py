@@ -8,31 +8,23 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from skfwer._data.chunks import in_memory, reduce_column_blocks
+from skfwer._data.chunks import reduce_column_blocks
 from skfwer._data.features import MixedColumns
 from skfwer._data.frames import column_names, warn_if_reordered
-from skfwer._data.matrix import Matrix, column_major, columns_known_as, some_columns
+from skfwer._data.matrix import Matrix, column_major, columns_known_as
 from skfwer._design.design import Design
-from skfwer._design.groups import goes_with
 from skfwer._design.targets import targets_of
-from skfwer._families.base import HypothesisTest, Observed, PValues
+from skfwer._families.base import HypothesisTest, Observed
 from skfwer._families.builtin import hypothesis_test
 from skfwer._families.targets import Targets
 from skfwer._kernel.effects import Effects
 from skfwer._kernel.estimates import Estimates
-from skfwer._kernel.indicators import gap_indicators
 from skfwer._kernel.measure import Scores, measure_columns
 from skfwer._kernel.moments import Moments
-from skfwer._kernel.scaling import column_totals
 from skfwer._scoring.inflation import USUAL_ALPHA
 from skfwer._utils.warnings import warnings_held
 
 T = TypeVar("T")
-
-_UNEVEN_GAPS = (
-    "The promise is in doubt: which values are missing goes with y, and shuffles undo that. "
-    "Use the default method, which tests each column on the rows that it has."
-)
 
 
 class Part(NamedTuple):
@@ -54,9 +46,7 @@ class Study:
     X: Matrix | MixedColumns
     design: Design
     targets: np.ndarray  # their names
-    tests: list[
-        HypothesisTest
-    ]  # of the amounts for each target, even if there are none
+    tests: list[HypothesisTest]  # of the amounts, even if there are none
     parts: list[Part]  # by target, and the amounts first
     weights: np.ndarray | None = None  # of the features
 
@@ -123,7 +113,7 @@ class Study:
         """Take a richer model of the covariates, if it undoes one of the tests `found`."""
 
         def is_suspect(part: Part) -> bool:
-            own = np.flatnonzero(found.ravel()[part.columns])
+            own = np.flatnonzero(found[part.columns])
             return len(own) > 0 and part.test.owes_to_its_model(part.X, own)
 
         return (
@@ -135,45 +125,6 @@ class Study:
             return self._bound(
                 self.score_func, self.X, replace(self.design, **shown), self.weights
             )
-
-    @cached_property
-    def has_uneven_groups(self) -> bool:
-        cells = self.design.averaged_into
-        return cells is not None and self._goes_with_y(np.log(np.bincount(cells)))
-
-    def doubts_of_shuffles(self, observed: Observed) -> list[str]:
-        doubts = dict.fromkeys(
-            words for test in self.tests for words in test.doubts_of_shuffles()
-        )
-        return [*doubts, *[_UNEVEN_GAPS] * self._has_uneven_gaps(observed)]
-
-    def _has_uneven_gaps(self, observed: Observed) -> bool:
-        """Whether some rows lack more values than others in a way that goes with y."""
-        X, n_rows = self.parts[0].X, self.design.n_rows
-        first = observed.parts[0] if observed.parts else observed
-        if (
-            not first.all_effects()
-            or X.shape[0] != n_rows
-            or first.n_rows().min() >= n_rows
-        ):
-            return False
-        columns = np.flatnonzero(np.broadcast_to(first.n_rows(), X.shape[1]) < n_rows)
-        if len(columns) < 10:  # a few gaps in a small class would look plain by chance
-            return False
-        gaps = gap_indicators(
-            in_memory(X[:, columns[some_columns(len(columns), 2**22 // n_rows + 1)]])
-        )
-        return (
-            gaps is not None
-            and gaps.sum() >= 50
-            and self._goes_with_y(column_totals(gaps.T) ** 0.5)
-        )
-
-    def _goes_with_y(self, values: np.ndarray) -> bool:
-        targets = (test.read_target for test in self.tests)
-        return any(
-            goes_with(values, each, self.design) for each in targets if each is not None
-        )
 
     @property
     def n_tests(self) -> int:
@@ -196,9 +147,7 @@ class Study:
         """Put one array for each part in the order of the columns."""
         if len(arrays) == 1:
             return arrays[0]
-        if len(arrays) == len(
-            self.tests
-        ):  # one part for each target, so they are in order
+        if len(arrays) == len(self.tests):  # then they are in order
             return np.concatenate(arrays)
         whole = np.empty(self.n_tests, np.result_type(*arrays))
         whole[np.concatenate([part.columns for part in self.parts])] = np.concatenate(
@@ -265,47 +214,6 @@ class Study:
         """The p-value that matters most, as a rule: Bonferroni's threshold."""
         return USUAL_ALPHA / self.n_tests
 
-    def describe(self, pvalues: PValues | None) -> list[str]:
-        """Say what a promise on these p-values rests on. Permutations give None."""
-        sentences = [] if pvalues is None else self.test.describe(pvalues)
-        if pvalues is not None and self.has_categories and self.test.null is None:
-            sentences = [
-                "Only columns with two values have an exact test; the rest have Pearson's."
-            ]
-            sentences += self.parts[-1].test.describe(pvalues)
-        if self.has_categories and self.design.is_plain:
-            sentences.append(
-                "Each column of text or categories has one test of independence from y."
-            )
-        elif self.has_categories:
-            sentences.append(
-                "A column of text or categories has one test for each level, and gets the "
-                "least p-value times their number."
-            )
-        sentences += describe_side(self.design.side)
-        if len(self.tests) > 1:
-            which = "classes against the rest" if self.design.per_class else "targets"
-            sentences.append(
-                f"A feature is tested for each of {len(self.tests)} {which}, gets the least "
-                "p-value times their number, and is useless if it is useless for all."
-            )
-        sentences += self.design.describe()
-        sentences += dict.fromkeys(
-            words for test in self.tests for words in test.describe_model(pvalues)
-        )
-        if self.has_uneven_groups:
-            sentences.append(
-                "Here the size of a group goes with y, so the promise is in doubt."
-            )
-        return sentences
-
-
-def describe_side(side: int) -> list[str]:
-    sign = "positive" if side > 0 else "negative"
-    return [
-        f"The tests are one-sided: a feature is useless unless its effect is {sign}."
-    ] * abs(side)
-
 
 def _parts(X: Any, test: HypothesisTest, design: Design) -> list[Part]:
     if not isinstance(X, MixedColumns):
@@ -356,8 +264,7 @@ def run_score(score_func: Any, X: Any, y: Any) -> Scores:
     with columns_known_as(column_names(X)), np.errstate(under="ignore"):
         X = hypothesis_test(score_func).read_features(X)
         design = Design.read(y, None, None, X.shape[0])
-        if (
-            design.y and design.y.values.ndim == 2
-        ):  # only an estimator takes several targets
+        if design.y and design.y.values.ndim == 2:
+            # Only an estimator splits y into targets, so this raises unless it is a time.
             hypothesis_test(score_func).given(design)
         return Study.of(score_func, X, design).observe()[:2]

@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from skfwer._cache.store import as_memory
-from skfwer._scoring.check import Demand
+from skfwer._scoring.demand import Demand
 from skfwer._selectors.columns import ColumnSelector
 from skfwer._selectors.estimator import Shuffler
 from skfwer._selectors.evidence import Evidence
@@ -27,10 +27,7 @@ from skfwer._selectors.table import (
     stored_pairs,
     summary_table,
 )
-from skfwer._utils.parameters import (
-    check_flag,
-    check_integer,
-)
+from skfwer._utils.parameters import check_flag, check_integer
 from skfwer.procedures._control import step_down
 from skfwer.procedures._rates import ErrorRate, assumption_of
 

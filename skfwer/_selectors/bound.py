@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from skfwer._scoring.check import Demand
+from skfwer._scoring.demand import Demand
 from skfwer._selectors.estimator import ScoringEstimator, Shuffler
 from skfwer._selectors.evidence import Evidence
 from skfwer._selectors.feature_sets import positions_of

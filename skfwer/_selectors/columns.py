@@ -11,11 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 from skfwer._data.chunks import widen
 from skfwer._data.conversion import as_frame_of, as_objects
 from skfwer._data.features import as_matrix
-from skfwer._data.frames import (
-    column_names,
-    frame_library,
-    take_columns,
-)
+from skfwer._data.frames import column_names, frame_library, take_columns
 from skfwer._data.matrix import ColumnError, Matrix, columns_known_as
 from skfwer._selectors.estimator import ScoringEstimator
 

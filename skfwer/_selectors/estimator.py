@@ -12,20 +12,18 @@ import numpy as np
 
 from skfwer._cache.store import Cache
 from skfwer._data.features import MixedColumns
-from skfwer._data.frames import (
-    column_names,
-    warn_if_reordered,
-)
+from skfwer._data.frames import column_names, warn_if_reordered
 from skfwer._data.matrix import columns_known_as
 from skfwer._design.design import Design, Use
-from skfwer._design.groups import UNEVEN_GROUPS
 from skfwer._design.shuffles import draw_seed
 from skfwer._families.base import Options
 from skfwer._families.builtin import hypothesis_test
 from skfwer._scoring.batches import stored_form
-from skfwer._scoring.check import Cached, Check, Demand
+from skfwer._scoring.check import Cached, Check
+from skfwer._scoring.demand import Demand
 from skfwer._scoring.several_targets import least_of_targets
 from skfwer._scoring.study import Study, averaged
+from skfwer._scoring.words import describe, doubts_of
 from skfwer._selectors.evidence import Evidence
 from skfwer._selectors.migration import migrated
 from skfwer._selectors.names import NamedColumns
@@ -144,13 +142,10 @@ class ScoringEstimator(NamedColumns, ShowsGuarantee, metaclass=Exported):
         use = "corrected" if pvalues.method == "corrected" else method
         if not study.test.heeds_own_doubts("permutation" if shuffler else use):
             doubts = []
-        doubts += [pvalues.doubt] if pvalues.doubt else []
-        doubts += [UNEVEN_GROUPS] if study.has_uneven_groups else []
+        unsound = doubts_of(study, observed, shuffles=bool(shuffler))
+        doubts += [pvalues.doubt, *unsound] if pvalues.doubt else unsound
+        basis = describe(study, None if shuffler else pvalues) + unsound
 
-        basis = study.describe(None if shuffler else pvalues)
-        if shuffler:
-            of_shuffles = study.doubts_of_shuffles(observed)
-            doubts, basis = doubts + of_shuffles, basis + of_shuffles
         evidence = Evidence(
             study.test,
             study.targets,

@@ -19,7 +19,7 @@ from skfwer._scoring.batches import (
     batch_is_in_doubt,
     warn_of_nominal_batches,
 )
-from skfwer._scoring.study import describe_side
+from skfwer._scoring.words import describe_side
 from skfwer._selectors.estimator import SIDES
 from skfwer._selectors.evidence import Evidence
 from skfwer._selectors.outcome import warn_if_empty, warn_if_k_is_large

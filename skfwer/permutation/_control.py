@@ -9,10 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from skfwer._design.shuffles import (
-    AllRelabellings,
-    Shuffles,
-)
+from skfwer._design.shuffles import AllRelabellings, Shuffles
 from skfwer._families.mapped import mapped, weighting
 from skfwer._utils.processes import progress
 from skfwer.permutation._calibration import Calibration, Kept

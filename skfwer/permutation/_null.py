@@ -13,13 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skfwer._data.chunks import reduce_column_blocks
-from skfwer._data.matrix import (
-    Matrix,
-    column_major,
-    column_spans,
-    is_in_memory,
-    spans,
-)
+from skfwer._data.matrix import Matrix, column_major, column_spans, is_in_memory, spans
 from skfwer._data.memmaps import for_workers
 from skfwer._design.shuffles import Shuffles
 from skfwer._families.base import HypothesisTest

@@ -24,9 +24,8 @@ class Kruskal(Ranked, Anova):
         return special.chdtrc(np.maximum(df, 1), np.maximum(n_rows - 1, 0) * r_squared)
 
     def check_classes(self, labels: np.ndarray, sizes: np.ndarray) -> None:
-        BuiltIn.check_classes(
-            self, labels, sizes
-        )  # it needs no variance within classes
+        # It needs no variance within classes.
+        BuiltIn.check_classes(self, labels, sizes)
 
     def outcome(self, block: Matrix) -> Outcome:
         moments = measure(ranked(block), self.target)

@@ -13,7 +13,8 @@ from skfwer._design.covariates import Covariates
 from skfwer._design.design import Design
 from skfwer._design.hazards import one_step
 from skfwer._design.models import Fitted, fit_cox
-from skfwer._families.adjusted import Adjusted, AdjustedCorrelation
+from skfwer._families.adjusted import Adjusted
+from skfwer._families.adjusted_kinds import AdjustedCorrelation
 from skfwer._families.base import HypothesisTest, Observed
 from skfwer._families.builtin import implements
 from skfwer._families.linear import Correlation

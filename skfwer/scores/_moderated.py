@@ -8,7 +8,7 @@ from scipy import optimize, special
 
 from skfwer._data.matrix import Matrix
 from skfwer._design.design import Design
-from skfwer._families.adjusted import AdjustedAnova
+from skfwer._families.adjusted_kinds import AdjustedAnova
 from skfwer._families.base import HypothesisTest, Observed, Options, PValues, TrialPlan
 from skfwer._families.builtin import implements
 from skfwer._families.levels import EachLevel

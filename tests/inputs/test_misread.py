@@ -235,8 +235,8 @@ def test_survival_targets(X):
 
 def test_fisher_on_two_words(X):
     ones = X[:, 0] > 1
-    table = pd.DataFrame({"word": [None, *np.where(ones, "yes", "no")[1:]]})
-    expected = stats.fisher_exact(pd.crosstab(ones[1:], Y[1:])).pvalue
+    table = pd.DataFrame({"word": np.where(ones, "yes", "no")})
+    expected = stats.fisher_exact(pd.crosstab(ones, Y)).pvalue
     selector = SelectKFWER(scores.fisher_classif).fit(table, Y)
     assert_allclose([selector.pvalues_, scores.fisher_classif(table, Y)[1]], expected)
     assert selector.summary(effects=True)["effect"][0] > 0

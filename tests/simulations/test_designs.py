@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from benchmarks.studies import N_TRUE, STUDIES
 from skfwer import SelectKFWER, scores
 from tests.monte_carlo import exceeds
+from tests.simulations.studies import N_TRUE, STUDIES
 
 pytestmark = [
     pytest.mark.slow,

@@ -67,6 +67,26 @@ def designs_and_bounds():
     ]
 
 
+def sides_weights_and_targets():
+    three, z = np.arange(120) % 3 * y, np.sin(np.arange(120))
+    balanced = {
+        "method": "permutation",
+        "pvalue_method": "corrected",
+        "random_state": 0,
+    }
+    cases = [
+        (SelectKFWER(alternative="greater", feature_weights="variance"), X, y, {}),
+        (SelectFDP(per_class=True, feature_weights=np.arange(6, 0, -1)), X, three, {}),
+        (SelectKFWER(**balanced), X, np.c_[y, three], {}),
+        (SelectFDP(scores.kruskal_classif), X.astype({"a": str}), y, {"covariates": z}),
+        (UselessBound(alternative="greater", **balanced), X, y, {}),
+    ]
+    return [
+        (estimator.fit(frame, target, **more), frame.to_dict("list"), target, more)
+        for estimator, frame, target, more in cases
+    ]
+
+
 def results():
     pvalues = [0.001, 0.02, 0.03, 0.6]
     audit = skfwer.audit_error_rate(SelectKFWER(alpha=0.3), X, y, random_state=0)
@@ -78,6 +98,7 @@ for suffix, make in [
     ("", one_for_each_score),
     ("-methods", one_for_each_method),
     ("-designs", designs_and_bounds),
+    ("-targets", sides_weights_and_targets),
     ("-results", results),
 ]:
     path = Path(__file__).with_name(f"{skfwer.__version__}{suffix}.pickle")
