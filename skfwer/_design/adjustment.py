@@ -8,9 +8,10 @@ from skfwer._data.columns import number_rows
 from skfwer._design.covariates import Covariates
 from skfwer._design.design import Design
 from skfwer._design.splines import with_splines
-from skfwer._kernel.averages import membership, varies_within
+from skfwer._kernel.averages import varies_within
+from skfwer._kernel.confounders import Confounders
 from skfwer._kernel.moments import two_pass_moments
-from skfwer._kernel.partial import Confounders, variance_trend
+from skfwer._kernel.partial import variance_trend
 from skfwer._tails.f_test import f_test
 
 _LEAST_BLOCK, _MOST_BLOCKS = 15, 32
@@ -46,7 +47,7 @@ class Adjustment:
             )
         cells = number_rows(np.column_stack([none, *covariates.factors]))
         exact = not any(varies_within(amounts, cells) for amounts in covariates.amounts)
-        exact |= not confounders.basis.size
+        exact |= not confounders.basis.rank
         blocks = cells if exact else _alike_in_y(cells, confounders, guide)
         return cls(confounders, y_basis, blocks, exact)
 
@@ -87,13 +88,9 @@ def confounders_of(covariates: Covariates, n_rows: int) -> Confounders:
     *others, largest = sorted(
         [np.zeros(n_rows, np.intp), *covariates.factors], key=np.max
     )
-    dummies = [
-        membership(codes).T.toarray()
-        for codes in others
-        if varies_within(codes, largest)
-    ]
-    columns = np.column_stack([np.empty((n_rows, 0)), *dummies, *covariates.amounts])
-    return Confounders.of(largest, columns)
+    crossed = [codes for codes in others if varies_within(codes, largest)]
+    amounts = np.column_stack([np.empty((n_rows, 0)), *covariates.amounts])
+    return Confounders.of_factors(largest, crossed, amounts)
 
 
 def blocks_for(design: Design, y: np.ndarray) -> np.ndarray | None:
@@ -120,9 +117,9 @@ def _alike_in_y(
     cells: np.ndarray, confounders: Confounders, y: np.ndarray
 ) -> np.ndarray:
     """Cut each cell into blocks of rows for which the covariates predict much the same y."""
-    slopes = confounders.basis.T @ (y - y.mean(axis=0))
+    slopes = confounders.basis.coordinates(y - y.mean(axis=0))
     direction = np.linalg.svd(slopes, full_matrices=False)[0][:, :1].sum(axis=1)
-    predicted = confounders.basis @ direction
+    predicted = confounders.basis.combined(direction)
     predicted *= np.copysign(1, (predicted**3).sum())  # whatever the labels of y
     order, sizes = np.lexsort((predicted.round(12), cells)), np.bincount(cells)
     place = np.empty_like(order)

@@ -8,8 +8,8 @@ from scipy import sparse
 from skfwer._data.blocks import map_column_blocks
 from skfwer._data.matrix import Matrix, stored_columns
 from skfwer._design.models import RiskSets, running_totals
+from skfwer._kernel.confounders import Confounders
 from skfwer._kernel.measure import measure_columns
-from skfwer._kernel.partial import Confounders
 from skfwer._kernel.scaling import standardised, zero_filled
 
 
@@ -19,7 +19,7 @@ def one_step(
     """Return the score over the information, and the standard error."""
     sets = RiskSets(confounders, event, time)
     risk, expected, at_risk = sets.risks(sets.fit()[0])
-    basis, share = confounders.basis, sets.deaths / at_risk
+    basis, share = sets.basis, sets.deaths / at_risk
     means = (
         running_totals(sets.leaving @ (basis * risk[:, None]), sets.strata)
         / at_risk[:, None]

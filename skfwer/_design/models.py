@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from skfwer._data.matrix import dense
 from skfwer._kernel.averages import membership
-from skfwer._kernel.partial import Confounders
+from skfwer._kernel.bases import times_rows
+from skfwer._kernel.confounders import Confounders
 
 _PRIOR_PRECISION = 0.1  # of a slope per deviation, which keeps a separated fit finite
 _MOST_LOG_ODDS = 25
@@ -50,17 +52,18 @@ def fit_classes(confounders: Confounders, inside: np.ndarray) -> Fitted:
     """`inside` has a column of 0 and 1 for each class. Each stratum has its own shares."""
     basis, members, strata = confounders.basis, confounders.members, confounders.strata
     shares = members @ inside / confounders.sizes[:, None]
-    if not basis.size:
+    if not basis.rank:
         return Fitted(shares[strata], special.xlogy(inside, shares[strata]).sum(), True)
     # The parameters are on orthonormal contrasts of the classes, so none is a reference.
     contrasts = np.linalg.qr(np.ones((inside.shape[1], 1)), mode="complete")[0][:, 1:]
-    q, df, ridge = basis.shape[1], contrasts.shape[1], 2 * _PRIOR_PRECISION / len(basis)
+    q, df, ridge = basis.rank, contrasts.shape[1], 2 * _PRIOR_PRECISION / len(strata)
+    prior = ridge * np.kron(basis.gram, np.eye(df))
     with np.errstate(divide="ignore"):
         log_shares = np.log(shares)[strata]
 
     def log_chances(theta: np.ndarray) -> np.ndarray:
         slopes, intercepts = np.split(theta.reshape(-1, df), [q])
-        odds = log_shares + (basis @ slopes + intercepts[strata]) @ contrasts.T
+        odds = log_shares + (basis.terms @ slopes + intercepts[strata]) @ contrasts.T
         return special.log_softmax(odds, axis=1)
 
     def likelihood(theta: np.ndarray) -> Any:
@@ -73,11 +76,11 @@ def fit_classes(confounders: Confounders, inside: np.ndarray) -> Fitted:
                 "ik,ka,kb->iab", chances, contrasts, contrasts, optimize=True
             )
             weights -= mean[:, :, None] * mean[:, None]
-            of_slopes = (basis.T @ errors).ravel() - ridge * slopes
+            of_slopes = (basis.terms.T @ errors).ravel() - prior @ slopes
             gradient = np.r_[of_slopes, (members @ errors).ravel()]
-            return gradient, _step_with_strata(confounders, weights, gradient, ridge)
+            return gradient, _step_with_strata(confounders, weights, gradient, prior)
 
-        return logs[inside > 0].sum() - ridge * slopes @ slopes / 2, derivatives
+        return logs[inside > 0].sum() - slopes @ prior @ slopes / 2, derivatives
 
     theta, value, converged = _maximise(likelihood, np.zeros((q + len(shares)) * df))
     logs = log_chances(theta)
@@ -87,31 +90,34 @@ def fit_classes(confounders: Confounders, inside: np.ndarray) -> Fitted:
 
 
 def _step_with_strata(
-    confounders: Confounders, weights: np.ndarray, gradient: np.ndarray, ridge: float
+    confounders: Confounders,
+    weights: np.ndarray,
+    gradient: np.ndarray,
+    prior: np.ndarray,
 ) -> np.ndarray:
     """Solve for the slopes with the intercepts eliminated, since strata may be thousands."""
-    basis, members = confounders.basis, confounders.members
-    (n_rows, df, _), q = weights.shape, basis.shape[1]
+    terms, members = confounders.basis.terms, confounders.members
+    (n_rows, df, _), q = weights.shape, terms.shape[1]
     information, cross = (
         np.empty((q, df, q, df)),
         np.empty((members.shape[0], df, q, df)),
     )
     for a, b in np.ndindex(df, df):
-        weighted = basis * weights[:, a, b, None]
-        information[:, a, :, b], cross[:, a, :, b] = (
-            basis.T @ weighted,
-            members @ weighted,
-        )
-    own = (members @ weights.reshape(n_rows, -1)).reshape(-1, df, df) + 1e-12 * np.eye(
-        df
-    )
+        weighted = times_rows(terms, weights[:, a, b])
+        information[:, a, :, b] = dense(terms.T @ weighted)
+        cross[:, a, :, b] = dense(members @ weighted)
+    own = (members @ weights.reshape(n_rows, -1)).reshape(-1, df, df)
+    # By a root of its inverse, what the intercepts take is one symmetric product.
+    squares, axes = np.linalg.eigh(own)
+    root = axes / np.sqrt(np.maximum(squares, 0) + 1e-12)[:, None]
     of_slopes, of_strata = np.split(gradient, [q * df])
-    sides = np.dstack([cross.reshape(-1, df, q * df), of_strata.reshape(-1, df)])
-    solved = np.linalg.solve(own, sides).reshape(-1, q * df + 1)
-    taken = cross.reshape(-1, q * df).T @ solved
-    left = information.reshape(q * df, -1) - taken[:, :-1] + ridge * np.eye(q * df)
-    slopes = np.linalg.solve(left, of_slopes - taken[:, -1])
-    return np.r_[slopes, solved[:, -1] - solved[:, :-1] @ slopes]
+    shared = np.einsum("sab,sak->sbk", root, cross.reshape(-1, df, q * df))
+    shared = shared.reshape(-1, q * df)
+    alone = np.einsum("sab,sa->sb", root, of_strata.reshape(-1, df)).ravel()
+    left = information.reshape(q * df, -1) + prior - shared.T @ shared
+    slopes = np.linalg.solve(left, of_slopes - shared.T @ alone)
+    rest = (alone - shared @ slopes).reshape(-1, df)
+    return np.r_[slopes, np.einsum("sab,sb->sa", root, rest).ravel()]
 
 
 class RiskSets:
@@ -127,7 +133,7 @@ class RiskSets:
         )
         self.strata, self.leaving = -(-keys // len(when)), membership(self.moment)
         self.basis, self.event, self.deaths = (
-            confounders.basis,
+            confounders.basis.vectors,
             event,
             self.leaving @ event,
         )

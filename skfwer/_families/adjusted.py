@@ -26,12 +26,12 @@ from skfwer._families.levels import EachLevel
 from skfwer._families.paths import Path, Sieve
 from skfwer._families.projection import Projector, RSquaredTail
 from skfwer._families.visits import Visits
+from skfwer._kernel.confounders import Confounders
 from skfwer._kernel.effects import Effects
 from skfwer._kernel.estimates import from_correlation
 from skfwer._kernel.measure import Scores
 from skfwer._kernel.moments import ratio
 from skfwer._kernel.partial import (
-    Confounders,
     PartialFit,
     partial_regression,
     stable_fit,

@@ -39,7 +39,7 @@ class AdjustedAnova(Adjusted):
     def _is_separated(self) -> bool:
         """Whether a cut on the covariates gives the classes, on too many rows for chance."""
         confounders = self.adjustment.confounders
-        n_terms = confounders.basis.shape[1] + len(confounders.sizes)
+        n_terms = confounders.basis.rank + len(confounders.sizes)
         if self.shuffles_exactly or self.target.sizes.min() < 5 * n_terms:
             return False
         return all(model.separates() for model in self.null.models)

@@ -1,7 +1,5 @@
-"""Least squares on strata and covariates, and the share of the rest that y explains."""
+"""The share that y explains of what the confounders leave of each column."""
 
-from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -16,63 +14,11 @@ from skfwer._data.matrix import (
     spans,
     with_data,
 )
-from skfwer._kernel.averages import membership
+from skfwer._kernel.bases import COLLINEAR, MANY_TERMS, orthonormal
+from skfwer._kernel.confounders import Confounders
 from skfwer._kernel.measure import shift_for
 from skfwer._kernel.moments import ratio, two_pass_moments
 from skfwer._utils.threads import buffer
-
-_COLLINEAR = 1e-9  # of the length of a column
-_MANY_TERMS = 64  # as the dummies of a large factor are
-
-
-@dataclass(frozen=True)
-class Confounders:
-    """What a test allows for. Strata are removed by their means, and need no columns."""
-
-    strata: np.ndarray
-    basis: np.ndarray  # (n_rows, rank): orthonormal, with mean 0 in each stratum
-
-    @classmethod
-    def of(cls, strata: np.ndarray, columns: np.ndarray) -> "Confounders":
-        alone = cls(strata, np.empty((len(strata), 0)))
-        return cls(strata, alone.basis_beyond(columns))
-
-    @cached_property
-    def members(self) -> Matrix:
-        return membership(self.strata)
-
-    @cached_property
-    def sizes(self) -> np.ndarray:
-        return np.bincount(self.strata)
-
-    @property
-    def free_rows(self) -> int:
-        """The degrees of freedom that are left."""
-        return len(self.strata) - len(self.sizes) - self.basis.shape[1]
-
-    def remove(self, columns: np.ndarray) -> np.ndarray:
-        within = columns - (self.members @ columns / self.sizes[:, None])[self.strata]
-        within -= self.basis @ (self.basis.T @ within)
-        return within
-
-    def basis_beyond(self, columns: np.ndarray) -> np.ndarray:
-        """Return an orthonormal basis of what the columns add."""
-        rest = orthonormal(self.remove(two_pass_moments(columns)[1]))
-        return orthonormal(self.remove(rest))  # again, for what was nearly collinear
-
-
-def orthonormal(columns: np.ndarray) -> np.ndarray:
-    """Return a basis of columns of length about 1, leaving out those that add nothing."""
-    if not columns.size:
-        return columns
-    if columns.shape[1] > _MANY_TERMS:
-        # Far faster than an SVD, and sound if no column is nearly, yet not quite, redundant.
-        squares, directions = np.linalg.eigh(columns.T @ columns)
-        kept = squares > 1e-6
-        if (kept | (squares < 1e-14 * len(squares))).all():
-            return columns @ (directions[:, kept] / np.sqrt(squares[kept]))
-    vectors, lengths, _ = np.linalg.svd(columns, full_matrices=False)
-    return vectors[:, lengths > _COLLINEAR]
 
 
 class PartialFit(NamedTuple):
@@ -101,7 +47,7 @@ def partial_regression(
             sums.power(2) if sparse.issparse(sums) else sums**2
         )
         total = squares - (np.ones(sums.shape[0]) @ sums) ** 2 / n_rows
-        products = np.hstack([y_basis, confounders.basis]).T @ x
+        products = np.vstack([y_basis.T @ x, confounders.basis.coordinates(x)])
         unexplained = squares - between - np.einsum("kj,kj->j", products, products)
         explained = np.einsum("kj,kj->j", products[:df], products[:df])
         trusted = (unexplained > 1e-3 * squares) & (unexplained > 1e-250)
@@ -118,8 +64,7 @@ def partial_regression(
             np.ones(n_columns),
         )
     doubtful = np.flatnonzero(~trusted)
-    size = max(n_rows, len(products) * max(len(products), len(confounders.sizes)) // 4)
-    for span in spans(len(doubtful), BLOCK_ELEMENTS // 2 // size):
+    for span in spans(len(doubtful), BLOCK_ELEMENTS // 2 // n_rows):
         some = doubtful[span]
         with columns_known_as(some):
             redone = stable_fit(dense(block[:, some]), confounders, y_basis)[0]
@@ -145,8 +90,8 @@ def stable_fit(
     else:
         present = (~np.isnan(block)).astype(float)
         n_alone = np.count_nonzero(confounders.members @ present == 1, axis=0)
-        rank = confounders.basis.shape[1]
-        few_gaps = rank > _MANY_TERMS and len(x) - n.min() < rank
+        rank = confounders.basis.rank
+        few_gaps = rank > MANY_TERMS and len(x) - n.min() < rank
         remove = _remove_with_few_gaps if few_gaps else _remove_with_gaps
         residuals, free, information = remove(x, present, confounders, y_basis)
         products = y_basis.T @ residuals
@@ -160,7 +105,7 @@ def stable_fit(
     # What is left of a column that the confounders determine is its rounding.
     rounding = np.finfo(block.dtype if block.dtype.kind == "f" else float).eps
     noise = rounding * (1 + ratio(np.abs(anchor + offset) * np.sqrt(n), spread))
-    real = np.sqrt(left) > np.maximum(noise, _COLLINEAR)
+    real = np.sqrt(left) > np.maximum(noise, COLLINEAR)
     unexplained = np.where(left - explained > 1e-14 * left, left - explained, 0)
     fit = PartialFit(
         n,
@@ -180,13 +125,28 @@ def _remove_with_gaps(
     x: np.ndarray, present: np.ndarray, confounders: Confounders, y_basis: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the residuals, their degrees of freedom, and y's information beyond them."""
-    members, rank = confounders.members, confounders.basis.shape[1]
+    n_terms = confounders.basis.rank + y_basis.shape[1]
+    size = n_terms * max(n_terms, len(confounders.sizes))  # of each column's own system
+    pieces = [
+        _solve_with_gaps(x[:, at], present[:, at], confounders, y_basis)
+        for at in spans(x.shape[1], 2 * BLOCK_ELEMENTS // max(size, 1))
+    ]
+    residuals, free, information = (
+        np.concatenate(each, axis=-1) for each in zip(*pieces, strict=True)
+    )
+    return residuals, free, information
+
+
+def _solve_with_gaps(
+    x: np.ndarray, present: np.ndarray, confounders: Confounders, y_basis: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    members, rank = confounders.members, confounders.basis.rank
     sizes = members @ present
 
     def within(a: np.ndarray) -> np.ndarray:
         return (a - ratio(members @ (a * present), sizes)[confounders.strata]) * present
 
-    design = np.hstack([confounders.basis, y_basis]).T
+    design = np.hstack([confounders.basis.vectors, y_basis]).T
     sums = np.array([members @ (vector[:, None] * present) for vector in design])
     gram = np.array([(design * vector) @ present for vector in design])
     gram -= np.einsum("ksj,lsj->klj", ratio(sums, sizes), sums)
@@ -197,7 +157,7 @@ def _remove_with_gaps(
         "kaj,kbj->abj", sides[:, 1:], solved[:, 1:]
     )
     free = sizes.sum(axis=0) - np.count_nonzero(sizes, axis=0) - ranks
-    return x - within(confounders.basis @ solved[:, 0]), free, information
+    return x - within(confounders.basis.combined(solved[:, 0])), free, information
 
 
 def _remove_with_few_gaps(
@@ -237,7 +197,8 @@ def variance_trend(confounders: Confounders, squares: np.ndarray) -> np.ndarray:
     used = confounders.sizes[confounders.strata] > 1
     trend, basis = np.ones(len(used)), confounders.basis
     for _ in range(20):
-        trend *= np.exp((basis @ (basis.T @ (squares / trend - 1)) / 2).clip(-1, 1))
+        step = basis.combined(basis.coordinates(squares / trend - 1))
+        trend *= np.exp((step / 2).clip(-1, 1))
         trend *= np.mean((squares / trend)[used])
     return trend / trend[used].mean()
 

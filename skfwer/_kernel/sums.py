@@ -100,7 +100,7 @@ def _row_major_tiles(
 ) -> _Tiles:
     """Gather a few rows of one class at a time, so more classes cost no more."""
     for code, rows in enumerate(_class_rows(codes, n_classes)):
-        for span in spans(len(rows), BLOCK_ELEMENTS // X.shape[1]):
+        for span in spans(len(rows), 2 * BLOCK_ELEMENTS // X.shape[1]):
             tile = _in_float64(
                 X[span] if n_classes == 1 else _rows(X, rows[span]), shift
             )

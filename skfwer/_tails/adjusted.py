@@ -10,9 +10,10 @@ from scipy import special
 
 from skfwer._data.matrix import BLOCK_ELEMENTS, Matrix, dense, spans
 from skfwer._kernel.averages import membership
+from skfwer._kernel.confounders import Confounders
 from skfwer._kernel.histograms import histograms
 from skfwer._kernel.moments import ratio
-from skfwer._kernel.partial import Confounders, PartialFit, stable_fit, variance_trend
+from skfwer._kernel.partial import PartialFit, stable_fit, variance_trend
 from skfwer._kernel.shape import concentration
 from skfwer._tails.bernoulli import ClassModel
 from skfwer._tails.contrasts import Binned, Contrasts, amounts_by_number

@@ -10,8 +10,9 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from skfwer._kernel.bases import Basis, centred_within
+from skfwer._kernel.confounders import Confounders
 from skfwer._kernel.moments import ratio
-from skfwer._kernel.partial import Confounders, orthonormal
 
 
 @dataclass(frozen=True)
@@ -31,20 +32,18 @@ class ClassModel:
 
     def terms(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Remove the confounders from x by weighted least squares; give 1 - leverage too."""
-        root, (vectors, free) = np.sqrt(self.weights)[:, None], self._weighted_basis
-        scaled = root * self._centred(x)
-        scaled -= vectors @ (vectors.T @ scaled)
+        root, (basis, free) = np.sqrt(self.weights)[:, None], self._weighted_basis
+        members, strata = self.confounders.members, self.confounders.strata
+        scaled = root * centred_within(x, members, strata, self.weights)
+        scaled -= basis.combined(basis.coordinates(scaled))
         return ratio(scaled, root), free
 
     @cached_property
-    def _weighted_basis(self) -> tuple[np.ndarray, np.ndarray]:
+    def _weighted_basis(self) -> tuple[Basis, np.ndarray]:
         weights, confounders = self.weights, self.confounders
-        vectors = orthonormal(
-            np.sqrt(weights)[:, None] * self._centred(confounders.basis)
-        )
+        basis = confounders.basis.weighted(confounders.strata, weights)
         totals = (confounders.members @ weights)[confounders.strata]
-        leverage = ratio(weights, totals) + (vectors**2).sum(axis=1)
-        return vectors, np.maximum(1 - leverage, 1e-6)
+        return basis, np.maximum(1 - (ratio(weights, totals) + basis.leverages()), 1e-6)
 
     def upper_tail(
         self, terms: np.ndarray, free: np.ndarray, total: np.ndarray, step: np.ndarray
@@ -83,11 +82,6 @@ class ClassModel:
         return float(
             np.exp(np.log(np.where(self.inside, self.chance, 1 - self.chance)) @ free)
         )
-
-    def _centred(self, columns: np.ndarray) -> np.ndarray:
-        members, weights = self.confounders.members, self.weights[:, None]
-        means = ratio(members @ (weights * columns), members @ weights)
-        return columns - means[self.confounders.strata]
 
 
 def _saddlepoint(

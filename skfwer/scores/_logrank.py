@@ -18,8 +18,8 @@ from skfwer._families.adjusted_kinds import AdjustedCorrelation
 from skfwer._families.base import HypothesisTest, Observed
 from skfwer._families.builtin import implements
 from skfwer._families.linear import Correlation
+from skfwer._kernel.confounders import Confounders
 from skfwer._kernel.measure import Scores
-from skfwer._kernel.partial import Confounders
 from skfwer._scoring.study import run_score
 
 

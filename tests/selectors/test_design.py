@@ -26,7 +26,7 @@ from skfwer import (
     scores,
 )
 from skfwer._design.models import fit_classes, fit_cox
-from skfwer._kernel.partial import Confounders
+from skfwer._kernel.confounders import Confounders
 from tests.containers import CONTAINERS
 from tests.data import planted
 from tests.monte_carlo import attains, exceeds
