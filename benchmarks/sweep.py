@@ -28,6 +28,7 @@ class Run(NamedTuple):
     few_rows: bool  # `guarantee_` said that there were too few to correct
     found: float  # the share of the true features
     refused: bool = False
+    excused: bool = False  # it erred, and had warned that no test can be sound
 
 
 class Verdict(NamedTuple):
@@ -74,10 +75,11 @@ def run_once(study, number):
         failed = n_false >= study.options["k"]
     else:
         failed = n_false > study.options["gamma"] * n_rejected + 1e-9
-    # It has warned of sizes or gaps that go with y, where no test can be sound.
-    failed &= "goes with y" not in selector.guarantee_
+    # The size of a group, or which values are missing.
+    excused = bool(failed) and "goes with y" in selector.guarantee_
     found = selector.rejected_[true].mean() if true.any() else np.nan
-    return Run(bool(failed), "too few rows" in selector.guarantee_, found)
+    few_rows = "too few rows" in selector.guarantee_
+    return Run(bool(failed) and not excused, few_rows, found, excused=excused)
 
 
 def _tail(runs, rate):
@@ -109,12 +111,13 @@ def pooled(verdicts):
 
 def report(verdicts):
     failed, alpha = pooled(verdicts)
-    found = np.nanmean([run.found for v in verdicts for run in v.screen])
+    runs = [run for verdict in verdicts for run in verdict.screen]
     print(
         f"{len(verdicts)} studies, {sum(v.broken for v in verdicts)} broken. Pooled, "
         f"{failed.mean():.2%} of runs failed, which is {failed.sum() / alpha.sum():.2f} "
-        f"alpha, and {found:.1%} of the true features were found. "
-        f"{sum(run.refused for v in verdicts for run in v.screen)} runs were refused."
+        f"alpha, and {np.nanmean([run.found for run in runs]):.1%} of the true features "
+        f"were found. Of {len(runs)} runs, {sum(run.refused for run in runs)} were "
+        f"refused, and {sum(run.excused for run in runs)} more failed under a warning."
     )
     undecided = [v for v in verdicts if len(v.reruns) >= 100 and not v.broken]
     for verdict in sorted(undecided, key=lambda v: v.limit / v.rate)[:5]:

@@ -67,10 +67,8 @@ def as_columns(X: Any, *, binary_amounts: bool = False) -> Matrix | MixedColumns
             for j, c in labelled.items()
             if c.codes().max() <= 2 and not c.missing.any()
         }
-        others, labelled = (
-            others | binary,
-            {j: labelled[j] for j in labelled if j not in binary},
-        )
+        others = others | binary
+        labelled = {j: labelled[j] for j in labelled if j not in binary}
     categorical, amounts = np.isin(np.arange(X.shape[1]), list(labelled)), None
     if not categorical.all():
         kept = np.flatnonzero(~categorical)

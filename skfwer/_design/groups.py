@@ -23,9 +23,8 @@ _SLIGHT = 1.05  # a ratio of variances that changes an error rate by less than h
 def goes_with(values: np.ndarray, target: Target, design: Design) -> bool:
     """Whether one number for each row plainly tells about y, beyond the covariates."""
     confounders = confounders_of(design.covariates, design.n_rows)
-    fit = stable_fit(
-        values[:, None], confounders, confounders.basis_beyond(target.columns())
-    )[0]
+    y_basis = confounders.basis_beyond(target.columns())
+    fit, _ = stable_fit(values[:, None], confounders, y_basis)
     return (
         f_test(fit.explained, fit.unexplained, fit.df, fit.df_residual)[1][0] < _PLAIN
     )

@@ -54,15 +54,11 @@ def _sums(
     x = zero_filled(standardised(block))
     leaving = sets.leaving.multiply(risk).tocsr() @ x
     if sparse.issparse(x):
-        squares, centres = (
-            expected @ x.power(2),
-            _sparse_centres(leaving.tocsc(), sets.strata, weights),
-        )
+        squares = expected @ x.power(2)
+        centres = _sparse_centres(leaving.tocsc(), sets.strata, weights)
     else:
-        squares, centres = (
-            expected @ (x * x),
-            weights @ running_totals(leaving, sets.strata) ** 2,
-        )
+        squares = expected @ (x * x)
+        centres = weights @ running_totals(leaving, sets.strata) ** 2
     return (
         (lines.T @ x).T,
         np.maximum(squares - centres, 0),

@@ -98,10 +98,8 @@ def _step_with_strata(
     """Solve for the slopes with the intercepts eliminated, since strata may be thousands."""
     terms, members = confounders.basis.terms, confounders.members
     (n_rows, df, _), q = weights.shape, terms.shape[1]
-    information, cross = (
-        np.empty((q, df, q, df)),
-        np.empty((members.shape[0], df, q, df)),
-    )
+    information = np.empty((q, df, q, df))
+    cross = np.empty((members.shape[0], df, q, df))
     for a, b in np.ndindex(df, df):
         weighted = times_rows(terms, weights[:, a, b])
         information[:, a, :, b] = dense(terms.T @ weighted)
@@ -132,11 +130,9 @@ class RiskSets:
             confounders.strata * len(when) - when, return_inverse=True
         )
         self.strata, self.leaving = -(-keys // len(when)), membership(self.moment)
-        self.basis, self.event, self.deaths = (
-            confounders.basis.vectors,
-            event,
-            self.leaving @ event,
-        )
+        self.basis = confounders.basis.vectors
+        self.event = event
+        self.deaths = self.leaving @ event
 
     def so_far(self, by_moment: np.ndarray) -> np.ndarray:
         """Add up from the start of time."""

@@ -152,10 +152,8 @@ class SelectionDisplay(metaclass=Exported):
             useful = surely_useful(selector._steps[order])
         else:
             order, useful = ranking(selector), None
-            adjusted, critical = (
-                selector.adjusted_pvalues_[order],
-                selector.critical_values_,
-            )
+            adjusted = selector.adjusted_pvalues_[order]
+            critical = selector.critical_values_
             sizes = _sizes(selector, order)
         setting = fitted.get("setting", type(selector).__name__)
         display = cls(

@@ -145,9 +145,8 @@ class Adjusted(HypothesisTest):
         ours, theirs = self._fit(X[:, found]), richest._fit(X[:, found])
         before, after = (fit.explained + fit.unexplained for fit in (ours, theirs))
         left = theirs.df_residual + theirs.df
-        curved = f_test(before - after, after, ours.df_residual + ours.df - left, left)[
-            1
-        ]
+        added = ours.df_residual + ours.df - left
+        _, curved = f_test(before - after, after, added, left)
         then, now = _f_test(ours)[1], _f_test(theirs)[1]
         lost = now > np.maximum(10 * then, max(then.max(), 0.05 / X.shape[1]))
         return bool((lost & (curved < CURVED / len(found))).any())
@@ -210,10 +209,8 @@ class Adjusted(HypothesisTest):
     @property
     def title(self) -> str:
         design = self.design
-        within, given = (
-            ", within groups" * design.within_groups,
-            ", given the covariates",
-        )
+        within = ", within groups" * design.within_groups
+        given = ", given the covariates"
         return f"{self.plain.title}{within}{given * design.has_covariates}"
 
     @property

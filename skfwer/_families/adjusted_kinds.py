@@ -99,11 +99,9 @@ def _class_models(
     test: Adjusted, target: Classes
 ) -> tuple[np.ndarray, list[ClassModel]]:
     """Return the codes, and a model of each class but the first of two."""
-    confounders, codes, models = (
-        test.adjustment.confounders,
-        target.codes.astype(np.intp),
-        [],
-    )
+    confounders = test.adjustment.confounders
+    codes = target.codes.astype(np.intp)
+    models = []
     for code in range(1 if target.df == 1 else 0, len(target.labels)):
         inside, fitted, at = codes == code, test._fitted, code
         if fitted is None:  # then each class is set against the rest

@@ -224,10 +224,8 @@ class HypothesisTest(ABC):
         return []
 
     def plan_trials(self, observed: Observed) -> TrialPlan:
-        usable, n_rows = (
-            np.ones(len(observed.pvalues), dtype=bool),
-            len(self.target.values),
-        )
+        usable = np.ones(len(observed.pvalues), dtype=bool)
+        n_rows = len(self.target.values)
         n = observed.n_rows()
         values = 2**19 if n_rows <= _PLENTY else 2**17
         values = 0 if n_rows > _TALL and n.min() > _PLENTY else values // self.target.df

@@ -150,15 +150,11 @@ class Linear(BuiltIn):
         # The pairing is of no account, so any y with the same shape will do.
         if target.labels is None:
             few: Target
-            few, sizes = (
-                Numbers(np.sort(target.values)[step // 2 :: step]),
-                np.array([n_rows]),
-            )
+            few = Numbers(np.sort(target.values)[step // 2 :: step])
+            sizes = np.array([n_rows])
         else:
-            few, sizes = (
-                Classes(np.arange(2), np.arange(n_rows // step) % 2),
-                target.sizes,
-            )
+            few = Classes(np.arange(2), np.arange(n_rows // step) % 2)
+            sizes = target.sizes
         null = replace(self, target=few[: n_rows // step]).null
         return null.scaled_up(sizes) if isinstance(null, ShuffledNull) else None
 

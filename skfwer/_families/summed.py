@@ -87,11 +87,9 @@ class Summed:
         return statistics
 
     def _fill(self, out: np.ndarray, cells: Cells, rows: np.ndarray) -> None:
-        tail, df, (strength, size, unsure, effect) = (
-            self.formula.tail,
-            self.formula.df,
-            cells,
-        )
+        tail = self.formula.tail
+        df = self.formula.df
+        strength, size, unsure, effect = cells
         if tail is None:
             out[...] = strength
             return

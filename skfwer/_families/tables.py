@@ -214,10 +214,8 @@ def _pearson(
     gaps: np.ndarray | None = None,
 ) -> Cells:
     n = level_sizes.sum(axis=0)
-    sizes, weights = (
-        class_sizes(sizes, n, gaps),
-        ratio(level_sizes > 0, level_sizes * n**2),
-    )
+    sizes = class_sizes(sizes, n, gaps)
+    weights = ratio(level_sizes > 0, level_sizes * n**2)
     # n times the counts beyond the expected: whole numbers, so equal tables tie exactly.
     excess = n * _by_level(counts, level_sizes)
     excess -= level_sizes[1:, None, None] * sizes[1:]

@@ -81,10 +81,8 @@ def stable_fit(
     if (n == len(x)).all():
         n_alone = np.full(len(n), np.count_nonzero(confounders.sizes == 1))
         residuals, df = confounders.remove(x), np.full(len(n), y_basis.shape[1])
-        coefficients, free = (
-            residuals.T @ y_basis,
-            np.full(len(n), confounders.free_rows),
-        )
+        coefficients = residuals.T @ y_basis
+        free = np.full(len(n), confounders.free_rows)
         explained = np.einsum("jk,jk->j", coefficients, coefficients)
         y_share = np.ones(len(n))
     else:
@@ -97,10 +95,8 @@ def stable_fit(
         products = y_basis.T @ residuals
         y_share = information[0, 0].copy() if len(information) else np.zeros(len(n))
         solved, df = _solve(information, products[:, None])
-        coefficients, explained = (
-            solved[:, 0].T,
-            np.einsum("kj,kj->j", solved[:, 0], products),
-        )
+        coefficients = solved[:, 0].T
+        explained = np.einsum("kj,kj->j", solved[:, 0], products)
     left = np.einsum("ij,ij->j", residuals, residuals)
     # What is left of a column that the confounders determine is its rounding.
     rounding = np.finfo(block.dtype if block.dtype.kind == "f" else float).eps

@@ -59,10 +59,8 @@ def _csr_extremes(X: Matrix) -> np.ndarray:
     """Go through the values as they lie, which is far faster than converting X."""
     ends = np.zeros((2, X.shape[1]))
     for at in spans(X.nnz, BLOCK_ELEMENTS):
-        columns, values = (
-            X.indices[at].astype(np.intp),
-            X.data[at].astype(float, copy=False),
-        )
+        columns = X.indices[at].astype(np.intp)
+        values = X.data[at].astype(float, copy=False)
         np.fmax.at(ends[1], columns, values)
         if not values.min() >= 0:
             np.fmin.at(ends[0], columns, values)

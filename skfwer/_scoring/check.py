@@ -136,18 +136,10 @@ class Check:
         def of_part(part: Part) -> float:
             if (null := part.test.null) is None:
                 return 1
-            X, sample, step = (
-                part.X,
-                self._sample(part),
-                8 * part.X.shape[0] // VERY_TALL,
-            )
-            if (
-                step >= 8
-                and self._can_thin(part)
-                and (thin := part.test.thinned_null(step))
-            ):
+            X, step = part.X, self._thinning_step(part)
+            if step > 1 and (thin := part.test.thinned_null(step)):
                 X, null = X[: X.shape[0] // step * step : step], thin
-            return inflation(X, null, level, sample)
+            return inflation(X, null, level, self._sample(part))
 
         def overall() -> float:
             sizes = [self._weights(part).sum() for part in self.study.parts]
@@ -155,14 +147,16 @@ class Check:
 
         return self.cached(("inflation", level, self._weights_key), overall)
 
-    def _can_thin(self, part: Part) -> bool:
-        """On very tall X the formula would take longer than the scores."""
-        is_complete = self.observed.n_rows().min() == part.X.shape[0]
-        return (
-            is_complete
+    def _thinning_step(self, part: Part) -> int:
+        """On very tall X the formula would take longer than the scores, so it skips rows."""
+        n_rows = part.X.shape[0]
+        can_thin = (
+            n_rows >= VERY_TALL
+            and self.observed.n_rows().min() == n_rows
             and self._sample(part).is_tame
             and _farthest_share(part.test) < 1e-3
         )
+        return 8 * n_rows // VERY_TALL if can_thin else 1
 
     def _sample(self, part: Part) -> Sample:
         """The targets share one, which is chosen with no regard to y."""

@@ -34,11 +34,9 @@ def ranking(selector: Any) -> np.ndarray:
 
 def topped_up(selector: Any, varies: Callable[[], np.ndarray]) -> np.ndarray:
     """Add the best testable features. `varies()` marks the columns that are not constant."""
-    rejected, pvalues, min_features = (
-        selector.rejected_,
-        selector.pvalues_,
-        selector.min_features,
-    )
+    rejected = selector.rejected_
+    pvalues = selector.pvalues_
+    min_features = selector.min_features
     allowed = selector.feature_weights_ > 0
     support = rejected.copy()
     if rejected.sum() >= min_features:

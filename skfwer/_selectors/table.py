@@ -124,10 +124,8 @@ def _estimate_columns(
 def _pair_columns(selector: Any) -> tuple[np.ndarray, dict[str, Any], dict[str, Any]]:
     """Return the numbers of the pairs in order, the columns, and those of the effects."""
     pairs, fitted = selector._pairs, selector._fitted_with
-    pvalues, (n_targets, s) = (
-        selector.target_pvalues_.ravel(),
-        selector.target_pvalues_.shape,
-    )
+    pvalues = selector.target_pvalues_.ravel()
+    n_targets, s = selector.target_pvalues_.shape
     weights = (
         np.tile(selector.feature_weights_, n_targets)
         if (selector.feature_weights_ != 1).any()

@@ -57,9 +57,9 @@ def log_variances(moments: Moments) -> np.ndarray:
     if moments.correlation is not None:
         n, spread = moments.n[0], moments.spread[0]
     else:
-        n, spread = (
-            moments.n.sum(axis=0),
-            np.sqrt(np.add(*moments.between_and_within())) * moments.standardised()[2],
+        n = moments.n.sum(axis=0)
+        spread = (
+            np.sqrt(np.add(*moments.between_and_within())) * moments.standardised()[2]
         )
     with np.errstate(divide="ignore"):
         return 2 * np.log(spread) - np.log(np.maximum(n - 1, 1))

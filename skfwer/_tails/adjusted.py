@@ -160,10 +160,8 @@ class NumbersNull(_AdjustedNull):
     def _pvalues(
         self, x: np.ndarray, fit: PartialFit, residuals: np.ndarray
     ) -> np.ndarray:
-        parts, widening = (
-            self._contrasts(x, fit, residuals),
-            self._widening(residuals, 0),
-        )
+        parts = self._contrasts(x, fit, residuals)
+        widening = self._widening(residuals, 0)
         return corrected_pvalues(
             replace(parts, r=parts.r / np.sqrt(widening[parts.column])), self.side
         )

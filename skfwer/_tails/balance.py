@@ -68,9 +68,8 @@ class Balancer:
     def _signatures(self, block: Matrix) -> tuple[np.ndarray]:
         """Add up a hash of each value, which their order cannot change."""
         x = self.filled(block)
-        values = (x.data if sparse.issparse(x) else x).astype(np.float32) + np.float32(
-            0
-        )
+        values = (x.data if sparse.issparse(x) else x).astype(np.float32)
+        values += 0  # which makes -0.0 and 0.0 one value
         bits = values.view(np.uint32).astype(np.uint64) * _ODD
         bits ^= bits >> np.uint64(29)
         bits *= _ODD
@@ -79,10 +78,8 @@ class Balancer:
         return (np.diff(np.r_[np.uint64(0), bits.cumsum()][x.indptr]),)
 
     def _bends(self, block: Matrix, level: float) -> tuple[np.ndarray]:
-        parts, widths = (
-            self.null.contrasts(self.filled(block)),
-            np.diff(_POWERS, prepend=0) * -np.log(level),
-        )
+        parts = self.null.contrasts(self.filled(block))
+        widths = np.diff(_POWERS, prepend=0) * -np.log(level)
         slopes, height = [np.ones(block.shape[1])], 0
         for power, width in zip(_POWERS, widths, strict=True):
             chance = self.null.chance_of(parts, level**power)

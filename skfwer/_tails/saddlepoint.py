@@ -98,10 +98,8 @@ def _batches(wanted: np.ndarray, x: Margins, y: Margins) -> list[np.ndarray]:
 
 def _sorted_table(x: Margins, y: Margins) -> np.ndarray:
     """Count the pairs of levels when x and y are both sorted, which maximises S."""
-    x_ends, y_ends = (
-        x.counts.cumsum(axis=1)[:, None],
-        y.counts.cumsum(axis=1)[..., None],
-    )
+    x_ends = x.counts.cumsum(axis=1)[:, None]
+    y_ends = y.counts.cumsum(axis=1)[..., None]
     starts = np.maximum(x_ends - x.counts[:, None], y_ends - y.counts[..., None])
     return np.maximum(np.minimum(x_ends, y_ends) - starts, 0)
 
