@@ -59,7 +59,7 @@ def column_major(X: Matrix) -> Matrix:
 
 def gather_columns(X: Matrix, columns: np.ndarray) -> Matrix:
     # `take` is the faster, but would first copy all of an X in any other order.
-    row_major = not sparse.issparse(X) and X.flags.c_contiguous
+    row_major = isinstance(X, np.ndarray) and X.flags.c_contiguous
     return X.take(columns, axis=1) if row_major else X[:, columns]
 
 

@@ -39,6 +39,8 @@ _MOST_IF_ROUGH = 2
 _MOST_ON_FEW_ROWS = 0.2
 # A count of failures is implausible below this binomial tail. Few rows give few shuffles.
 _IMPLAUSIBLE, _IMPLAUSIBLE_ON_FEW_ROWS = 0.002, 0.01
+# A column that gaps leave with so few rows can rank just as y does by chance, and get p = 0.
+_SHORT, _MOST_IF_SHORT = 30, 10
 
 
 @dataclass(frozen=True)
@@ -130,7 +132,29 @@ class Check:
         if np.isnan(estimate) or estimate > _MOST_IF_ROUGH:
             return estimate
         counts = [c for c in self._counts(demand) if c.is_excessive(_IMPLAUSIBLE)]
-        return max((count.inflation for count in counts), default=None)
+        if counts:
+            return max(count.inflation for count in counts)
+        worst = max(self.study.each_part(partial(self._inflation_of_short, level)))
+        return worst if worst > _MOST_IF_SHORT else None
+
+    def _inflation_of_short(self, level: float, part: Part) -> float:
+        """Return the worst among the columns that would be selected on a few of the rows.
+
+        Ranks and counts have no model that could justify less than a shuffle gives.
+        """
+        null, n_rows = part.test.null, part.X.shape[0]
+        if null is None or part.test.assumes_normality:
+            return 0
+        n = np.broadcast_to(self.observed.n_rows(), self.study.n_tests)[part.columns]
+        levels = level * self._weights(part)
+        selected = self.observed.pvalues[part.columns] < levels
+        columns = np.flatnonzero(selected & (n < min(n_rows, _SHORT)))
+        if not len(columns):
+            return 0
+        (found,) = map_column_blocks(
+            _pvalues_of, part.X, null, columns=columns, cells=null.cells
+        )
+        return float((found / levels[columns]).max())
 
     def _inflation(self, level: float) -> float:
         def of_part(part: Part) -> float:

@@ -13,6 +13,7 @@ from skfwer._data.matrix import (
     column_major,
     column_spans,
     dense,
+    gather_columns,
     some_columns,
     spans,
 )
@@ -41,9 +42,19 @@ class Tried(NamedTuple):
     """Some columns of X, and the test that scores them."""
 
     X: Matrix
+    columns: np.ndarray
     test: HypothesisTest
     has_gaps: bool
-    weights: np.ndarray | None
+    weights: np.ndarray | None  # of all the columns
+
+    def pieces(self) -> Iterator[tuple[Matrix, np.ndarray | None]]:
+        """Give the columns and their weights, copying only a few at a time of a dense X."""
+        X, columns = self.X, self.columns
+        is_dense, (n_rows, s) = isinstance(X, np.ndarray), X.shape
+        width = max(_TILE_CELLS // n_rows, _FEWEST) if is_dense else s
+        for some in (columns[span] for span in spans(len(columns), width)):
+            piece = X if len(some) == s else gather_columns(X, some)
+            yield piece, None if self.weights is None else self.weights[some]
 
 
 def columns_to_try(
@@ -71,12 +82,7 @@ def columns_to_try(
                 picked[some_columns(len(picked), most)], worst[usable[worst]]
             )
         if len(picked):
-            yield Tried(
-                X if len(picked) == s else X[:, picked],
-                plan.test,
-                has_gaps,
-                None if weights is None else weights[picked],
-            )
+            yield Tried(X, picked, plan.test, has_gaps, weights)
 
 
 @dataclass(frozen=True)
@@ -86,25 +92,30 @@ class Trials:
 
     @property
     def n_columns(self) -> int:
-        return sum(part.X.shape[1] for part in self.parts)
+        return sum(len(part.columns) for part in self.parts)
 
     @property
     def weight(self) -> float:
         return sum(
-            p.X.shape[1] if p.weights is None else p.weights.sum() for p in self.parts
+            len(p.columns) if p.weights is None else p.weights[p.columns].sum()
+            for p in self.parts
         )
 
     def smallest_pvalues(self, round_: int, count: int) -> np.ndarray:
         """Return an ascending line for each shuffle of the round, which may have none."""
         if not self.parts or not len(rows := self._shuffles(round_)):
             return np.ones((0, count))
+        blocks = self.test.blocks
         found = [
             reduce_column_blocks(
-                partial(_of_block, part, rows, self.test.blocks, count),
+                partial(
+                    _of_block, part.test, part.has_gaps, weights, rows, blocks, count
+                ),
                 _stacked,
-                part.X,
+                piece,
             )
             for part in self.parts
+            for piece, weights in part.pieces()
         ]
         padded = np.vstack([*found, np.ones((count, len(rows)))])
         return np.sort(padded, axis=0)[:count].T
@@ -112,7 +123,7 @@ class Trials:
     def _shuffles(self, round_: int) -> np.ndarray:
         n_rows = len(self.test.target.values)
         width = sum(
-            X.shape[1] * (_GAP_WORK if gaps else 1) for X, _, gaps, _ in self.parts
+            len(p.columns) * (_GAP_WORK if p.has_gaps else 1) for p in self.parts
         )
         work = width * (n_rows + _CELL_WORK) * self.test.target.df
         size = int(np.clip(_ROUND_WORK // (work + _ROW_WORK * n_rows), _FEWEST, _MOST))
@@ -138,7 +149,9 @@ class Trials:
 
 
 def _of_block(
-    part: Tried,
+    test: HypothesisTest,
+    has_gaps: bool,
+    weights: np.ndarray | None,
     rows: np.ndarray,
     blocks: np.ndarray | None,
     count: int,
@@ -146,10 +159,10 @@ def _of_block(
     columns: slice,
 ) -> np.ndarray:
     """Return p-values that include the smallest, with a column for each shuffle."""
-    weights = None if part.weights is None else part.weights[columns]
-    if part.has_gaps:
-        return _with_gaps_kept(X, part.test, weights, rows, blocks, count)
-    return _strongest(X, part.test, weights, rows, count)
+    weights = None if weights is None else weights[columns]
+    if has_gaps:
+        return _with_gaps_kept(X, test, weights, rows, blocks, count)
+    return _strongest(X, test, weights, rows, count)
 
 
 def _stacked(a: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -59,13 +59,14 @@ class ClassModel:
         largest = (np.abs(a) * (1 - best)) @ free
         least_tail = np.exp((np.log(best) * (np.abs(a) > 1e-12)) @ free)
         deviation = np.sqrt(a**2 @ (free * chance * (1 - chance)))
-        tails = np.where(total <= largest * (1 + 1e-9), least_tail, 0)
+        reachable = total <= largest * (1 + 1e-9)
+        tails = least_tail * reachable
         # At 0 the formula is singular. A huge term with a tiny chance inflates the deviation,
         # but not the mean distance from 0.
         usual = np.minimum(deviation, 2 * np.abs(a) @ (free * chance * (1 - chance)))
         total = np.maximum(total - step / 2, usual / 10)
         at = np.flatnonzero(
-            (total < largest * (1 - 1e-9)) & (tails > 0) | (total < largest / 2)
+            (total < largest * (1 - 1e-9)) & reachable | (total < largest / 2)
         )
         t, exponent, variance = _saddlepoint(
             a[at], free, chance, total[at], deviation[at]

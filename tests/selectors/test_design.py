@@ -462,3 +462,27 @@ def test_the_audit_respects_the_design(name, rng):
     assert attains(audit_error_rate(ours, X, y, **options).n_selected > 0, 0.25)
     theirs = audit_error_rate(feature_selection.SelectFwe(), X, y, **options)
     assert exceeds(theirs.n_selected > 0, 0.5)
+
+
+@pytest.mark.parametrize("n_rows", [300, 3000])
+def test_one_huge_value_has_the_chance_of_its_row(n_rows, rng):
+    """On many rows the chance of the most extreme y underflows, which is no bound."""
+    z = rng.normal(size=n_rows)
+    y = rng.random(n_rows) < 1 / (1 + np.exp(2.5 - z / 4))
+    X = rng.normal(size=(n_rows, 6))
+    X[np.flatnonzero(y)[:6], np.arange(6)] = n_rows * np.array([1, 2, 3, 5, 10, 100])
+    selector = SelectKFWER(pvalue_method="corrected", min_features=1)
+    selector.fit(X, y, covariates=z)
+    assert selector.nominal_pvalues_.max() < 0.01
+    # That row is in the class about once in 13 times.
+    assert 0.01 < selector.pvalues_.min() <= selector.pvalues_.max() < 0.3
+
+
+def test_a_few_rows_that_rank_as_y_does_are_not_selected(rng):
+    y, X = np.arange(60.0), rng.normal(size=(60, 500))
+    X[:, 0] += y / 8
+    X[:, 1] = np.where(y % 10 == 0, y, np.nan)  # as one order in 360 would
+    selector = SelectKFWER(scores.spearman_regression).fit(X, y)
+    assert selector.nominal_pvalues_[1] < 1e-10
+    assert selector.pvalues_[1] == pytest.approx(1 / 360)
+    assert selector.rejected_[:2].tolist() == [True, False]
