@@ -152,7 +152,7 @@ def draw(results, runs, path):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", choices=["real", "simulated"])
-    parser.add_argument("--runs", type=int, default=400)
+    parser.add_argument("--runs", type=int, default=1000)
     parser.add_argument("--figure", default="evidence.png", help="drawn for real data")
     options = parser.parse_args()
     warnings.simplefilter("ignore")

@@ -52,7 +52,8 @@ def test_stored_selectors_still_work(name, count):
             assert effects[0].isna().all()
         else:
             assert_allclose(*effects, atol=1e-12)
-        plt.close(SelectionDisplay.from_estimator(stored).figure_)
+        n_labels = 5 * (stored is selectors[0])  # placing them is slow
+        plt.close(SelectionDisplay.from_estimator(stored, n_labels=n_labels).figure_)
         if hasattr(stored, "partial_fit"):
             twice = fresh.fit(pd.concat([X, X]), np.r_[y, y])
             assert_allclose(

@@ -1,13 +1,16 @@
 """Name the best features where no point, line or other name is in the way."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 _LABEL = "skfwer-label"
 _LONGEST = 34
 _MARGIN = 6  # pixels, around each name
+_SHORT_LEADER = 40  # pixels
+_COVERING = 4000  # what it costs to cover something, in pixels of a leader
 
 
 def shortened(names: Sequence[str]) -> list[str]:
@@ -71,44 +74,95 @@ def add_labels(
                 ax.annotate(name, point, arrowprops=leader, **style)
 
 
+class _Name(NamedTuple):
+    """In pixels."""
+
+    point: np.ndarray
+    half: np.ndarray  # of its width and height, with the margin
+
+
 def arrange_labels(ax: Any) -> None:
-    """Give each name, best first, the free place that is nearest to its point."""
+    """Place the names in turn. If the first ones hem the rest in, try a staircase too."""
     from matplotlib.text import Text
 
     labels = [text for text in ax.texts if text.get_gid() == _LABEL]
     if not labels:
         return
     ax.figure.draw_without_rendering()  # settles the layout
-    taken = [_drawn_points(ax), _filled(ax.get_legend().get_window_extent().extents)]
+    names = [
+        _Name(
+            (ax.transData if label.arrow_patch else ax.transAxes).transform(label.xy),
+            np.array(Text.get_window_extent(label).size) / 2 + _MARGIN,
+        )
+        for label in labels
+    ]
+    drawn = _drawn_points(ax)
+    taken = [drawn, _filled(ax.get_legend().get_window_extent().extents)]
     # Room around each named point lets the later leaders out.
     named = [ax.transData.transform(text.xy) for text in labels if text.arrow_patch]
     taken += [_filled(np.r_[point - 12, point + 13]) for point in named]
-    left, bottom, right, top = ax.bbox.extents
+
+    best_first = np.arange(len(names))
+    from_right = np.argsort([-name.point[0] for name in names], kind="stable")
+    attempts = []
+    for order, stairs in (best_first, False), (from_right, True):
+        in_turn = [names[at] for at in order]
+        cost, centres = _placed(in_turn, ax.bbox, taken, drawn, stairs)
+        attempts.append((cost, np.array(centres)[np.argsort(order)]))
+        if cost < _SHORT_LEADER * len(names):
+            break
+    _, places = min(attempts, key=lambda attempt: attempt[0])
+    for label, place in zip(labels, places, strict=True):
+        label.set_position(ax.transAxes.inverted().transform(place))
+
+
+def _placed(
+    names: list[_Name],
+    bbox: Any,
+    taken: list[np.ndarray],
+    drawn: np.ndarray,
+    stairs: bool,
+) -> tuple[float, list[np.ndarray]]:
+    """Give each name the free place that is nearest to its point; add up the costs.
+
+    `stairs` keeps clear the way up from each point whose turn is still to come.
+    """
+    left, bottom, right, top = bbox.extents
+    taken, marks, total = list(taken), KDTree(_thinned(drawn)), 0.0
     boxes: list[tuple[np.ndarray, np.ndarray]] = []
-    for label in labels:
-        half = np.array(Text.get_window_extent(label).size) / 2 + _MARGIN
+    ways_up = [
+        _filled(np.r_[point, max(point[0], left + half[0]) + 1, top])
+        for point, half in names
+    ]
+    for turn, (point, half) in enumerate(names, 1):
         across = np.linspace(left + half[0], max(right - half[0], left + half[0]), 30)
-        centres = np.dstack(
-            np.meshgrid(across, np.linspace(bottom + half[1], top - half[1], 50))
-        ).reshape(-1, 2)
-        has_leader = label.arrow_patch is not None
-        point = (ax.transData if has_leader else ax.transAxes).transform(label.xy)
-        obstacles = np.unique((np.vstack(taken) / 3).round(), axis=0) * 3
-        covered = (np.abs(centres[:, None] - obstacles) < half).all(axis=2).sum(axis=1)
+        upwards = np.linspace(bottom + half[1], top - half[1], 50)
+        centres = np.dstack(np.meshgrid(across, upwards)).reshape(-1, 2)
+        obstacles = KDTree(_thinned(np.vstack(taken + ways_up[turn:] * stairs)) / half)
+        covered = obstacles.query_ball_point(
+            centres / half, 1, p=np.inf, return_length=True
+        )
         leaders = point + np.linspace(0, 1, 80)[:, None, None] * (centres - point)
         crossed = sum(
             (np.abs(leaders - at) < size).all(axis=2).any(axis=0) for at, size in boxes
         )
-        distances = np.linalg.norm(
-            np.maximum(np.abs(centres - point) - half, 0), axis=1
+        grazed = marks.query(leaders[::4], distance_upper_bound=_MARGIN)[0] < _MARGIN
+        lengths = np.linalg.norm(np.maximum(np.abs(centres - point) - half, 0), axis=1)
+        costs = lengths * (1 + 4 * grazed.mean(axis=0)) + _COVERING * (
+            covered + 2 * crossed
         )
-        best = np.argmin(distances + 2000 * covered + 4000 * crossed)
-        label.set_position(ax.transAxes.inverted().transform(centres[best]))
+        best = costs.argmin()
+        total += costs[best]
         boxes.append((centres[best], half))
         taken += [
             _filled(np.r_[centres[best] - half, centres[best] + half]),
             leaders[:, best],
         ]
+    return total, [centre for centre, _ in boxes]
+
+
+def _thinned(points: np.ndarray) -> np.ndarray:
+    return np.unique((points / 3).round(), axis=0) * 3
 
 
 def _filled(extents: np.ndarray) -> np.ndarray:

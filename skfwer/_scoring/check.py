@@ -41,6 +41,7 @@ _MOST_ON_FEW_ROWS = 0.2
 _IMPLAUSIBLE, _IMPLAUSIBLE_ON_FEW_ROWS = 0.002, 0.01
 # A column that gaps leave with so few rows can rank just as y does by chance, and get p = 0.
 _SHORT, _MOST_IF_SHORT = 30, 10
+_ENOUGH_ROWS = 20  # below which the formula errs severalfold even on normal data
 
 
 @dataclass(frozen=True)
@@ -107,6 +108,11 @@ class Check:
         excessive = [c for c in counts if c.is_excessive(_IMPLAUSIBLE_ON_FEW_ROWS)]
         if gross := [count for count in excessive if count.rate > _MOST_ON_FEW_ROWS]:
             return self._corrected(max(count.inflation for count in gross))
+        # Inexact shuffles miss a small class that lies where a covariate makes X wild.
+        if not self._lead.shuffles_exactly and self.study.design.n_rows >= _ENOUGH_ROWS:
+            estimate = self._inflation(self.study.level)
+            if not estimate <= _MOST_IF_ROUGH:
+                return self._corrected(estimate)
         own = counts[-1]
         measured = (
             f"on {own.shuffles} shuffles of y they broke the promise in {own.rate:.0%}"

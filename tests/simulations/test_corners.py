@@ -10,7 +10,7 @@ from statsmodels.duration.hazard_regression import PHReg
 from benchmarks.random_arguments import ArguedStudy
 from benchmarks.random_designs import DesignedStudy
 from benchmarks.random_studies import Study
-from benchmarks.sweep import judge, pooled
+from benchmarks.sweep import judge, pooled, run_once
 from skfwer import SelectKFWER, UselessBound, audit_error_rate, kfwer_control, scores
 from tests.monte_carlo import LEVEL, exceeds
 
@@ -258,6 +258,15 @@ def test_a_needless_spline_costs_little(score, rng):
                 .sum()
             )
     assert found[0] >= 0.9 * found[1] > 500
+
+
+@pytest.mark.parametrize(
+    "seed", [20460, 20814, 30113], ids=["short columns", "huge values", "a tiny class"]
+)
+def test_hard_studies_of_the_sweep(seed):
+    study = DesignedStudy.drawn(seed)
+    failures = [run_once(study, number).failed for number in range(RUNS)]
+    assert not exceeds(failures, 2 * study.options["alpha"])
 
 
 @pytest.mark.parametrize(
