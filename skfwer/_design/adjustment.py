@@ -26,6 +26,7 @@ class Adjustment:
     blocks: np.ndarray  # y is shuffled within these
     exact: bool  # whether the confounders are constant in each block
     is_evened: bool = False
+    whole_y: np.ndarray | None = None  # a basis to shuffle in place of the residuals
 
     @classmethod
     def of(
@@ -66,12 +67,31 @@ class Adjustment:
         y_basis *= np.copysign(1, y_basis[:, 0] @ residuals[:, 0])
         return replace(self, y_basis=y_basis, is_evened=True)
 
+    def rests_on_few_rows(self, y: np.ndarray) -> bool:
+        """Whether a few rows hold nearly all that the confounders leave of a column of y."""
+        left = self.y_basis @ (self.y_basis.T @ two_pass_moments(y)[1])
+        return _is_spiky(left, self.y_basis.shape[1])
+
+    def keeping_tiny_classes(self, y: np.ndarray) -> "Adjustment":
+        """Shuffle the labels themselves if a class is tiny.
+
+        Its residuals would be blurred twice by the confounders, and its true rows only once,
+        so a rare column would fit y better than it fits any shuffle.
+        """
+        df, centred = self.y_basis.shape[1], two_pass_moments(y)[1]
+        if self.exact or df < y.shape[1] - 1 or not _is_spiky(centred, df):
+            return self
+        whole_y = np.linalg.qr(centred[:, 1:])[0]
+        whole_y *= np.copysign(1, whole_y[:, 0] @ self.y_basis[:, 0])
+        return replace(self, whole_y=whole_y)
+
     def shuffled(self, rows: np.ndarray) -> "Adjustment":
         return replace(self, y_basis=self.shuffled_bases(rows[None])[:, 0].T)
 
     def shuffled_bases(self, shuffles: np.ndarray) -> np.ndarray:
         """Shuffle the residuals of y, and refit: an array of (df, shuffles, rows)."""
-        bases = self.y_basis.T.take(shuffles, axis=1)
+        source = self.y_basis if self.whole_y is None else self.whole_y
+        bases = source.T.take(shuffles, axis=1)
         if self.exact:
             return bases
         left = self.confounders.remove(bases.reshape(-1, bases.shape[-1]).T)
@@ -111,6 +131,13 @@ def gain_pvalue(y: np.ndarray, small: Confounders, large: Confounders) -> float:
     gained = np.where(before > 1e-18, before - after, 0)
     n_tests = 1 if y.shape[1] == 2 else y.shape[1]
     return n_tests * f_test(gained, after, df, large.free_rows)[1].min()
+
+
+def _is_spiky(columns: np.ndarray, df: int) -> bool:
+    squares = columns[:, np.linalg.norm(columns, axis=0) > 1e-9] ** 2
+    # A column that m rows share equally gives m.
+    n_effective = squares.sum(axis=0) ** 2 / (squares**2).sum(axis=0)
+    return bool((n_effective < min(4, len(columns) / 8 / df)).any())
 
 
 def _alike_in_y(

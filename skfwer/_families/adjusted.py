@@ -13,7 +13,7 @@ from skfwer._data.blocks import map_column_blocks
 from skfwer._data.chunks import in_memory
 from skfwer._data.columns import number_rows
 from skfwer._data.matrix import Matrix, columns_known_as, dense, some_columns
-from skfwer._data.target import Numbers
+from skfwer._data.target import Classes, Numbers
 from skfwer._design.adjustment import CURVED, Adjustment, confounders_of, gain_pvalue
 from skfwer._design.covariates import Covariates
 from skfwer._design.design import Design
@@ -71,8 +71,12 @@ class Adjusted(HypothesisTest):
             return Visits.of(test)
         return test._fit_for_shuffles() if design.use == "shuffles" else test
 
-    def _fit_for_shuffles(self) -> "Adjusted":
-        return self
+    @abstractmethod
+    def _fit_for_shuffles(self) -> "Adjusted": ...
+
+    def _keeping_tiny(self, classes: Classes) -> "Adjusted":
+        adjustment = self.adjustment.keeping_tiny_classes(classes.columns())
+        return replace(self, adjustment=adjustment)
 
     @classmethod
     def _shaped(
@@ -289,11 +293,8 @@ class Adjusted(HypothesisTest):
 
     def doubts_of_shuffles(self) -> list[str]:
         """Refitting blurs a shuffled spike, so a rare column would fit y better than any."""
-        y_basis = self.adjustment.y_basis
-        n_effective = y_basis.shape[1] / ((y_basis**2).sum(axis=1) ** 2).sum()
-        if self.shuffles_exactly or n_effective >= min(
-            4, len(y_basis) / 8 / y_basis.shape[1]
-        ):
+        y = self.target.columns()
+        if self.shuffles_exactly or not self.adjustment.rests_on_few_rows(y):
             return []
         return [
             "The promise is in doubt: too few rows, such as a few events, carry the variation "

@@ -36,6 +36,9 @@ class AdjustedAnova(Adjusted):
     def null(self) -> ClassesNull:
         return ClassesNull(*self._for_null(), *_class_models(self, self.target))
 
+    def _fit_for_shuffles(self) -> Adjusted:
+        return self._keeping_tiny(self.target)
+
     def _is_separated(self) -> bool:
         """Whether a cut on the covariates gives the classes, on too many rows for chance."""
         confounders = self.adjustment.confounders
@@ -80,8 +83,10 @@ class AdjustedCorrelation(Adjusted):
 
     def _fit_for_shuffles(self) -> Adjusted:
         """Residuals whose spread changes cannot be shuffled, least of all with long tails."""
-        if self.shuffles_exactly or self._as_classes:
+        if self.shuffles_exactly:
             return self
+        if classes := self._as_classes:
+            return self._keeping_tiny(classes)
         design, free_rows = self.design, self.adjustment.confounders.free_rows
         covariates = with_splines(design.covariates, free_rows)
         rich = confounders_of(covariates, design.n_rows)

@@ -261,7 +261,9 @@ def test_a_needless_spline_costs_little(score, rng):
 
 
 @pytest.mark.parametrize(
-    "seed", [20460, 20814, 30113], ids=["short columns", "huge values", "a tiny class"]
+    "seed",
+    [20460, 20814, 30113, 30806],
+    ids=["short columns", "huge values", "a tiny class", "a tiny class, shuffled"],
 )
 def test_hard_studies_of_the_sweep(seed):
     study = DesignedStudy.drawn(seed)
