@@ -15,6 +15,7 @@ from skfwer._kernel.partial import variance_trend
 from skfwer._tails.f_test import f_test
 
 _LEAST_BLOCK, _MOST_BLOCKS = 15, 32
+_TINY, _FEW = 4, 15  # rows that carry y; below these, simulated shuffles erred
 _UNEVEN = 1e-3  # the p-value below which the spread of y changes with the covariates
 CURVED = 0.01  # the p-value below which a spline explains y better than a line
 
@@ -68,9 +69,16 @@ class Adjustment:
         return replace(self, y_basis=y_basis, is_evened=True)
 
     def rests_on_few_rows(self, y: np.ndarray) -> bool:
-        """Whether a few rows hold nearly all that the confounders leave of a column of y."""
-        left = self.y_basis @ (self.y_basis.T @ two_pass_moments(y)[1])
-        return _is_spiky(left, self.y_basis.shape[1])
+        """Whether a few rows hold nearly all the variation of a column of y."""
+        df, centred = self.y_basis.shape[1], two_pass_moments(y)[1]
+        if _is_spiky(self.y_basis @ (self.y_basis.T @ centred), df, _TINY):
+            return True
+        # Events that the covariates predict fall in one block, whose rows are not alike.
+        plain = Confounders.of(self.confounders.strata, y[:, :0])
+        return (
+            _is_spiky(centred, df, _FEW)
+            and gain_pvalue(y, plain, self.confounders) < CURVED
+        )
 
     def keeping_tiny_classes(self, y: np.ndarray) -> "Adjustment":
         """Shuffle the labels themselves if a class is tiny.
@@ -79,7 +87,7 @@ class Adjustment:
         so a rare column would fit y better than it fits any shuffle.
         """
         df, centred = self.y_basis.shape[1], two_pass_moments(y)[1]
-        if self.exact or df < y.shape[1] - 1 or not _is_spiky(centred, df):
+        if self.exact or df < y.shape[1] - 1 or not _is_spiky(centred, df, _TINY):
             return self
         whole_y = np.linalg.qr(centred[:, 1:])[0]
         whole_y *= np.copysign(1, whole_y[:, 0] @ self.y_basis[:, 0])
@@ -133,11 +141,11 @@ def gain_pvalue(y: np.ndarray, small: Confounders, large: Confounders) -> float:
     return n_tests * f_test(gained, after, df, large.free_rows)[1].min()
 
 
-def _is_spiky(columns: np.ndarray, df: int) -> bool:
+def _is_spiky(columns: np.ndarray, df: int, fewest: int) -> bool:
     squares = columns[:, np.linalg.norm(columns, axis=0) > 1e-9] ** 2
     # A column that m rows share equally gives m.
     n_effective = squares.sum(axis=0) ** 2 / (squares**2).sum(axis=0)
-    return bool((n_effective < min(4, len(columns) / 8 / df)).any())
+    return bool((n_effective < min(fewest, len(columns) / 8 / df)).any())
 
 
 def _alike_in_y(

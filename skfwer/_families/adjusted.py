@@ -153,7 +153,21 @@ class Adjusted(HypothesisTest):
         _, curved = f_test(before - after, after, added, left)
         then, now = _f_test(ours)[1], _f_test(theirs)[1]
         lost = now > np.maximum(10 * then, max(then.max(), 0.05 / X.shape[1]))
-        return bool((lost & (curved < CURVED / len(found))).any())
+        if (lost & (curved < CURVED / len(found))).any():
+            return True
+        if not self._shuffles_a_curve(richest):
+            return False
+        # Given y, since a true feature takes on the curve of y.
+        gained = ours.unexplained - theirs.unexplained
+        _, curved = f_test(gained, theirs.unexplained, added, theirs.df_residual)
+        return bool((curved < CURVED / 10 / len(found)).any())
+
+    def _shuffles_a_curve(self, richer: "Adjusted") -> bool:
+        """Straight log odds leave a curve in the residuals of least squares."""
+        if self.design.use != "shuffles" or self._fitted is None:
+            return False
+        small, large = self.adjustment.confounders, richer.adjustment.confounders
+        return gain_pvalue(self.target.columns(), small, large) < CURVED
 
     def finds_ordered_visits(self, X: Matrix) -> bool:
         design, y_basis = self.design, self.adjustment.y_basis
@@ -298,8 +312,7 @@ class Adjusted(HypothesisTest):
             return []
         return [
             "The promise is in doubt: too few rows, such as a few events, carry the variation "
-            "of y for shuffles to allow for a numeric covariate. Use the default method, or "
-            "cut the covariate into a factor."
+            "of y for shuffles to allow for a numeric covariate. Use the default method."
         ]
 
     def n_renamings(self, shuffles: AllRelabellings) -> int:

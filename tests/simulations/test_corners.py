@@ -260,6 +260,40 @@ def test_a_needless_spline_costs_little(score, rng):
     assert found[0] >= 0.9 * found[1] > 500
 
 
+def rare_events(rng, n_rows, n_events):
+    """The events, and the ones of every rare column, gather at high z."""
+    z = rng.normal(size=n_rows)
+    risk = 2 * z + rng.gumbel(size=n_rows)
+    y = risk >= np.sort(risk)[-n_events]
+    X = rng.random((n_rows, 100)) < 0.015 * np.exp(1.5 * z[:, None])
+    X[:, 0] = y ^ (rng.random(n_rows) < 0.01)
+    return X, y, z
+
+
+def test_shuffles_of_events_that_a_covariate_predicts(rng):
+    selector = SelectKFWER(method="permutation", n_permutations=99, random_state=rng)
+    studies = (rare_events(rng, 1000, 60) for _ in range(RUNS))
+    masks = np.array(
+        [selector.fit(X, y, covariates=z).rejected_ for X, y, z in studies]
+    )
+    assert not exceeds(masks[:, 1:].any(axis=1), ALPHA)
+    assert masks[:, 0].mean() > 0.9
+
+
+def test_the_default_holds_where_shuffles_of_a_few_events_warn(rng):
+    masks, warned = [], []
+    for _ in range(RUNS):
+        X, y, z = rare_events(rng, 200, 8)
+        shuffled = SelectKFWER(
+            method="permutation", n_permutations=99, random_state=rng
+        )
+        warned.append("a few events" in shuffled.fit(X, y, covariates=z).guarantee_)
+        masks.append(SelectKFWER().fit(X, y, covariates=z).rejected_)
+    assert np.mean(warned) > 0.9
+    assert not exceeds(np.array(masks)[:, 1:].any(axis=1), ALPHA)
+    assert np.array(masks)[:, 0].mean() > 0.5
+
+
 @pytest.mark.parametrize(
     "seed",
     [20460, 20814, 30113, 30806],
