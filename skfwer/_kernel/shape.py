@@ -61,8 +61,10 @@ def _csr_extremes(X: Matrix) -> np.ndarray:
     for at in spans(X.nnz, BLOCK_ELEMENTS):
         columns = X.indices[at].astype(np.intp)
         values = X.data[at].astype(float, copy=False)
-        np.fmax.at(ends[1], columns, values)
-        if not values.min() >= 0:
+        least = values.min()
+        # `fmax` skips NaN, but is slower.
+        (np.fmax if np.isnan(least) else np.maximum).at(ends[1], columns, values)
+        if not least >= 0:
             np.fmin.at(ends[0], columns, values)
     # Only a column that every row stores need not reach 0.
     rows = X[np.argsort(np.diff(X.indptr))[:16]]

@@ -23,6 +23,7 @@ class Margins(NamedTuple):
 
         By default it is what the bins lack of a variance of 1.
         """
+        counts, sums = _without_empty_bins(counts, sums)
         n, means = counts.sum(axis=1), ratio(sums, counts)
         means -= ratio(sums.sum(axis=1), n)[:, None]
         variance = ratio(np.einsum("jb,jb,jb->j", counts, means, means), n)
@@ -52,6 +53,9 @@ class Margins(NamedTuple):
     def take(self, lines: Any) -> "Margins":
         return Margins(*(field[lines] for field in self))
 
+    def and_then(self, more: "Margins") -> "Margins":
+        return Margins(*map(np.concatenate, zip(self, more, strict=True)))
+
     def resized(self, n: float | np.ndarray) -> "Margins":
         """Scale the counts to a total of n. They need not stay whole."""
         counts = self.counts * (n / self.counts.sum(axis=1))[:, None]
@@ -75,3 +79,18 @@ class Margins(NamedTuple):
         """Return the excess over a normal variable's."""
         fourths = np.einsum("jb,jb->j", self.counts, np.square(self.values**2))
         return ratio(fourths, self.counts.sum(axis=1)) - 3
+
+
+def _without_empty_bins(
+    counts: np.ndarray, sums: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Counts and rare values fill few of the bins, and a saddlepoint pays for each."""
+    empty = counts == 0
+    width = max(counts.shape[1] - empty.sum(axis=1).min(initial=counts.shape[1]), 2)
+    if 4 * width > 3 * counts.shape[1]:
+        return counts, sums
+    kept = (
+        np.arange(len(counts))[:, None],
+        empty.argsort(axis=1, kind="stable")[:, :width],
+    )
+    return counts[kept], sums[kept]

@@ -9,6 +9,7 @@ Phi(-w - log(u / w) / w). Here w² / 2 is the gain in log likelihood over t = 0,
 times the root of the ratio of the information's determinants, at the fit and at t = 0.
 """
 
+from math import prod
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -53,7 +54,11 @@ def log_table_chance(
     """Return the log of the chance that a shuffle gives each table, from its margins."""
 
     def log_factorials(counts: np.ndarray) -> np.ndarray:
-        return special.gammaln(counts + 1).sum(axis=tuple(range(1, counts.ndim)))
+        # Most cells of a table hold 0 or 1, which add nothing.
+        flat = counts.ravel()
+        at = np.flatnonzero((flat != 0) & (flat != 1))
+        lines = at // prod(counts.shape[1:])
+        return np.bincount(lines, special.gammaln(flat[at] + 1), len(counts))
 
     both = log_factorials(rows) + log_factorials(columns)
     return both - log_factorials(rows.sum(axis=1)) - log_factorials(cells)

@@ -150,11 +150,16 @@ def chance_above(
     column = parts.column[at]
     x, y = parts.margins(at)
     r = np.sqrt(own[column])
-    signs = [side * parts.orientation] if side else [1, -1]
-    excess = -_normal_tail(own, n, 1, 1)[column]
-    for sign in signs:
-        turned = x.times(np.full(len(at), sign))
-        excess += upper_tail(turned, y, needed(r, turned, y), negligible=negligible)
+    # Both sides are solved in one batch, since each step has a fixed cost.
+    turned, against = x.times(np.full(len(at), side * parts.orientation or 1)), y
+    if not side:
+        turned, against = x.and_then(x.times(-np.ones(len(at)))), y.and_then(y)
+        r = np.r_[r, r]
+    tails = upper_tail(
+        turned, against, needed(r, turned, against), negligible=negligible
+    )
+    excess = tails.reshape(1 if side else 2, len(at)).sum(axis=0)
+    excess -= _normal_tail(own, n, 1, 1)[column]
     chance = _normal_tail(r_squared, n, df, parts.largest) * (df > 0)
     chance = np.maximum(chance + np.bincount(column, excess * repeats, len(n)), 0)
     if (df <= _MANY).all():
