@@ -7,6 +7,7 @@ validation:
   anchors: warn
 nav:
   - Choosing: index.md
+  - Walk-through: walk-through.md
   - Study designs: designs.md
   - Pitfalls: pitfalls.md
   - Methods: methods.md

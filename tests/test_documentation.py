@@ -40,8 +40,10 @@ def test_examples(script, tmp_path):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_python_blocks(page, tmp_path, monkeypatch, capsys):
-    if page.stem == "recipes" and not all(map(find_spec, ["anndata", "imblearn"])):
-        pytest.skip("the recipes need anndata and imbalanced-learn")
+    if page.stem == "recipes" and not all(
+        map(find_spec, ["anndata", "imblearn", "feature_engine"])
+    ):
+        pytest.skip("the recipes need anndata, imbalanced-learn and feature-engine")
     monkeypatch.chdir(tmp_path)
     text, namespace = page.read_text(encoding="utf-8"), {}
     blocks = BLOCK.findall(text)

@@ -13,17 +13,26 @@ pytestmark = [
 ]
 
 
-@estimator_checks.parametrize_with_checks(
+ESTIMATORS = [
+    SelectKFWER(),
+    SelectFDP(),
+    UselessBound(),
+    SelectKFWER(k=2, alpha=0.9, min_features=1),
+    SelectFDP(scores.f_regression, alpha=0.9, min_features=2),
+    SelectFDP(scores.kruskal_classif, min_features=1),
+    SelectKFWER(method="permutation", n_permutations=39, min_features=1),
+    SelectFDP(method="permutation", n_permutations=39, alpha=0.9),
+]
+
+
+# `parametrize_with_checks` puts a score's address in each name, so workers would disagree.
+@pytest.mark.parametrize(
+    ("estimator", "check"),
     [
-        SelectKFWER(),
-        SelectFDP(),
-        UselessBound(),
-        SelectKFWER(k=2, alpha=0.9, min_features=1),
-        SelectFDP(scores.f_regression, alpha=0.9, min_features=2),
-        SelectFDP(scores.kruskal_classif, min_features=1),
-        SelectKFWER(method="permutation", n_permutations=39, min_features=1),
-        SelectFDP(method="permutation", n_permutations=39, alpha=0.9),
-    ]
+        pytest.param(estimator, check, id=f"{number}-{check.func.__name__}")
+        for number, each in enumerate(ESTIMATORS)
+        for estimator, check in estimator_checks.estimator_checks_generator(each)
+    ],
 )
 def test_estimator_checks(estimator, check):
     check(estimator)
