@@ -1,6 +1,6 @@
 """The nominal `fit` beside scikit-learn's `SelectFwe`, SciPy, and a bare loop.
 
-`default.py` adds the cost of checking and correcting the p-values.
+`shapes.py` adds the cost of checking and correcting the p-values.
 """
 
 import warnings
