@@ -141,6 +141,16 @@ def gain_pvalue(y: np.ndarray, small: Confounders, large: Confounders) -> float:
     return n_tests * f_test(gained, after, df, large.free_rows)[1].min()
 
 
+def gaps_leave_few_rows(y: np.ndarray, gaps: np.ndarray) -> bool:
+    """Whether a column of y is as a tiny class among the rows that some column has."""
+    present, y = 1.0 - gaps.T, two_pass_moments(y)[1] * np.sqrt(len(y))
+    n = present.sum(axis=1, keepdims=True).clip(1)
+    m1, m2, m3, m4 = (present @ y**power / n for power in (1, 2, 3, 4))
+    variance, fourth = m2 - m1**2, m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4
+    # As below, n over the kurtosis counts the rows that carry the variation.
+    return bool(((variance > 1e-6) & (n * variance**2 < _TINY * fourth)).any())
+
+
 def _is_spiky(columns: np.ndarray, df: int, fewest: int) -> bool:
     squares = columns[:, np.linalg.norm(columns, axis=0) > 1e-9] ** 2
     # A column that m rows share equally gives m.

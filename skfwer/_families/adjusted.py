@@ -14,7 +14,13 @@ from skfwer._data.chunks import in_memory
 from skfwer._data.columns import number_rows
 from skfwer._data.matrix import Matrix, columns_known_as, dense, some_columns
 from skfwer._data.target import Classes, Numbers
-from skfwer._design.adjustment import CURVED, Adjustment, confounders_of, gain_pvalue
+from skfwer._design.adjustment import (
+    CURVED,
+    Adjustment,
+    confounders_of,
+    gain_pvalue,
+    gaps_leave_few_rows,
+)
 from skfwer._design.covariates import Covariates
 from skfwer._design.design import Design
 from skfwer._design.groups import are_exchangeable
@@ -47,6 +53,10 @@ _SHAPES = {
     "interactions": "act on {} by smooth curves and in pairs, for which cubic splines "
     "and interactions stand",
 }
+_FEW_ROWS = (
+    "The promise is in doubt: too few rows, {}, carry the variation of y for shuffles to "
+    "allow for a numeric covariate. Use the default method."
+)
 _FEWEST_SUBJECTS = 4
 
 
@@ -305,15 +315,16 @@ class Adjusted(HypothesisTest):
             codes = np.arange(len(codes))
         return choose_shuffles(codes, self.blocks, most, seed)
 
-    def doubts_of_shuffles(self) -> list[str]:
+    def doubts_of_shuffles(self, gaps: Matrix | None) -> list[str]:
         """Refitting blurs a shuffled spike, so a rare column would fit y better than any."""
         y = self.target.columns()
-        if self.shuffles_exactly or not self.adjustment.rests_on_few_rows(y):
+        if self.shuffles_exactly:
             return []
-        return [
-            "The promise is in doubt: too few rows, such as a few events, carry the variation "
-            "of y for shuffles to allow for a numeric covariate. Use the default method."
-        ]
+        if self.adjustment.rests_on_few_rows(y):
+            return [_FEW_ROWS.format("such as a few events")]
+        if gaps is not None and gaps_leave_few_rows(y, dense(gaps)):
+            return [_FEW_ROWS.format("once a column's missing values are left out")]
+        return []
 
     def n_renamings(self, shuffles: AllRelabellings) -> int:
         if self.side:

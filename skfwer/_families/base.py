@@ -219,8 +219,8 @@ class HypothesisTest(ABC):
     @abstractmethod
     def shuffles(self, most: int, seed: int) -> Shuffles: ...
 
-    def doubts_of_shuffles(self) -> list[str]:
-        """Say why shuffles may not keep their promise here."""
+    def doubts_of_shuffles(self, gaps: Matrix | None) -> list[str]:
+        """Say why shuffles may not keep their promise, given the gaps of strong columns."""
         return []
 
     def plan_trials(self, observed: Observed) -> TrialPlan:

@@ -98,8 +98,8 @@ class Several(HypothesisTest):
     def n_renamings(self, shuffles: AllRelabellings) -> int:
         return self.inner.n_renamings(shuffles)
 
-    def doubts_of_shuffles(self) -> list[str]:
-        return self.inner.doubts_of_shuffles()
+    def doubts_of_shuffles(self, gaps: Matrix | None) -> list[str]:
+        return self.inner.doubts_of_shuffles(gaps)
 
     def plan_trials(self, observed: Observed) -> TrialPlan:
         plan = super().plan_trials(observed)

@@ -3,13 +3,14 @@
 import numpy as np
 
 from skfwer._data.chunks import in_memory
-from skfwer._data.matrix import some_columns
+from skfwer._data.matrix import Matrix, some_columns
 from skfwer._design.groups import goes_with
 from skfwer._families.base import Observed, PValues
 from skfwer._kernel.indicators import gap_indicators
 from skfwer._kernel.scaling import column_totals
 from skfwer._scoring.study import Study
 
+_STRONG = 0.05  # the nominal p-value of a column that shuffles might select
 _UNEVEN_GROUPS = (
     "The promise is in doubt: the size of a group goes with y. Averages of few rows and of "
     "many differ in spread and in shape, so useless features can be selected. Keep equally "
@@ -66,27 +67,43 @@ def doubts_of(study: Study, observed: Observed, *, shuffles: bool) -> list[str]:
     if cells is not None and _goes_with_y(study, np.log(np.bincount(cells))):
         doubts.append(_UNEVEN_GROUPS)
     if shuffles:
+        each = zip(study.parts, observed.parts or [observed], strict=True)
         doubts += dict.fromkeys(
-            words for test in study.tests for words in test.doubts_of_shuffles()
+            words
+            for part, seen in each
+            for words in part.test.doubts_of_shuffles(
+                _gaps(study, part.X, seen, _STRONG)
+            )
         )
         doubts += [_UNEVEN_GAPS] if _has_uneven_gaps(study, observed) else []
     return doubts
 
 
+def _gaps(
+    study: Study, X: Matrix, observed: Observed, most_pvalue: float = 1
+) -> Matrix | None:
+    """Mark the gaps in a sample of the columns that have some, and no larger p-value."""
+    n_rows = study.design.n_rows
+    if not (observed.moments or observed.effects) or X.shape[0] != n_rows:
+        return None
+    columns = np.flatnonzero(
+        (observed.n_rows() < n_rows) & (observed.pvalues <= most_pvalue)
+    )
+    if not len(columns):
+        return None
+    columns = columns[some_columns(len(columns), 2**22 // n_rows + 1)]
+    return gap_indicators(in_memory(X[:, columns]))
+
+
 def _has_uneven_gaps(study: Study, observed: Observed) -> bool:
     """Whether some rows lack more values than others in a way that goes with y."""
-    X, n_rows = study.parts[0].X, study.design.n_rows
     first = observed.parts[0] if observed.parts else observed
-    if not (first.moments or first.effects) or X.shape[0] != n_rows:
-        return False
-    columns = np.flatnonzero(np.broadcast_to(first.n_rows(), X.shape[1]) < n_rows)
-    if len(columns) < 10:  # a few gaps in a small class would look plain by chance
-        return False
-    columns = columns[some_columns(len(columns), 2**22 // n_rows + 1)]
-    gaps = gap_indicators(in_memory(X[:, columns]))
+    gaps = _gaps(study, study.parts[0].X, first)
     if gaps is None or gaps.sum() < 50:
         return False
-    return _goes_with_y(study, np.sqrt(column_totals(gaps.T)))
+    # A few gaps in a small class would look plain by chance.
+    is_gappy = np.broadcast_to(first.n_rows(), len(first.pvalues)) < study.design.n_rows
+    return is_gappy.sum() >= 10 and _goes_with_y(study, np.sqrt(column_totals(gaps.T)))
 
 
 def _goes_with_y(study: Study, values: np.ndarray) -> bool:

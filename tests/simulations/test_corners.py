@@ -305,6 +305,12 @@ def test_hard_studies_of_the_sweep(seed):
     assert not exceeds(failures, 2 * study.options["alpha"])
 
 
+def test_shuffles_hold_or_warn_where_gaps_leave_tiny_classes():
+    runs = [run_once(DesignedStudy.drawn(50509), number) for number in range(RUNS)]
+    assert not exceeds([run.failed and not run.few_rows for run in runs], ALPHA)
+    assert np.mean([run.found for run in runs]) > 0.2
+
+
 @pytest.mark.parametrize(
     ("kind", "count"), [(Study, 150), (DesignedStudy, 60), (ArguedStudy, 60)]
 )
