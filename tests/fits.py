@@ -26,17 +26,21 @@ two = (rng.rand(N) < 1 / (1 + np.exp(1 - age / 2))) * 1
 three = np.where(two, 2, rng.randint(2, size=N))
 number = 2 * two + rng.normal(size=N)
 survival = np.c_[rng.rand(N) < 0.8, rng.exponential(np.exp(-2 * two))]
-noise, gaps = rng.normal(size=(N, S)), rng.rand(N, S) < 0.1
+noise, missing = rng.normal(size=(N, S)), rng.rand(N, S) < 0.1
 
-SHUFFLING = {"method": "permutation", "n_permutations": 39, "random_state": 0}
+PERMUTING = {"method": "permutation", "n_permutations": 39, "random_state": 0}
 ESTIMATORS = {
     "default": SelectKFWER,
     "nominal": lambda score: SelectKFWER(score, pvalue_method="nominal"),
     "corrected": lambda score: SelectFDP(score, pvalue_method="corrected"),
-    "shuffles": lambda score: SelectKFWER(score, **SHUFFLING),
-    "FDP shuffles": lambda score: SelectFDP(score, gamma=0.3, **SHUFFLING),
+    "permutations": lambda score: SelectKFWER(score, **PERMUTING),
+    "FDP permutations": lambda score: SelectFDP(score, gamma=0.3, **PERMUTING),
+    "prepivoted": lambda score: SelectKFWER(
+        score, k=2, pvalue_method="corrected", **PERMUTING
+    ),
     "bound": UselessBound,
 }
+STEPDOWNS = "default", "nominal", "corrected", "bound"
 TARGETS = {
     "f_classif": three,
     "welch_classif": two,
@@ -46,6 +50,10 @@ TARGETS = {
     "spearman_regression": number,
     "logrank_survival": survival,
 }
+
+
+def user_defined(X, y):
+    return feature_selection.f_classif(X, y)
 
 
 def normal(y=two):
@@ -65,7 +73,7 @@ def of_each_dtype():
         {
             "codes": level.astype("category"),
             "ordered": pd.Categorical(level, ordered=True),
-            "nullable": level.astype("Int8").mask(gaps[:, 0]),
+            "nullable": level.astype("Int8").mask(missing[:, 0]),
             "decimal": [Decimal(value) for value in normal()[:, 1]],
             "sparse": level.astype(pd.SparseDtype(int, 0)),
             "string": level.astype("string"),
@@ -76,7 +84,7 @@ def of_each_dtype():
 COLUMNS = {
     "normal": normal,
     "skewed": lambda: np.exp(1.5 * normal()),
-    "gaps": lambda: np.where(gaps, np.nan, normal()),
+    "missing": lambda: np.where(missing, np.nan, normal()),
     "sparse counts": lambda: sparse.csr_matrix(normal().clip(0).astype(int)),
     "pandas": lambda: mixed(pd),
     "polars": lambda: mixed(pl),
@@ -89,45 +97,69 @@ DESIGNS = {
     "donors": (ROWS % 2, {"groups": ROWS // 6}),
     "three conditions": (ROWS % 3, {"groups": ROWS // 3}),
     "factor": (two, {"covariates": site}),
-    "amount": (two, {"covariates": age}),
+    "numeric": (two, {"covariates": age}),
     "frame": (two, {"covariates": pd.DataFrame({"age": age, "site": site})}),
-    "pairs and amount": (ROWS % 2, {"groups": ROWS // 2, "covariates": age}),
+    "pairs and numeric": (ROWS % 2, {"groups": ROWS // 2, "covariates": age}),
+}
+
+OPTIONS = {
+    "one side": {"alternative": "greater"},
+    "weights": {"feature_weights": np.arange(1, S + 1)},
+    "per class": {"per_class": True},
 }
 
 
 def cases():
     """Yield a name, an estimator's kind, a score, X, y and the design."""
     for kind, (name, y), column in product(ESTIMATORS, TARGETS.items(), COLUMNS):
-        if "shuffles" not in kind or name != "moderated_classif":
+        if kind in STEPDOWNS or name != "moderated_classif":
             score = getattr(scores, name)
             yield f"{name}, {column}", kind, score, COLUMNS[column](), y, {}
     for kind, name in product(ESTIMATORS, ["contingency_classif", "fisher_classif"]):
-        X = np.where(gaps, np.nan, normal() > 1)
+        X = np.where(missing, np.nan, normal() > 1)
         yield f"{name}, flags", kind, getattr(scores, name), X, two, {}
-    for kind in ("default", "shuffles", "bound"):
-        yield "foreign", kind, feature_selection.f_classif, normal(), two, {}
+    for kind in ("default", "permutations", "bound"):
+        yield "user-defined", kind, user_defined, normal(), two, {}
     for kind, (design, (y, arguments)) in product(ESTIMATORS, DESIGNS.items()):
         X = np.exp(normal(y))
         yield f"f_classif, {design}", kind, scores.f_classif, X, y, arguments
         if "groups" not in arguments:
             name, score = f"f_regression, {design}", scores.f_regression
             yield name, kind, score, normal(), number, arguments
+    for kind, (name, options) in product(ESTIMATORS, OPTIONS.items()):
+        if kind != "bound" or "feature_weights" not in options:
+            y = three if "per_class" in options else two
+            for column in ("skewed", "missing"):
+                X, score = COLUMNS[column](), scores.f_classif
+                yield f"{name}, {column}", kind, score, X, y, {"options": options}
 
 
-def result_of(kind, score, X, y, design):
+def result_of(kind, score, X, y, arguments):
+    """Return the exact numbers of a fit, and those that are approximations."""
+    design = dict(arguments)
+    estimator = ESTIMATORS[kind](score).set_params(**design.pop("options", {}))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        fitted = ESTIMATORS[kind](score).fit(X, y, **design)
+        fitted = estimator.fit(X, y, **design)
+    exact = [fitted.scores_, fitted.nominal_pvalues_]
     if kind == "bound":
-        more = [[fitted.max_useless(range(n)) for n in range(X.shape[1])]]
+        decided = [[fitted.max_useless(range(n)) for n in range(X.shape[1])]]
     else:
-        effects = fitted.summary(effects=True)["effect"].sort_index()
-        more = [fitted.adjusted_pvalues_, effects]
-    numbers = np.r_[fitted.inflation_, fitted.scores_, fitted.pvalues_, np.hstack(more)]
+        table = fitted.summary(effects=True, estimates=True).sort_index()
+        exact.append(table["effect"])
+        if score is not scores.logrank_survival:
+            exact += [table["estimate"], table["std_error"]]
+        decided = [fitted.pvalues_, fitted.adjusted_pvalues_]
     return {
-        "numbers": [float(f"{value:.12g}") for value in numbers],
-        "guarantee": fitted.guarantee_,
+        "exact": rounded(exact),
+        "pvalue_method": fitted.pvalue_method_,
+        "decided": rounded(decided),
+        "inflation": rounded([fitted.inflation_]),
     }
+
+
+def rounded(arrays):
+    return [float(f"{value:.12g}") for value in np.hstack(arrays)]
 
 
 def path_of(version):

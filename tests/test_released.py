@@ -1,4 +1,4 @@
-"""A right result stays as it was released, to nine digits."""
+"""Exact results stay as they were released, to nine digits; approximations stay close."""
 
 import json
 
@@ -10,8 +10,9 @@ from numpy.testing import assert_allclose
 from tests.fits import ESTIMATORS, cases, path_of, result_of
 
 # Earlier SciPy inverts Student's tail to eight digits only, for the release as for us.
-RTOL = 1e-9 if np.lib.NumpyVersion(scipy.__version__) >= "1.17.0" else 1e-6
-RELEASED = json.loads(path_of("0.2.0").read_text())
+EXACT = 1e-9 if np.lib.NumpyVersion(scipy.__version__) >= "1.17.0" else 1e-6
+APPROXIMATE = 0.02
+RELEASED = json.loads(path_of("0.3.0").read_text())
 
 
 @pytest.mark.parametrize("kind", ESTIMATORS)
@@ -20,8 +21,13 @@ def test_each_design_and_kind_of_column(kind):
     assert len(chosen) > 50
     for name, case in chosen.items():
         found, released = result_of(*case), RELEASED[name]
-        assert_allclose(
-            found["numbers"], released["numbers"], rtol=RTOL, atol=1e-300, err_msg=name
-        )
-        if not case[-1]:  # the words on designs are not those released
-            assert found["guarantee"] == released["guarantee"], name
+        assert found["pvalue_method"] == released["pvalue_method"], name
+        is_nominal = found["pvalue_method"] == "nominal"
+        for key, rtol in [
+            ("exact", EXACT),
+            ("decided", EXACT if is_nominal else APPROXIMATE),
+            ("inflation", APPROXIMATE),
+        ]:
+            assert_allclose(
+                found[key], released[key], rtol=rtol, atol=1e-300, err_msg=name
+            )
