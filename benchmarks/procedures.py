@@ -6,7 +6,7 @@ import numpy as np
 from statsmodels.stats.multitest import multipletests
 from timing import compare, describe_machine, header
 
-from skfwer import UselessBound, fdp_control, kfwer_control
+from skfwer import PostHocBound, fdp_control, kfwer_control
 
 pvalues = np.random.default_rng(0).random(2_000_000)
 pvalues[:20_000] **= 20
@@ -24,7 +24,12 @@ for method in ("stepdown", "stepdown-harmonic", "romano-shaikh", "guo-romano"):
 
 X = np.zeros((1, len(pvalues)), dtype=bool)
 for method in ("simes", "harmonic"):
-    bound = UselessBound(lambda X, y: (pvalues, pvalues), method=method)
-    compare(f"`UselessBound`, `{method}`", holm, partial(bound.fit, X), rounds=5)
+    bound = PostHocBound(lambda X, y: (pvalues, pvalues), method=method)
+    compare(f"`PostHocBound`, `{method}`", holm, partial(bound.fit, X), rounds=5)
 best = np.argsort(pvalues)[:30_000]
-compare("`max_useless` of 30,000", holm, partial(bound.max_useless, best), rounds=5)
+compare(
+    "`max_false_positives` of 30,000",
+    holm,
+    partial(bound.max_false_positives, best),
+    rounds=5,
+)

@@ -30,7 +30,18 @@ SHAPES_OF = {
     "contingency_classif": ["rare", "binary", "ratings"],
     "fisher_classif": ["rare", "binary"],
 }
-SCORES = [name for name in scores.__all__ if name != "columnwise"]
+# A seed picks from this list, so it must not change. Other scores have a kind of their own.
+SCORES = [
+    "contingency_classif",
+    "f_classif",
+    "f_regression",
+    "fisher_classif",
+    "kruskal_classif",
+    "logrank_survival",
+    "moderated_classif",
+    "spearman_regression",
+    "welch_classif",
+]
 
 
 def pick(rng, *options):

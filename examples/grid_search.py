@@ -8,7 +8,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import StandardScaler
 
-from skfwer import SelectFDP, UselessBound
+from skfwer import PostHocBound, SelectFDP
 
 X, y = load_breast_cancer(return_X_y=True, as_frame=True)
 grid = {"select__gamma": [0.05, 0.2], "select__alpha": [1e-12, 1e-6, 0.05]}
@@ -27,5 +27,5 @@ print(search.best_params_, f"accuracy {search.best_score_:.3f}")
 print(winner.summary().head().to_string())
 
 # Settings chosen from the data void the winner's own guarantee. This one survives.
-useless = UselessBound().fit(X, y).max_useless(winner)
+useless = PostHocBound().fit(X, y).max_false_positives(winner)
 print(f"At most {useless} of the {winner.get_support().sum()} features are useless.")

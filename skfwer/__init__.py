@@ -1,20 +1,22 @@
-"""Feature selectors for scikit-learn that keep a promise about their mistakes."""
+"""Univariate feature selection for scikit-learn, with control of the false positives."""
 
 from skfwer._audit import audit_error_rate
-from skfwer._display.display import SelectionDisplay
-from skfwer._selectors.bound import UselessBound
-from skfwer._selectors.fdp import SelectFDP
-from skfwer._selectors.kfwer import SelectKFWER
-from skfwer._utils.warnings import EmptySelectionWarning
-from skfwer._version import __version__
+from skfwer._report.display import SelectionDisplay
+from skfwer._selectors.bound import PostHocBound, UselessBound
+from skfwer._selectors.selectors import SelectFDP, SelectKFWER
+from skfwer._warnings import EmptySelectionWarning, ValidityWarning
 from skfwer.procedures._control import fdp_control, kfwer_control
+
+__version__ = "0.3.0"
 
 __all__ = [
     "EmptySelectionWarning",
+    "PostHocBound",
     "SelectFDP",
     "SelectKFWER",
     "SelectionDisplay",
     "UselessBound",
+    "ValidityWarning",
     "__version__",
     "audit_error_rate",
     "fdp_control",

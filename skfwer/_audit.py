@@ -1,79 +1,96 @@
-"""Measure a selector's error rate on the user's own X."""
+"""Measure a selector's error rate on the user's own X, by fitting it on permutations of y."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from collections import ChainMap
+from contextlib import closing
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.stats import binomtest
+from sklearn import config_context
+from sklearn.base import BaseEstimator, clone
 from sklearn.feature_selection import SelectFdr, SelectFwe
+from sklearn.pipeline import Pipeline
 
-from skfwer._data.frames import column_names
-from skfwer._data.matrix import columns_known_as
-from skfwer._design.shuffles import draw_seed
-from skfwer._selectors.base import BaseSelector
-from skfwer._selectors.outcome import is_open_to
-from skfwer._selectors.refit import Refit
-from skfwer._utils.modules import exported_from
-from skfwer._utils.parameters import (
+from skfwer._analysis import analyse, choose_family
+from skfwer._compute.processes import Progress, for_workers, process_map
+from skfwer._design.adjustment import blocks_for
+from skfwer._design.design import read_design
+from skfwer._input.columns import column_names
+from skfwer._input.features import MixedColumns, as_matrix
+from skfwer._input.frames import warn_if_reordered
+from skfwer._input.matrix import columns_known_as
+from skfwer._input.target import RawTarget, read_complete
+from skfwer._permutation.schemes import draw_seed, permutations_from
+from skfwer._selectors.selectors import BaseSelector
+from skfwer._validation import (
+    RandomStateLike,
     check_alpha,
     check_flag,
     check_n_jobs,
     check_n_permutations,
     check_random_state,
 )
-from skfwer._utils.processes import process_map, progress
+from skfwer._warnings import warnings_ignored
+from skfwer.scores._family import info_of, make_family
+
+_SELECTORS = BaseSelector, SelectFwe, SelectFdr
+# Keeps these permutations apart from those of a selector with the same seed.
+_SPAWN_KEY = 2006
 
 
 # Users' pickles name this class by this module, so neither may move.
 @dataclass(frozen=True, eq=False)
 class AuditResult:
-    """How often the promise failed on shuffled y. Printing it gives the verdict."""
+    """How often the guarantee failed on permuted y. Printing it gives the verdict."""
 
     rate: float
     confidence_interval: tuple[float, float]
     alpha: float
-    n_selected: np.ndarray = field(repr=False)
+    n_selected: NDArray = field(repr=False)
     _verdict: str = field(repr=False)
 
     def __str__(self) -> str:
         return self._verdict
 
 
-@exported_from("skfwer")
 def audit_error_rate(
-    selector: Any,
+    selector: BaseEstimator,
     X: Any,
     y: Any,
     *,
     groups: Any = None,
     covariates: Any = None,
     n_permutations: int = 200,
-    random_state: Any = None,
+    random_state: RandomStateLike = None,
     n_jobs: int | None = None,
     verbose: bool = False,
 ) -> AuditResult:
-    """Check whether a selector keeps its promise on these data.
+    """Check whether a selector keeps its guarantee on these data.
 
-    A clone is fitted on shuffles of y. Every feature is then useless, so each selection
-    is false, while X keeps its own distributions and dependence.
+    A clone is fitted on permutations of y. Every feature is then null, so each selection
+    is a false positive, while X keeps its own distributions and dependence.
 
     Parameters
     ----------
-    selector : SelectKFWER, SelectFDP, SelectFwe or SelectFdr
+    selector : SelectKFWER, SelectFDP, SelectFwe, SelectFdr or Pipeline
         It is not changed. `SelectKFWER` fails when it rejects k or more features, and
-        the others when they reject any. A top-up to `min_features` is not counted.
+        the others when they reject any. A top-up to `min_features` is not counted. Of a
+        Pipeline, every step up to its last such selector is fitted again, which exposes
+        a step that leaks y into X, such as `TargetEncoder`.
     X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
         The features.
     y : array-like of shape (n_samples,)
         The target.
     groups, covariates : array-like, default=None
-        As in `SelectKFWER.fit`. y is then shuffled between or within groups, and among
+        As in `SelectKFWER.fit`. y is then permuted between or within groups, and among
         rows that share their factors or, with a numeric covariate, have a similar
-        predicted y. scikit-learn's selectors get those shuffles, but not the arguments.
+        predicted y. scikit-learn's selectors get those permutations, but not the arguments.
     n_permutations : int, default=200
-        The number of shuffles, each of which costs up to one `fit`.
+        The number of permutations, each of which costs up to one `fit`.
     random_state : int, RandomState, Generator or None, default=None
-        Seeds the shuffles, and those inside a permutation selector.
+        Seeds the permutations, and those inside a permutation selector.
     n_jobs : int, default=None
         The number of fits to run at once.
     verbose : bool, default=False
@@ -82,14 +99,14 @@ def audit_error_rate(
     Returns
     -------
     result : object
-        Frozen, with `rate` (the share of shuffles that failed), its exact binomial 95%
+        Frozen, with `rate` (the share of permutations that failed), its exact binomial 95%
         `confidence_interval`, the selector's `alpha`, and `n_selected` for each
-        shuffle. Printing it says whether the rate is compatible with alpha.
+        permutation. Printing it says whether the rate is compatible with alpha.
 
     Notes
     -----
-    A pass is no proof. The audit sees only the case where all features are useless.
-    Shuffling also erases two causes of false selections: a spread that differs between
+    A pass is no proof. The audit sees only the case where all features are null.
+    Permuting also erases two causes of false positives: a variance that differs between
     classes, and any dependence between rows that `groups` does not name.
 
     Examples
@@ -103,67 +120,170 @@ def audit_error_rate(
     >>> audit.confidence_interval[0] > audit.alpha
     True
     """
-    smallest_failure, alpha = _promise_of(selector)
-    n_shuffles = check_n_permutations(n_permutations)
+    steps = _steps_up_to_selector(selector)
+    last = steps[-1] if isinstance(steps, Pipeline) else steps
+    if isinstance(last, BaseSelector):
+        smallest_failure = last._error_rate().smallest_failure
+        alpha = last._settings().rate.alpha
+    else:
+        smallest_failure, alpha = 1, check_alpha(last.alpha)
+    count, shown = check_n_permutations(n_permutations), check_flag("verbose", verbose)
     check_random_state(random_state)
     check_n_jobs(n_jobs)
     if y is None:
-        raise ValueError("The audit shuffles y, so y cannot be None.")
-    names = column_names(X)
-    with columns_known_as(names), np.errstate(under="ignore"):
-        refit = Refit.prepared(
-            selector, X, y, groups, covariates, draw_seed(random_state)
-        )
+        raise ValueError("The audit permutes y, so y cannot be None.")
 
-    n_selected = np.zeros(n_shuffles, dtype=int)
-    n_failures, corrects = 0, True
-    shown = check_flag("verbose", verbose)
-    with progress(n_shuffles, shown=shown) as advance, columns_known_as(names):
-        refits = process_map(refit, range(n_shuffles), n_jobs)
-        for b, (rejected, corrected) in enumerate(refits):
-            corrects &= corrected
-            n_selected[b] = rejected.sum()
-            n_failures += int(n_selected[b] >= min(smallest_failure, len(rejected)))
-            advance(1)
+    n_selected, n_failures, always_corrected = np.zeros(count, dtype=int), 0, True
+    progress, seed = Progress(count, shown=shown), draw_seed(random_state)
+    with (
+        columns_known_as(column_names(X)),
+        np.errstate(under="ignore"),
+        closing(progress),
+    ):
+        refit_class = _Reanalysis if isinstance(steps, BaseSelector) else _Refit
+        refit = refit_class(steps, _Given(X, y, groups, covariates), seed)
+        refits = process_map(refit, range(count), n_jobs)
+        for number, (rejected, corrected) in enumerate(refits):
+            always_corrected &= corrected
+            n_selected[number] = rejected.sum()
+            n_failures += int(rejected.sum() >= min(smallest_failure, len(rejected)))
+            progress.advance(1)
 
-    low, high = binomtest(n_failures, n_shuffles).proportion_ci(0.95, "exact")
-    rate = n_failures / n_shuffles
+    low, high = binomtest(n_failures, count).proportion_ci(0.95, "exact")
     judgement = f"compatible with alpha={alpha:g}"
     if low > alpha:
-        judgement = f"not {judgement}: {_advice(selector, corrects)}"
+        judgement = f"not {judgement}: {_advice(last, always_corrected)}"
+        if last is not steps:
+            judgement += (
+                "; and first make sure that no earlier step uses y, as TargetEncoder or a"
+                " sampler does"
+            )
+    rate = n_failures / count
     verdict = (
-        f"The promise failed in {n_failures} of {n_shuffles} shuffles, a rate of "
+        f"The guarantee failed in {n_failures} of {count} permutations, a rate of "
         f"{rate:.3g} (95% interval {low:.2g} to {high:.2g}), which is {judgement}."
     )
     return AuditResult(rate, (float(low), float(high)), alpha, n_selected, verdict)
 
 
-def _promise_of(selector: Any) -> tuple[int, float]:
-    """Return how many selections make a failure when all are false, and alpha."""
-    if isinstance(selector, BaseSelector):
-        rate = selector._check_parameters()
-        return rate.smallest_failure, rate.alpha
-    if isinstance(selector, SelectFwe | SelectFdr):
-        return 1, check_alpha(selector.alpha)
-    raise TypeError(
-        "selector must be a SelectKFWER, SelectFDP, SelectFwe or SelectFdr, which promise "
-        f"an error rate; got {selector!r}."
-    )
+def _steps_up_to_selector(estimator: BaseEstimator) -> BaseEstimator:
+    """Return the selector, or a flat Pipeline that ends in it."""
+    if isinstance(estimator, _SELECTORS):
+        return estimator
+    steps = list(estimator.steps) if isinstance(estimator, Pipeline) else []
+    while steps and not isinstance(steps[-1][1], _SELECTORS):
+        name, step = steps.pop()
+        if isinstance(step, Pipeline):
+            steps += [(f"{name}-{inner}", each) for inner, each in step.steps]
+    if not steps:
+        raise TypeError(
+            "selector must be a SelectKFWER, SelectFDP, SelectFwe or SelectFdr, which control "
+            f"an error rate, or a Pipeline that has one; got {estimator!r}."
+        )
+    return type(estimator)(steps) if steps[1:] else steps[0][1]
 
 
-def _advice(selector: Any, corrects: bool) -> str:
-    """`corrects` says whether every refit corrected its p-values already."""
+def _permutation(
+    seed: int, number: int, n_rows: int, blocks: NDArray | None
+) -> tuple[NDArray, np.random.Generator]:
+    """Also return the generator, from which a permutation selector draws its own."""
+    sequence = np.random.SeedSequence(seed, spawn_key=(_SPAWN_KEY, number))
+    rng = np.random.default_rng(sequence)
+    if blocks is None:
+        return rng.permutation(n_rows), rng
+    return permutations_from(rng.random(n_rows), blocks), rng
+
+
+class _Given(NamedTuple):
+    X: Any
+    y: object
+    groups: object
+    covariates: object
+
+
+class _Reanalysis:
+    """Runs the analysis of one of our selectors on permuted y, with X read and checked once."""
+
+    def __init__(self, selector: BaseSelector, given: _Given, seed: int) -> None:
+        data = clone(selector)._read(*given).data
+        # Permutations within groups leave no order of the repeated measures.
+        design = data.design and replace(data.design, repeated_measures=False)
+        matrix = data.X if isinstance(data.X, MixedColumns) else for_workers(data.X)
+        if isinstance(matrix, MixedColumns):
+            matrix = replace(matrix, numeric=for_workers(matrix.numeric))
+        self.data, self.seed = replace(data, X=matrix, design=design), seed
+        self.settings = replace(selector._settings(), memory=None, verbose=False)
+        self.known: dict = {}
+        with warnings_ignored():
+            family = make_family(self.data)
+            self.n_rows, self.blocks = family.n_rows, family.scheme.blocks
+            # The check gives the same for every permutation, unless X has NaN or a trend is
+            # fitted. Running it once makes the audit 4.5 times faster.
+            checks = (
+                selector.pvalue_method == "auto" and selector.method != "permutation"
+            )
+            if checks and family.scheme.exact:
+                analysis = analyse(family, self.settings, self.known)
+                if analysis.nominal.n_observed.min() < self.n_rows:
+                    self.known = {}
+
+    def __call__(self, number: int) -> tuple[NDArray, bool]:
+        """Return what this permutation rejects, and whether the p-values were corrected."""
+        rows, rng = _permutation(self.seed, number, self.n_rows, self.blocks)
+        with warnings_ignored(), np.errstate(under="ignore"):
+            y = self.data.y and self.data.y.take(rows)
+            family = choose_family(replace(self.data, y=y))
+            design = family.data.design
+            known = None if design and design.repeated_measures else self.known
+            settings = replace(self.settings, random_state=rng)
+            analysis = analyse(family, settings, ChainMap({}, known) if known else None)
+        return analysis.decision.rejected, not analysis.check.passed
+
+
+class _Refit:
+    """Fits a clone of a Pipeline, or of one of scikit-learn's selectors, on permuted y."""
+
+    def __init__(self, estimator: BaseEstimator, given: _Given, seed: int) -> None:
+        X, y, groups, covariates = given
+        warn_if_reordered(X=X, y=y, groups=groups, covariates=covariates)
+        self.estimator = estimator
+        self.seed = seed
+        self.X = for_workers(X if isinstance(estimator, Pipeline) else as_matrix(X))
+        n_rows = self.X.shape[0] if hasattr(self.X, "shape") else len(self.X)
+        column = read_complete(y, n_rows)
+        design, averaged = read_design(column, groups, covariates, n_rows, "checked")
+        self.y = (averaged or column).values
+        self.averaged_into, self.blocks = design.averaged_into, None
+        if design.adjusts:
+            self.blocks = blocks_for(design, RawTarget(self.y).columns())
+        self.arguments = {"groups": groups, "covariates": covariates}
+
+    def __call__(self, number: int) -> tuple[NDArray, bool]:
+        rows, rng = _permutation(self.seed, number, len(self.y), self.blocks)
+        y = self.y[rows if self.averaged_into is None else rows[self.averaged_into]]
+        estimator = clone(self.estimator)
+        is_pipeline = isinstance(estimator, Pipeline)
+        name, selector = estimator.steps[-1] if is_pipeline else ("", estimator)
+        with warnings_ignored(), config_context(enable_metadata_routing=False):
+            if not isinstance(selector, BaseSelector):
+                estimator.fit(self.X, y)
+                return selector.get_support(), False
+            selector.set_params(random_state=rng, memory=None, verbose=False)
+            routed = {f"{name}__{key}": each for key, each in self.arguments.items()}
+            estimator.fit(self.X, y, **routed)
+        return selector.rejected_, selector.pvalue_method_ == "corrected"
+
+
+def _advice(selector: BaseEstimator, always_corrected: bool) -> str:
     if not isinstance(selector, BaseSelector):
         return f"use skfwer.{'SelectFDP' if isinstance(selector, SelectFdr) else 'SelectKFWER'}"
     if selector.method == "permutation":
-        return (
-            "permutations are exact here unless score_func is random or keeps state, so "
-            "repeat the audit with a larger n_permutations"
-        )
+        return "it is exact if score_func keeps no state, so raise n_permutations here"
+    info = info_of(selector.score_func)
     remedies = ["method='stepdown'"] if selector.method == "guo-romano" else []
-    if is_open_to(selector, method="permutation"):
+    if not info.pools_columns:
         remedies.append("method='permutation'")
-    if not corrects and is_open_to(selector, pvalue_method="corrected"):
+    if not always_corrected and info.target_type is not RawTarget:
         remedies.append("pvalue_method='corrected'")
     if len(remedies) < 2:
         remedies.append("a score_func that suits these data")

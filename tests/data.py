@@ -1,6 +1,7 @@
 """Small data sets, and score functions that can be pickled."""
 
 import numpy as np
+from sklearn import feature_selection
 
 # The first five columns are true features, and strong enough never to be missed.
 TRUE = np.arange(30) < 5
@@ -26,3 +27,8 @@ def fit_on_pvalues(selector, pvalues):
 def unadorned(score, X, y):
     """With functools.partial, hide from a selector what a built-in score offers."""
     return score(X, y)
+
+
+def user_f_test(X, y):
+    """scikit-learn's F test. Once wrapped, a selector takes it for a user-defined score."""
+    return feature_selection.f_classif(X, y)

@@ -16,7 +16,7 @@ from scipy import sparse
 from sklearn import feature_selection
 
 import skfwer
-from skfwer import SelectFDP, SelectKFWER, UselessBound, scores
+from skfwer import PostHocBound, SelectFDP, SelectKFWER, scores
 
 N, S = 120, 5
 rng = np.random.RandomState(0)  # whose stream no version of NumPy changes
@@ -38,7 +38,7 @@ ESTIMATORS = {
     "prepivoted": lambda score: SelectKFWER(
         score, k=2, pvalue_method="corrected", **PERMUTING
     ),
-    "bound": UselessBound,
+    "bound": PostHocBound,
 }
 STEPDOWNS = "default", "nominal", "corrected", "bound"
 TARGETS = {
@@ -143,7 +143,7 @@ def result_of(kind, score, X, y, arguments):
         fitted = estimator.fit(X, y, **design)
     exact = [fitted.scores_, fitted.nominal_pvalues_]
     if kind == "bound":
-        decided = [[fitted.max_useless(range(n)) for n in range(X.shape[1])]]
+        decided = [[fitted.max_false_positives(range(n)) for n in range(X.shape[1])]]
     else:
         table = fitted.summary(effects=True, estimates=True).sort_index()
         exact.append(table["effect"])

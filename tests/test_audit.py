@@ -105,7 +105,10 @@ def test_guo_romano_on_golub(golub):
 
 def test_bad_input(rng):
     X, y = planted(rng)
-    with pytest.raises(TypeError, match="promise an error rate; got SelectKBest"):
+    with pytest.raises(
+        TypeError,
+        match="control an error rate, or a Pipeline that has one; got SelectKBest",
+    ):
         audit_error_rate(SelectKBest(), X, y)
     with pytest.raises(ValueError, match="n_permutations must"):
         audit_error_rate(SelectKFWER(), X, y, n_permutations=0)

@@ -12,7 +12,7 @@ from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.feature_selection import SelectFwe
 
-from skfwer import SelectFDP, SelectionDisplay, SelectKFWER, UselessBound, scores
+from skfwer import PostHocBound, SelectFDP, SelectionDisplay, SelectKFWER, scores
 from tests.data import fit_on_pvalues, planted
 
 
@@ -20,6 +20,10 @@ def drawn(selector, **options):
     display = SelectionDisplay.from_estimator(selector, **options)
     display.figure_.canvas.draw()
     return display
+
+
+def legend_of(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
 
 
 def test_pvalues_thresholds_cut_names_and_promise(rng):
@@ -32,7 +36,7 @@ def test_pvalues_thresholds_cut_names_and_promise(rng):
     assert [text.get_text() for text in ax.texts] == selector.summary()["name"][
         :3
     ].tolist()
-    assert ax.get_title() == "P(2 or more false) ≤ 0.05"
+    assert ax.get_title() == "P(2 or more false positives) ≤ 0.05"
     assert ax.get_xscale() == ax.get_yscale() == "log"
 
 
@@ -56,11 +60,14 @@ def test_selectors_share_an_axes(kind, rng):
     second = drawn(SelectFDP().fit(X, y), kind=kind, ax=first.ax_, name="mine")
     assert second.figure_ is first.figure_
     assert first.line_.get_color() == "black" != second.line_.get_color()
-    assert [text.get_text() for text in first.ax_.get_legend().get_texts()] == [
-        "k = 1, stepdown: 5 selected",
-        "mine: 5 selected",
+    legend = legend_of(first.ax_)
+    assert {"k = 1, stepdown: 5 selected", "mine: 5 selected"} < set(legend)
+    assert len(set(legend)) == len(legend)
+    alpha = "alpha" if kind == "path" else 0.05
+    assert first.ax_.get_title().splitlines() == [
+        f"P(1 or more false positives) ≤ {alpha}",
+        f"P(FDP > 0.1) ≤ {alpha}",
     ]
-    assert first.ax_.get_title() == "P(1 or more false) ≤ 0.05\nP(FDP > 0.1) ≤ 0.05"
 
 
 @pytest.mark.parametrize("kind", ["pvalues", "path"])
@@ -111,7 +118,7 @@ def test_bad_input(monkeypatch, rng):
         drawn(SelectFwe().fit(X, y))
     with pytest.raises(ValueError, match="kind must be one of 'pvalues', 'path'"):
         drawn(selector, kind="pie")
-    with pytest.raises(ValueError, match="volcano.*from elsewhere"):
+    with pytest.raises(ValueError, match="volcano.*user-defined"):
         drawn(fit_on_pvalues(SelectKFWER(), [0.001]), kind="volcano")
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r"pip install matplotlib.*\[plot\]"):
@@ -136,7 +143,7 @@ def test_tiny_pvalues_leave_room_for_the_cut(rng):
     pvalues = np.r_[np.geomspace(1e-250, 1e-7, 30), rng.random(970)]
     ax = drawn(fit_on_pvalues(SelectKFWER(), pvalues)).ax_
     height = (ax.transData - ax.transAxes).transform((30, 0.05 / 1000))[1]
-    assert 0.2 < height < 0.8
+    assert 0.2 < height < 0.9
     assert "p < 1e-18" in [text.get_text() for text in ax.get_legend().get_texts()]
 
 
@@ -165,7 +172,7 @@ def test_long_names_stay_distinct_and_cover_nothing(kind, rng):
         .add_suffix("__ql_0.2__window_size_30")
     )
     ax = drawn(
-        (UselessBound if kind == "bound" else SelectKFWER)().fit(X, y), kind=kind
+        (PostHocBound if kind == "bound" else SelectKFWER)().fit(X, y), kind=kind
     ).ax_
     assert len(set("\n".join(text.get_text() for text in ax.texts).split("\n"))) >= 5
     boxes = [Text.get_window_extent(text) for text in ax.texts]

@@ -11,13 +11,12 @@ import pytest
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse, stats
-from sklearn import feature_selection
 from sklearn.base import clone
 from threadpoolctl import threadpool_limits
 
 from skfwer import SelectFDP, SelectKFWER, scores
-from skfwer._data import chunks as blocks
-from tests.data import TRUE, planted
+from skfwer._compute import lazy as lazy_tasks
+from tests.data import TRUE, planted, user_f_test
 from tests.scores.references import ALL, ON_MOMENTS, data_for
 
 
@@ -52,7 +51,7 @@ def on_workers_only(X, chunks):
 
 
 @pytest.mark.parametrize(
-    "score", [*ALL, feature_selection.f_classif, scores.columnwise(stats.pearsonr)]
+    "score", [*ALL, user_f_test, scores.columnwise(stats.pearsonr)]
 )
 @pytest.mark.parametrize("chunks", [(50, 5), (240, 7), ((1, 0, 39, 200), 12)])
 @pytest.mark.slow
@@ -60,7 +59,7 @@ def test_any_score_and_chunking(client, score, chunks, rng):
     X, y = data_for(score, rng)
     rows = np.argsort(y)  # so that chunks lack classes
     X, y = X[rows], y[rows]
-    if score is not feature_selection.f_classif:
+    if score is not user_f_test:
         X[:50, 3] = np.nan
     expected = SelectFDP(score).fit(X, y)
     found = SelectFDP(score).fit(
@@ -105,7 +104,7 @@ def test_designs_corrections_and_tables_on_workers(
         scores.f_classif,
         scores.spearman_regression,
         scores.welch_classif,
-        feature_selection.f_classif,
+        user_f_test,
     ],
 )
 @pytest.mark.parametrize(
@@ -114,7 +113,7 @@ def test_designs_corrections_and_tables_on_workers(
 @pytest.mark.slow
 def test_permutations_give_the_in_memory_result(client, Selector, score, rng):
     X, y = planted(rng, effect=1)
-    if score is not feature_selection.f_classif:
+    if score is not user_f_test:
         X[3, 20] = np.nan
     selector = Selector(score, method="permutation", n_permutations=59, random_state=0)
     expected = clone(selector).fit(X, y)
@@ -131,7 +130,7 @@ def test_an_error_on_a_worker_names_the_column(client, rng):
     for score in (
         scores.f_classif,
         scores.kruskal_classif,
-        feature_selection.f_classif,
+        user_f_test,
     ):
         with pytest.raises(ValueError, match="Column 23 of X contains inf"):
             SelectKFWER(score).fit(on_workers_only(X, (30, 7)), y)
@@ -158,9 +157,11 @@ def test_row_chunks_are_cut_into_narrow_column_blocks(monkeypatch, rng):
         return scores.f_classif(X, y)
 
     X, y = planted(rng)
-    monkeypatch.setattr(blocks, "_DASK_BLOCK_ELEMENTS", 800)
+    monkeypatch.setattr(lazy_tasks, "_TASK_ELEMENTS", 800)
     with dask.config.set(scheduler="sync"):
-        selector = SelectKFWER(score).fit(da.from_array(X, chunks=(10, 30)), y)
+        selector = SelectKFWER(score, pvalue_method="nominal").fit(
+            da.from_array(X, chunks=(10, 30)), y
+        )
     assert shapes == [(80, 10)] * 3
     assert_array_equal(selector.rejected_, TRUE)
 

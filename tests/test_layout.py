@@ -3,6 +3,7 @@
 import ast
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -10,41 +11,44 @@ import pytest
 import skfwer
 
 PACKAGE = Path(skfwer.__file__).parent
-ROWS = [
-    {"_audit", "_display"},
-    {"_selectors"},
-    {"scores", "permutation", "_cache"},
-    {"_scoring"},
-    {"_families"},
-    {"_design"},
-    {"_tails"},
-    {"_kernel"},
-    {"procedures", "_data"},
-    {"_utils"},
-]
+# Each of these imports only from those before it, and the rest of the package builds on them.
+FOUNDATIONS = ["_validation", "_warnings", "_input", "procedures", "_compute", "_score"]
 
 
-def imports_of(part):
-    for file in [*PACKAGE.glob(f"{part}.py"), *PACKAGE.glob(f"{part}/*.py")]:
-        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom):
-                yield node.module
-            elif isinstance(node, ast.Import):
-                yield from (alias.name for alias in node.names)
+def imports_of(file):
+    """Yield the modules of ours that a module imports when it is loaded."""
+    for node in ast.parse(file.read_text(encoding="utf-8")).body:
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("skfwer"):
+            yield node.module
 
 
-@pytest.mark.parametrize("row", range(len(ROWS)))
-def test_a_folder_imports_only_from_the_rows_below(row):
-    for part in ROWS[row]:
-        modules = [name.split(".") for name in imports_of(part)]
-        assert modules
-        ours = {name[1] for name in modules if name[0] == "skfwer"}
-        assert ours <= {part}.union(*ROWS[row + 1 :])
-        assert any(name[0] == "dask" for name in modules) == (part == "_data")
+IMPORTS = {
+    ".".join(file.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(
+        ".__init__"
+    ): set(imports_of(file))
+    for file in PACKAGE.rglob("*.py")
+}
 
 
-def test_scores_holds_one_file_for_each_score():
-    assert len(list(PACKAGE.glob("scores/*.py"))) == len(skfwer.scores.__all__) + 1
+def test_no_modules_import_each_other():
+    assert len(list(TopologicalSorter(IMPORTS).static_order())) == len(IMPORTS)
+
+
+@pytest.mark.parametrize("place", range(len(FOUNDATIONS)))
+def test_the_foundations_import_only_from_each_other(place):
+    own = [name for name in IMPORTS if name.split(".")[1:2] == [FOUNDATIONS[place]]]
+    assert own
+    assert {other.split(".")[1] for name in own for other in IMPORTS[name]} <= set(
+        FOUNDATIONS[: place + 1]
+    )
+
+
+def test_one_module_imports_dask():
+    assert [
+        file.name
+        for file in PACKAGE.rglob("*.py")
+        if "import dask" in file.read_text(encoding="utf-8")
+    ] == ["lazy.py"]
 
 
 @pytest.mark.slow

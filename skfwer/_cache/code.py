@@ -1,7 +1,8 @@
 """A digest of a score function and of everything that it refers to.
 
 A pickle names a function and no more, so it would miss an edit to the function's body,
-to a helper or to a global setting. What cannot be followed raises, and is not cached.
+to a helper or to a global setting. So would `joblib.hash` and cloudpickle. What cannot be
+followed raises, and is not cached.
 """
 
 import dis
@@ -180,9 +181,7 @@ def _closure(function: FunctionType) -> Iterator[tuple[str, Any]]:
 def _globals_read(code: CodeType, scope: dict[str, Any]) -> Iterator[tuple[str, Any]]:
     if indirect := _INDIRECT.intersection(code.co_names):
         raise pickle.PicklingError(f"{code.co_name} uses {min(indirect)}")
-    steps = [
-        step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"
-    ]
+    steps = [op for op in dis.get_instructions(code) if op.opname != "EXTENDED_ARG"]
     for step, following in pairwise(steps):
         name = step.argval
         if step.opname == "IMPORT_NAME":

@@ -1,1 +1,1 @@
-"""Which rows are independent, what a test allows for, and how y may be shuffled."""
+"""Groups and covariates: which rows are independent, and what a test adjusts for."""

@@ -1,82 +1,157 @@
-"""Read `groups` and `covariates`."""
+"""Read `groups` and `covariates`, and expand the covariates into splines and interactions.
 
-from collections.abc import Iterable, Mapping
+A numeric covariate may act in any smooth way. That is allowed for by a cubic spline of its
+normal scores, with about n^(1/3) knots at their quantiles.
+
+References
+----------
+de Boor, C. (1978). A Practical Guide to Splines. Springer.
+"""
+
+from collections.abc import Iterable, Mapping, Sized
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
+from numpy.typing import NDArray
+from scipy import sparse, special
+from scipy.interpolate import BSpline
+from scipy.stats import rankdata
 
-from skfwer._data.columns import computed, number_rows
-from skfwer._data.frames import column_at, column_names, frame_library
-from skfwer._data.misread import warn_of_misread
-from skfwer._data.target import as_target, complete_column
-from skfwer._utils.modules import is_instance
-from skfwer._utils.warnings import warn
+from skfwer._compute.confounders import Confounders
+from skfwer._input.columns import (
+    column_names,
+    computed,
+    frame_library,
+    number_rows,
+    refuse_lazy_frames,
+    varies_within,
+)
+from skfwer._input.frames import column_at
+from skfwer._input.misread import warn_of_misread
+from skfwer._input.target import read_complete
+from skfwer._validation import is_instance
+from skfwer._warnings import warn
 
-_MOST_DATES = 30  # that are taken for batches
-_AS_AMOUNT = (
+_MAX_DATES = 30  # so few are more likely the days of batches than a trend
+_AS_NUMBERS = (
     "To allow for a trend, give numbers, such as days since a start; to allow for each "
     "value, give a categorical dtype."
 )
+# A model may spend one degree of freedom for so many rows, which leaves most for the test.
+_ROWS_PER_TERM, _ROWS_PER_CELL = 5, 4
+# Fewer miss a bend, and more have mended no simulated study.
+_MIN_KNOTS, _MAX_KNOTS = 3, 12
+# Covariates and levels; their products grow quickly.
+_MAX_PAIRED, _MAX_PAIRED_LEVELS = 11, 10
 
 
 class Covariates(NamedTuple):
-    factors: list[np.ndarray]  # each holds the codes 0, 1, ... of its levels
-    amounts: list[np.ndarray]
+    factors: list[NDArray]  # each holds the codes 0, 1, ... of its levels
+    numeric: list[NDArray]
+
+    def confounders(self, n_rows: int) -> Confounders:
+        """The factor with the most levels gives the strata, and the rest become columns."""
+        *others, largest = sorted([np.zeros(n_rows, int), *self.factors], key=np.max)
+        crossed = [codes for codes in others if varies_within(codes, largest)]
+        numeric = np.column_stack([np.empty((n_rows, 0)), *self.numeric])
+        return Confounders.of_factors(largest, crossed, numeric)
+
+    def with_splines(self, df_residual: int, detail: int = 1) -> "Covariates":
+        """Add a spline of each numeric covariate, as far as the degrees of freedom allow."""
+        if not self.numeric:
+            return self
+        n_knots = round(len(self.numeric[0]) ** (1 / 3))
+        n_knots = detail * min(max(n_knots, _MIN_KNOTS), _MAX_KNOTS)
+        n_terms = min(n_knots + 1, df_residual // (_ROWS_PER_TERM * len(self.numeric)))
+        terms = [term for values in self.numeric for term in _spline(values, n_terms)]
+        return Covariates(self.factors, [*self.numeric, *terms])
+
+    def with_interactions(self, df_residual: int) -> "Covariates":
+        """Add finer splines, the products of pairs of covariates, and the factors' cells."""
+        factors = self.factors
+        scores = [normal_scores(values) for values in self.numeric]
+        pairs = combinations(scores, 2) if len(scores) <= _MAX_PAIRED else ()
+        products = [a * b for a, b in pairs]
+        for codes in factors:
+            if codes.max() < _MAX_PAIRED_LEVELS:
+                levels = [codes == level for level in range(codes.max())]
+                products += [np.where(rows, a, 0) for a in scores for rows in levels]
+        if len(products) > df_residual // (2 * _ROWS_PER_TERM):
+            products = []
+        if len(factors) > 1:
+            cells = number_rows(np.column_stack(factors))
+            if cells.max() < df_residual // _ROWS_PER_CELL:
+                factors = [cells]
+        splines = self.with_splines(df_residual, detail=2).numeric
+        return Covariates(factors, splines + products)
 
 
-def read_groups(groups: Any, n_rows: int) -> np.ndarray:
+def normal_scores(values: NDArray) -> NDArray:
+    return special.ndtri((rankdata(values) - 0.5) / len(values))
+
+
+def _spline(values: NDArray, n_terms: int) -> list[NDArray]:
+    """Return that many columns, or fewer if those can fit every distinct value."""
+    scores = normal_scores(values)
+    if len(levels := np.unique(scores)) <= n_terms + 1:
+        return [(scores == level).astype(float) for level in levels[1:]]
+    if n_terms <= 3:
+        return [scores**power for power in range(1, n_terms + 1)]
+    knots = np.unique(np.quantile(scores, np.linspace(0, 1, n_terms - 1)))
+    basis = BSpline.design_matrix(scores, np.pad(knots, 3, mode="edge"), 3)
+    return list(basis.toarray().T[1:])
+
+
+def read_groups(groups: object, n_rows: int) -> NDArray:
     """Number the groups as they first appear."""
     _refuse_names(groups, n_rows, "groups")
     if isinstance(groups, list | tuple):  # NumPy would make one label of 1 and "1"
         groups = np.fromiter(groups, object, len(groups))
-    return number_rows(as_target(groups, n_rows, "groups"))
+    return number_rows(read_complete(groups, n_rows, "groups").values)
 
 
-def read_covariates(covariates: Any, n_rows: int) -> Covariates:
+def read_covariates(covariates: object, n_rows: int) -> Covariates:
+    refuse_lazy_frames(covariates, "covariates")
     _refuse_names(covariates, n_rows, "covariates")
     result, columns, dated = Covariates([], []), {}, []
     for label, given in _columns(covariates):
         name = "covariates" if label is None else f"column {label!r} of covariates"
-        columns[name] = column = complete_column(given, n_rows, name)
+        in_dict = isinstance(covariates, Mapping)
+        if in_dict and isinstance(given, Sized) and len(given) != n_rows:
+            raise ValueError(
+                f"X and {name} have inconsistent lengths: {n_rows} and {len(given)}."
+                " Cross-validation does not split the columns of a dict, so pass a frame"
+                " there: pandas.DataFrame(covariates)."
+            )
+        columns[name] = column = read_complete(given, n_rows, name)
         if column.values.ndim != 1:
             raise ValueError(
                 f"covariates must be 1-D or 2-D; {name} has shape {column.values.shape}."
             )
         codes = number_rows(column.values)
-        if (
-            column.kind == "date"
-            and not column.categorical
-            and codes.max() >= min(_MOST_DATES, n_rows / 3)
-        ):
+        is_date = column.kind == "date" and not column.categorical
+        if is_date and codes.max() >= min(_MAX_DATES, n_rows / 3):
             if column.values.dtype.kind in "mM":
-                raise ValueError(f"{name} holds many dates or durations. {_AS_AMOUNT}")
+                raise ValueError(f"{name} holds many dates or durations. {_AS_NUMBERS}")
             dated.append(name)
-        # With two values a line and a factor are the same, and a factor shuffles exactly.
-        if (
-            column.categorical
-            or column.values.dtype.kind not in "biuf"
-            or codes.max() < 2
-        ):
+        # With two values a line and a factor are the same, and a factor is permuted exactly.
+        is_numeric = column.values.dtype.kind in "biuf" and not column.categorical
+        if not is_numeric or codes.max() < 2:
             result.factors.append(codes)
         else:
-            result.amounts.append(column.values.astype(float))
+            result.numeric.append(column.values.astype(float))
     warn_of_misread(columns, "covariates")
     if dated:
-        warn(
-            f"Each of the many dates in {', '.join(dated)} is a level of a factor. {_AS_AMOUNT}"
-        )
+        warn(f"Each of the many dates in {', '.join(dated)} is a level. {_AS_NUMBERS}")
     return result
 
 
 def _refuse_names(given: Any, n_rows: int, name: str) -> None:
     names = [given] if isinstance(given, str) else given
     listed = isinstance(names, list | tuple) or is_instance(names, "pandas", "Index")
-    if (
-        listed
-        and 0 < len(names) < n_rows / 2
-        and all(isinstance(each, str) for each in names)
-    ):
+    is_short = listed and 0 < len(names) < n_rows / 2
+    if is_short and all(isinstance(each, str) for each in names):
         raise ValueError(
             f"{name} looks like names of columns. Pass their values, one for each row, as in "
             f"{name}=table[{given if isinstance(given, str) else list(given)!r}], and leave "
@@ -84,7 +159,7 @@ def _refuse_names(given: Any, n_rows: int, name: str) -> None:
         )
 
 
-def _columns(covariates: Any) -> Iterable[tuple[Any, Any]]:
+def _columns(covariates: Any) -> Iterable[tuple[object, object]]:
     """Return the columns with their labels; a lone column has the label None."""
     if frame_library(covariates):
         names = column_names(covariates)
@@ -99,13 +174,12 @@ def _columns(covariates: Any) -> Iterable[tuple[Any, Any]]:
     if len(getattr(covariates, "shape", ())) < 2:
         return [(None, covariates)]
     table = computed(covariates)
-    return enumerate(
-        (table if np.ma.isMaskedArray(table) else np.asarray(table)).swapaxes(0, 1)
-    )
+    table = table if np.ma.isMaskedArray(table) else np.asarray(table)
+    return enumerate(table.swapaxes(0, 1))
 
 
-def _keeping_types(values: Any) -> Any:
+def _keeping_types(values: object) -> object:
     """Let numbers beside text stay numbers."""
-    return (
-        np.array(values, dtype=object) if isinstance(values, list | tuple) else values
-    )
+    if isinstance(values, list | tuple):
+        return np.array(values, dtype=object)
+    return values

@@ -1,184 +1,137 @@
-"""Models of y given the confounders: multinomial for classes, and Cox's for survival."""
+"""The multinomial logistic model of the classes given the confounders, and Newton's method.
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+    log P(class k | z, stratum) = intercept(stratum, k) + z' slopes(k) - a normalising term.
+
+A weak normal prior on the slopes keeps the fit finite where z separates the classes. The
+intercepts are eliminated from each Newton step, so there may be thousands of strata.
+
+References
+----------
+McCullagh, P. and Nelder, J. A. (1989). Generalized Linear Models, 2nd edition. Chapman and
+Hall.
+"""
+
+from typing import NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import special
 
-from skfwer._data.matrix import dense
-from skfwer._kernel.averages import membership
-from skfwer._kernel.bases import times_rows
-from skfwer._kernel.confounders import Confounders
+from skfwer._compute.confounders import Confounders, scale_rows
+from skfwer._input.matrix import Pair, dense
 
-_PRIOR_PRECISION = 0.1  # of a slope per deviation, which keeps a separated fit finite
-_MOST_LOG_ODDS = 25
-_MOST_STEPS = 100
-
-# Gives the log likelihood, and a function for its gradient and Newton's step.
-_Likelihood = Callable[
-    [np.ndarray], tuple[float, Callable[[], tuple[np.ndarray, np.ndarray]]]
-]
+# Of a slope per standard deviation: it moves no slope that the data fix.
+PRIOR_PRECISION = 0.1
+_MAX_LOG_ODDS = 25  # so that no probability rounds to 0 or 1
+_MAX_STEPS, _MAX_HALVINGS = 100, 40  # a regular fit takes under ten, and no halving
 
 
 class Fitted(NamedTuple):
-    expected: np.ndarray  # each row's chance of each class, or its expected events
+    expected: NDArray  # each row's probability of each class, or its expected events
     log_likelihood: float
     converged: bool
 
 
-def _maximise(
-    likelihood: _Likelihood, theta: np.ndarray
-) -> tuple[np.ndarray, float, bool]:
-    """Take Newton's steps, each halved until it does no harm."""
-    value, derivatives = likelihood(theta)
-    for _ in range(_MOST_STEPS):
-        gradient, step = derivatives()
+class Likelihood(Protocol):
+    def value(self, theta: NDArray) -> float:
+        """Return the penalised log likelihood."""
+
+    def newton(self, theta: NDArray) -> Pair:
+        """Return its gradient, and Newton's step."""
+
+
+def maximise(likelihood: Likelihood, theta: NDArray) -> tuple[NDArray, float, bool]:
+    """Take Newton's steps, each halved until it does no harm. Also say if they converged."""
+    value = likelihood.value(theta)
+    for _ in range(_MAX_STEPS):
+        gradient, step = likelihood.newton(theta)
         gain = gradient @ step
-        for _ in range(40):
-            tried, derivatives = likelihood(theta + step)
-            if tried >= value - 1e-12 * (1 + abs(value)):
+        for _ in range(_MAX_HALVINGS):
+            new_value = likelihood.value(theta + step)
+            if new_value >= value - 1e-12 * (1 + abs(value)):
                 break
             step = step / 2
         else:
             break
-        theta, value = theta + step, tried
+        theta, value = theta + step, new_value
         if gain < 1e-12:
-            return theta, value, True
+            break
     return theta, value, bool(gain < 1e-6)
 
 
-def fit_classes(confounders: Confounders, inside: np.ndarray) -> Fitted:
-    """`inside` has a column of 0 and 1 for each class. Each stratum has its own shares."""
-    basis, members, strata = confounders.basis, confounders.members, confounders.strata
-    shares = members @ inside / confounders.sizes[:, None]
-    if not basis.rank:
-        return Fitted(shares[strata], special.xlogy(inside, shares[strata]).sum(), True)
-    # The parameters are on orthonormal contrasts of the classes, so none is a reference.
-    contrasts = np.linalg.qr(np.ones((inside.shape[1], 1)), mode="complete")[0][:, 1:]
-    q, df, ridge = basis.rank, contrasts.shape[1], 2 * _PRIOR_PRECISION / len(strata)
-    prior = ridge * np.kron(basis.gram, np.eye(df))
-    with np.errstate(divide="ignore"):
-        log_shares = np.log(shares)[strata]
-
-    def log_chances(theta: np.ndarray) -> np.ndarray:
-        slopes, intercepts = np.split(theta.reshape(-1, df), [q])
-        odds = log_shares + (basis.terms @ slopes + intercepts[strata]) @ contrasts.T
-        return special.log_softmax(odds, axis=1)
-
-    def likelihood(theta: np.ndarray) -> Any:
-        logs, slopes = log_chances(theta), theta[: q * df]
-
-        def derivatives() -> tuple[np.ndarray, np.ndarray]:
-            chances = np.exp(logs)
-            errors, mean = (inside - chances) @ contrasts, chances @ contrasts
-            weights = np.einsum(
-                "ik,ka,kb->iab", chances, contrasts, contrasts, optimize=True
-            )
-            weights -= mean[:, :, None] * mean[:, None]
-            of_slopes = (basis.terms.T @ errors).ravel() - prior @ slopes
-            gradient = np.r_[of_slopes, (members @ errors).ravel()]
-            return gradient, _step_with_strata(confounders, weights, gradient, prior)
-
-        return logs[inside > 0].sum() - slopes @ prior @ slopes / 2, derivatives
-
-    theta, value, converged = _maximise(likelihood, np.zeros((q + len(shares)) * df))
-    logs = log_chances(theta)
-    floor = logs.max(axis=1, keepdims=True) - _MOST_LOG_ODDS
-    logs = np.where(np.isinf(log_shares), -np.inf, np.maximum(logs, floor))
+def fit_classes(confounders: Confounders, inside: NDArray) -> Fitted:
+    """`inside` has a column of 0 and 1 for each class."""
+    shares = confounders.members @ inside / confounders.sizes[:, None]
+    shares = shares[confounders.strata]
+    if not confounders.basis.rank:
+        return Fitted(shares, special.xlogy(inside, shares).sum(), True)
+    model = _Multinomial(confounders, inside, shares)
+    n_parameters = (confounders.basis.rank + len(confounders.sizes)) * model.df
+    theta, value, converged = maximise(model, np.zeros(n_parameters))
+    logs = model.log_probabilities(theta)
+    floor = logs.max(axis=1, keepdims=True) - _MAX_LOG_ODDS
+    logs = np.where(shares > 0, np.maximum(logs, floor), -np.inf)
     return Fitted(special.softmax(logs, axis=1), value, converged)
 
 
-def _step_with_strata(
-    confounders: Confounders,
-    weights: np.ndarray,
-    gradient: np.ndarray,
-    prior: np.ndarray,
-) -> np.ndarray:
-    """Solve for the slopes with the intercepts eliminated, since strata may be thousands."""
-    terms, members = confounders.basis.terms, confounders.members
-    (n_rows, df, _), q = weights.shape, terms.shape[1]
-    information = np.empty((q, df, q, df))
-    cross = np.empty((members.shape[0], df, q, df))
-    for a, b in np.ndindex(df, df):
-        weighted = times_rows(terms, weights[:, a, b])
-        information[:, a, :, b] = dense(terms.T @ weighted)
-        cross[:, a, :, b] = dense(members @ weighted)
-    own = (members @ weights.reshape(n_rows, -1)).reshape(-1, df, df)
-    # By a root of its inverse, what the intercepts take is one symmetric product.
-    squares, axes = np.linalg.eigh(own)
-    root = axes / np.sqrt(np.maximum(squares, 0) + 1e-12)[:, None]
-    of_slopes, of_strata = np.split(gradient, [q * df])
-    shared = np.einsum("sab,sak->sbk", root, cross.reshape(-1, df, q * df))
-    shared = shared.reshape(-1, q * df)
-    alone = np.einsum("sab,sa->sb", root, of_strata.reshape(-1, df)).ravel()
-    left = information.reshape(q * df, -1) + prior - shared.T @ shared
-    slopes = np.linalg.solve(left, of_slopes - shared.T @ alone)
-    rest = (alone - shared @ slopes).reshape(-1, df)
-    return np.r_[slopes, np.einsum("sab,sb->sa", root, rest).ravel()]
-
-
-class RiskSets:
-    """Cox's partial likelihood, with Breslow's ties and a baseline for each stratum."""
+class _Multinomial:
+    """Slopes, and then intercepts, are on orthonormal contrasts: no class is a reference."""
 
     def __init__(
-        self, confounders: Confounders, event: np.ndarray, time: np.ndarray
+        self, confounders: Confounders, inside: NDArray, shares: NDArray
     ) -> None:
-        when = np.unique(time, return_inverse=True)[1]
-        # Moments are the distinct times of each stratum, from its last to its first.
-        keys, self.moment = np.unique(
-            confounders.strata * len(when) - when, return_inverse=True
+        self.confounders = confounders
+        self.inside = inside
+        self.df = inside.shape[1] - 1
+        ones = np.ones((self.df + 1, 1))
+        self.contrasts = np.linalg.qr(ones, mode="complete")[0][:, 1:]
+        ridge = 2 * PRIOR_PRECISION / len(inside)
+        self.prior = ridge * np.kron(confounders.basis.gram, np.eye(self.df))
+        with np.errstate(divide="ignore"):
+            self.log_shares = np.log(shares)
+
+    def log_probabilities(self, theta: NDArray) -> NDArray:
+        basis = self.confounders.basis
+        slopes, intercepts = np.split(theta.reshape(-1, self.df), [basis.rank])
+        linear = basis.terms @ slopes + intercepts[self.confounders.strata]
+        log_odds = linear @ self.contrasts.T
+        return special.log_softmax(self.log_shares + log_odds, axis=1)
+
+    def value(self, theta: NDArray) -> float:
+        slopes = theta[: len(self.prior)]
+        penalty = slopes @ self.prior @ slopes / 2
+        return self.log_probabilities(theta)[self.inside > 0].sum() - penalty
+
+    def newton(self, theta: NDArray) -> Pair:
+        terms = self.confounders.basis.terms
+        members = self.confounders.members
+        contrasts = self.contrasts
+        df = self.df
+        probabilities, n_terms = np.exp(self.log_probabilities(theta)), terms.shape[1]
+        errors = (self.inside - probabilities) @ contrasts
+        mean = probabilities @ contrasts
+        of_slopes = (terms.T @ errors).ravel() - self.prior @ theta[: n_terms * df]
+        of_strata = members @ errors
+
+        weights = np.tensordot(
+            probabilities, np.einsum("ka,kb->kab", contrasts, contrasts), 1
         )
-        self.strata, self.leaving = -(-keys // len(when)), membership(self.moment)
-        self.basis = confounders.basis.vectors
-        self.event = event
-        self.deaths = self.leaving @ event
-
-    def so_far(self, by_moment: np.ndarray) -> np.ndarray:
-        """Add up from the start of time."""
-        return running_totals(by_moment[::-1], self.strata[::-1])[::-1]
-
-    def risks(self, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return each row's risk and expected events, and the total at each moment."""
-        log_risk = self.basis @ slopes
-        risk = np.exp(np.maximum(log_risk - log_risk.max(), -150))
-        at_risk = running_totals(self.leaving @ risk, self.strata)
-        return risk, risk * self.so_far(self.deaths / at_risk)[self.moment], at_risk
-
-    def fit(self) -> tuple[np.ndarray, float, bool]:
-        return _maximise(self._likelihood, np.zeros(self.basis.shape[1]))
-
-    def _likelihood(self, slopes: np.ndarray) -> Any:
-        basis, (risk, expected, at_risk) = self.basis, self.risks(slopes)
-        ridge = _PRIOR_PRECISION / len(basis)
-
-        def derivatives() -> tuple[np.ndarray, np.ndarray]:
-            means = (
-                running_totals(self.leaving @ (basis * risk[:, None]), self.strata).T
-                / at_risk
-            )
-            information = (basis.T * expected) @ basis - (means * self.deaths) @ means.T
-            gradient = basis.T @ (self.event - expected) - ridge * slopes
-            return gradient, np.linalg.solve(
-                information + ridge * np.eye(len(slopes)), gradient
-            )
-
-        value = self.event @ np.log(risk) - self.deaths @ np.log(at_risk)
-        return value - ridge * slopes @ slopes / 2, derivatives
-
-
-def fit_cox(confounders: Confounders, event: np.ndarray, time: np.ndarray) -> Fitted:
-    sets = RiskSets(confounders, event, time)
-    slopes, value, converged = sets.fit()
-    return Fitted(sets.risks(slopes)[1], value, converged)
-
-
-def running_totals(values: np.ndarray, strata: np.ndarray) -> np.ndarray:
-    """Add up within each run of strata, without a subtraction that would lose small risks."""
-    if strata[0] == strata[-1]:
-        return values.cumsum(axis=0)
-    totals, reach = values.copy(), 1
-    while len(inside := np.flatnonzero(strata[reach:] == strata[:-reach])):
-        totals[inside + reach] += totals[inside]
-        reach *= 2
-    return totals
+        weights -= mean[:, :, None] * mean[:, None]
+        information = np.empty((n_terms, df, n_terms, df))
+        cross = np.empty((members.shape[0], df, n_terms, df))
+        for a, b in np.ndindex(df, df):
+            weighted = scale_rows(terms, weights[:, a, b])
+            information[:, a, :, b] = dense(terms.T @ weighted)
+            cross[:, a, :, b] = dense(members @ weighted)
+        # With a root of the inverse of their information, what the intercepts take from that of
+        # the slopes is one symmetric product.
+        own = (members @ weights.reshape(len(weights), -1)).reshape(-1, df, df)
+        squares, axes = np.linalg.eigh(own)
+        root = axes / np.sqrt(np.maximum(squares, 0) + 1e-12)[:, None]
+        shared = np.einsum("sab,satc->sbtc", root, cross).reshape(-1, n_terms * df)
+        alone = np.einsum("sab,sa->sb", root, of_strata).ravel()
+        left = information.reshape(n_terms * df, -1) + self.prior - shared.T @ shared
+        slopes = np.linalg.solve(left, of_slopes - shared.T @ alone)
+        rest = (alone - shared @ slopes).reshape(-1, df)
+        intercepts = np.einsum("sab,sb->sa", root, rest)
+        return np.r_[of_slopes, of_strata.ravel()], np.r_[slopes, intercepts.ravel()]

@@ -1,1 +1,1 @@
-"""The selectors, which join scores, procedures and permutations."""
+"""The estimators, which run the analysis and store its results."""

@@ -1,193 +1,354 @@
-"""Selecting, which is the same for every error rate."""
+"""What the selectors and the bound share: parameters, reading the data, and `fit`."""
 
-from abc import abstractmethod
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from html import escape
+from typing import Any, TypeVar
 
 import numpy as np
-from sklearn.utils.validation import check_is_fitted
+from numpy.typing import NDArray
+from scipy.stats import rankdata
+from sklearn.base import BaseEstimator
+from sklearn.feature_selection import chi2
+from sklearn.utils import Tags
+from sklearn.utils.validation import validate_data
 
-from skfwer._cache.store import as_memory
-from skfwer._scoring.demand import Demand
-from skfwer._selectors.columns import ColumnSelector
-from skfwer._selectors.estimator import Shuffler
-from skfwer._selectors.evidence import Evidence
-from skfwer._selectors.outcome import (
-    Selection,
-    guarantee,
-    topped_up,
-    warn_if_empty,
-    warn_if_k_is_large,
+from skfwer._analysis import Analysis, Settings, analyse, by_feature, choose_family
+from skfwer._cache import as_memory
+from skfwer._compute.sums import measure_columns
+from skfwer._design.design import Purpose, read_design
+from skfwer._input.by_feature import read_weights
+from skfwer._input.columns import column_names, frame_library
+from skfwer._input.features import MixedColumns
+from skfwer._input.frames import distinct_text_names, other_labels, warn_if_reordered
+from skfwer._input.matrix import Matrix, columns_known_as
+from skfwer._input.target import Classes, RawTarget, read_complete
+from skfwer._score import ScoreInfo
+from skfwer._selectors.migration import State, migrated, packed
+from skfwer._validation import (
+    check_choice,
+    check_flag,
+    check_n_jobs,
+    check_n_permutations,
+    check_random_state,
+    import_extra,
 )
-from skfwer._selectors.partial_fit import IfMergeable, partial_fit
-from skfwer._selectors.table import (
-    stored_effects,
-    stored_estimates,
-    stored_pairs,
-    summary_table,
+from skfwer._warnings import ValidityWarning, sentence_start, warn
+from skfwer.procedures._bounds import PostHoc
+from skfwer.procedures._rates import ErrorRate
+from skfwer.scores._family import (
+    Data,
+    Family,
+    info_of,
+    prepared,
+    read_matrix,
+    without_empty_columns,
 )
-from skfwer._utils.parameters import check_flag, check_integer
-from skfwer.procedures._control import step_down
-from skfwer.procedures._rates import ErrorRate, assumption_of
+
+SIDES = {"two-sided": 0, "greater": 1, "less": -1}
+_PVALUE_METHODS = "auto", "nominal", "corrected"
+Self = TypeVar("Self", bound="ScoringEstimator")
 
 
-class BaseSelector(ColumnSelector):
-    """A subclass takes the parameters, and says which error rate they describe."""
-
-    def __init__(
-        self,
-        score_func: Callable[..., Any],
-        alpha: float,
-        method: str,
-        pvalue_method: str,
-        min_features: int,
-        n_permutations: int,
-        random_state: Any,
-        n_jobs: int | None,
-        memory: Any,
-        verbose: bool,
-        alternative: str,
-        per_class: bool,
-        feature_weights: Any,
-    ) -> None:
-        self.score_func = score_func
-        self.alpha = alpha
-        self.method = method
-        self.pvalue_method = pvalue_method
-        self.min_features = min_features
-        self.n_permutations = n_permutations
-        self.random_state = random_state
-        self.n_jobs = n_jobs
-        self.memory = memory
-        self.verbose = verbose
-        self.alternative = alternative
-        self.per_class = per_class
-        self.feature_weights = feature_weights
+class ScoringEstimator(BaseEstimator, ABC):
+    """A subclass takes the parameters, names their error rate, and keeps the result."""
 
     @abstractmethod
-    def _error_rate(self) -> ErrorRate: ...
+    def _error_rate(self) -> ErrorRate | PostHoc: ...
 
-    partial_fit = IfMergeable(partial_fit)
+    @abstractmethod
+    def _record(self, analysis: Analysis, settings: Settings) -> None:
+        """Set the fitted state. Pickles hold it, so it is plain, and its names stay."""
 
-    def summary(
-        self,
-        *,
-        feature_names: Any = None,
-        effects: bool = False,
-        estimates: bool = False,
-        per_target: bool = False,
-    ) -> Any:
-        """Return a pandas DataFrame with a row for each feature, best first.
+    @abstractmethod
+    def _headline(self) -> str:
+        """Sum up the result for a notebook."""
+
+    def fit(
+        self: Self, X: Any, y: Any = None, *, groups: Any = None, covariates: Any = None
+    ) -> Self:
+        """Score the features, check their p-values, and decide.
 
         Parameters
         ----------
-        feature_names : sequence of str of shape (n_features,), default=None
-            The names of the columns, for an X that had none.
-        effects : bool, default=False
-            Add `n_rows` (those tested, after averaging groups), `effect` and, for classes,
-            `highest_class`. `effect` is the correlation behind the test, on ranks for a
-            rank score and partial with covariates. It is signed for a numeric y, for
-            survival (positive for higher risk) and for two classes (positive when the later
-            label is higher). Otherwise it is the root of R², or Cramér's V for a table. It
-            is NaN for a score function from elsewhere. The effects of selected features
-            overstate the truth, because large estimates are what gets selected.
-        estimates : bool, default=False
-            Add `test`, in words, and `estimate` and `std_error`, in the units of the data and
-            allowing for the design. For two classes that is the later one's mean less the
-            other's; for a numeric y its slope on the feature; for survival the log hazard
-            ratio, by one Newton step. It is NaN for ranks, tables, ordered visits and more
-            than two classes. The errors are nominal.
-        per_target : bool, default=False
-            Give a row for each feature and target, with a `target` column. `adjusted_pvalue`
-            and `rejected` then keep the selector's promise for those pairs as one family.
+        X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
+            The features. With a built-in score, a frame may hold text and categories.
+            X is never changed.
+        y : array-like of shape (n_samples,), default=None
+            Class labels, numbers or (event, time), as `score_func` needs. With a built-in
+            score it may have a column for each of several targets.
+        groups : array-like of shape (n_samples,), default=None
+            The independent unit of each row, such as its patient. Rows that share a group
+            and a value of y are averaged. If y varies within groups, as in pairs, the test
+            compares within them. In a Pipeline or a search it needs metadata routing.
+        covariates : array-like or frame of shape (n_samples,) or (n_samples, n), default=None
+            Confounders, such as age or batch. A feature is then null if it tells
+            nothing about y beyond them. Text and categorical columns are factors. Like a
+            comparison within groups, it does not work with Welch's test or Fisher's.
 
         Returns
         -------
-        summary : DataFrame
-            Indexed by the feature's position in X, with the columns `name`,
-            `statistic`, `pvalue`, `adjusted_pvalue`, `critical_value`, `rejected` and
-            `selected`. With weights it has `weight` too, and the order and the critical
-            values are those of `pvalue / weight`.
+        self : object
+            The fitted estimator. After an error it is as it was before the call.
         """
-        check_is_fitted(self)
-        return summary_table(
-            self,
-            feature_names,
-            check_flag("effects", effects),
-            check_flag("estimates", estimates),
-            check_flag("per_target", per_target),
+        settings = self._settings()
+        with self._all_or_nothing(X):
+            analysis = analyse(self._read(X, y, groups, covariates), settings)
+            self._record_pvalues(analysis)
+            self._record(analysis, settings)
+        return self
+
+    def _settings(self) -> Settings:
+        """Check the parameters."""
+        rate = self._error_rate()
+        if not callable(self.score_func):
+            raise TypeError(
+                "score_func must be a function of (X, y), such as "
+                f"skfwer.scores.f_classif; got {self.score_func!r}."
+            )
+        check_choice("method", self.method, [*rate.methods, "permutation"])
+        check_choice("pvalue_method", self.pvalue_method, _PVALUE_METHODS)
+        check_choice("alternative", self.alternative, SIDES)
+        check_flag("per_class", self.per_class)
+        _check_score_supports(info_of(self.score_func), self)
+        check_random_state(self.random_state)
+        check_n_jobs(self.n_jobs)
+        verbose = check_flag("verbose", self.verbose)
+        memory = getattr(self, "memory", None)
+        if verbose and self.method == "permutation":
+            import_extra("tqdm", "progress", "verbose=True")
+        return Settings(
+            rate=rate,
+            method=str(self.method),
+            pvalue_method=str(self.pvalue_method),
+            n_permutations=check_n_permutations(self.n_permutations),
+            random_state=self.random_state,
+            n_jobs=self.n_jobs,
+            memory=None if memory is None else as_memory(memory),
+            verbose=verbose,
         )
 
-    def _headline(self) -> str:
-        return f"Selected {self._support.sum():,} of {self.n_features_in_:,} features."
+    def _read(self, X: object, y: object, groups: object, covariates: object) -> Family:
+        """Read the data, and choose the tests."""
+        has_design = groups is not None or covariates is not None
+        if has_design or not isinstance(X, np.ndarray):
+            warn_if_reordered(X=X, y=y, groups=groups, covariates=covariates)
+        info, matrix = info_of(self.score_func), read_matrix(self.score_func, X)
+        self._check_columns(X if hasattr(X, "columns") else matrix, reset=True)
+        self._saw_categories, n_rows = isinstance(matrix, MixedColumns), matrix.shape[0]
+        column, design = None if y is None else read_complete(y, n_rows), None
+        if has_design:
+            purpose: Purpose = (
+                "nominal" if self.pvalue_method == "nominal" else "checked"
+            )
+            purpose = "permutation" if self.method == "permutation" else purpose
+            design, column = read_design(column, groups, covariates, n_rows, purpose)
+        tested = prepared(info, matrix, design)
+        weights = getattr(self, "feature_weights", None)
+        if isinstance(weights, str):
+            logs = _log_variances(matrix if info.bins_columns else tested)
+            weights = variance_weights(logs)
+        weights = weights(X) if callable(weights) else weights
+        side, per_class = SIDES[self.alternative], bool(self.per_class)
+        weights = read_feature_weights(self, weights)
+        data = Data(self.score_func, tested, column, design, side, per_class, weights)
+        try:
+            permutes = self.method == "permutation"
+            return choose_family(data if permutes else without_empty_columns(data))
+        except ValueError:
+            # scikit-learn's F tests take some y that ours refuse, and are then user-defined
+            # scores.
+            needs_ours = side or per_class or self.pvalue_method == "corrected"
+            is_sklearn = info.name.startswith("scikit-learn") and column is not None
+            if is_sklearn and not (needs_ours or self._saw_categories):
+                with suppress(ValueError):
+                    return choose_family(
+                        replace(data, score_func=partial(data.score_func))
+                    )
+            raise
 
-    def __sklearn_tags__(self) -> Any:
+    def _record_pvalues(self, analysis: Analysis) -> None:
+        family = analysis.family
+        # All are copied, since a cache may map them read-only.
+        self.scores_ = analysis.nominal.statistic[analysis.best]
+        self.pvalues_ = np.array(by_feature(analysis.pvalues, family))
+        self.nominal_pvalues_ = np.array(by_feature(analysis.nominal.pvalue, family))
+        self.targets_ = family.names
+        self.target_pvalues_ = np.array(analysis.pvalues).reshape(-1, family.n_features)
+        if classes := family.mirrored_classes:
+            self.targets_ = classes.labels
+            self.target_pvalues_ = self.target_pvalues_.repeat(2, axis=0)
+        self.pvalue_method_ = "nominal" if analysis.check.passed else "corrected"
+        self.inflation_ = float(analysis.check.inflation)
+        for caveat in analysis.caveats:
+            warn(str(caveat), ValidityWarning)
+        if n_missing := np.isnan(self.pvalues_).sum():
+            warn(
+                f"{sentence_start(family.info.name)} returned NaN for {n_missing} of "
+                f"{len(self.pvalues_)} p-values. Those features are not selected."
+            )
+
+    @contextmanager
+    def _all_or_nothing(self, X: object) -> Iterator[None]:
+        before = dict(vars(self))
+        try:
+            with columns_known_as(column_names(X)), np.errstate(under="ignore"):
+                yield
+        except BaseException:
+            self.__dict__ = before
+            raise
+
+    def _check_columns(self, X: object, *, reset: bool) -> None:
+        """Record or check the number and the names of the columns."""
+        # On a wide frame validate_data takes longer than the scores, so it is left to
+        # report what is unusual.
+        is_frame = frame_library(X) is not None
+        names = distinct_text_names(X) if is_frame else None
+        known = None if reset else getattr(self, "feature_names_in_", None)
+        # scikit-learn neither keeps nor checks names that are not strings.
+        labels = other_labels(X) if is_frame and names is None else None
+        if reset:
+            self._labels = labels
+        elif _is_reordering(labels, self._labels):
+            raise ValueError("X must have the columns seen in fit, in the same order.")
+        if names is not None and reset:
+            self.feature_names_in_, self.n_features_in_ = names, len(names)
+        elif names is None or known is None:
+            validate_data(self, X, reset=reset, skip_check_array=True)
+        elif not np.array_equal(names, known):
+            validate_data(self, X, reset=False, skip_check_array=True)
+            # Reached when scikit-learn is too old to read this library's names.
+            raise ValueError(
+                "X must have the feature names seen in fit, in the same order."
+            )
+
+    def _names_of(self, columns: NDArray, given: Any = None) -> list[str]:
+        if given is not None:
+            names = [given] if isinstance(given, str) else list(given)
+            if isinstance(given, str) or len(names) != self.n_features_in_:
+                raise ValueError(
+                    f"feature_names must hold one name for each of the {self.n_features_in_} "
+                    f"features; got {len(names)}."
+                )
+            return [str(names[column]) for column in columns.tolist()]
+        if hasattr(self, "feature_names_in_"):
+            return self.feature_names_in_[columns].tolist()
+        if self._labels is not None:
+            return self._labels[columns].tolist()
+        return [f"x{column}" for column in columns.tolist()]
+
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        tags.input_tags.allow_nan = tags.input_tags.sparse = True
+        is_built_in = info_of(self.score_func).target_type is not RawTarget
+        tags.target_tags.required = is_built_in or self.method == "permutation"
+        tags.target_tags.multi_output = True
         return tags
 
-    def _check_parameters(self) -> ErrorRate:
-        rate = self._error_rate()
-        self._check_scoring(list(rate.methods))
-        check_integer("min_features", self.min_features, minimum=0)
-        as_memory(self.memory)
-        if self.method != "permutation":
-            assumption_of(
-                rate, self.method, has_weights=self.feature_weights is not None
-            )
-        return rate
+    def __getstate__(self) -> State:
+        return packed(super().__getstate__())
 
-    def _decide(self, evidence: Evidence, shuffler: Shuffler | None) -> Selection:
-        rate, pvalues = self._error_rate(), evidence.feature_pvalues
-        if shuffler is None:
-            subject = evidence.test.subject
-            return Selection(
-                step_down(pvalues, rate, self.method, evidence.weights, subject)
-            )
-        test = shuffler(False)
-        of_pairs = partial(shuffler(True).control, evidence.pvalues.values, rate)
-        return Selection(
-            test.control(pvalues, rate), test.why_unattainable(rate.alpha), of_pairs
+    def __setstate__(self, state: State) -> None:
+        super().__setstate__(migrated(state))
+
+    @property
+    def _repr_html_(self) -> Callable[[], str]:
+        diagram = super()._repr_html_  # which is absent if diagrams are turned off
+        return lambda: _outcome_as_html(self) + diagram()
+
+    def _repr_mimebundle_(self, **options: object) -> dict[str, str]:
+        bundle = super()._repr_mimebundle_(**options)
+        if "text/html" in bundle:
+            bundle["text/html"] = _outcome_as_html(self) + bundle["text/html"]
+        return bundle
+
+
+def _outcome_as_html(estimator: ScoringEstimator) -> str:
+    if not hasattr(estimator, "guarantee_"):
+        return ""
+    return (
+        '<p style="max-width: 50em; overflow-wrap: anywhere">'
+        f"<strong>{escape(estimator._headline())}</strong> "
+        f"{escape(estimator.guarantee_, quote=False)}</p>"
+    )
+
+
+def _is_reordering(a: NDArray | None, b: NDArray | None) -> bool:
+    if a is None or b is None or np.array_equal(a, b):
+        return False
+    return np.array_equal(np.sort(a), np.sort(b))
+
+
+def _check_score_supports(info: ScoreInfo, estimator: ScoringEstimator) -> None:
+    is_user_score = info.target_type is RawTarget
+    weights = getattr(estimator, "feature_weights", None)
+    if isinstance(weights, str) and weights != "variance":
+        raise ValueError(
+            "feature_weights must be None, 'variance', an array, a Series or dict by feature "
+            f"name, or a function of X; got {weights!r}."
+        )
+    is_correctable = not is_user_score or estimator.score_func is chi2
+    if estimator.pvalue_method == "corrected" and not is_correctable:
+        raise ValueError(
+            f"pvalue_method='corrected' does not work with {info.name}, whose null"
+            " distribution is unknown. Use a score from skfwer.scores, or"
+            " method='permutation' with pvalue_method='auto'."
+        )
+    if estimator.alternative != "two-sided" and (is_user_score or info.bins_columns):
+        remedy = (
+            "Use a score from skfwer.scores, or let your function return one-sided"
+            " p-values."
+        )
+        raise ValueError(
+            f"alternative={estimator.alternative!r} does not work with {info.name}, which"
+            " has no known direction."
+            f" {remedy if is_user_score else 'Use kruskal_classif or spearman_regression.'}"
+        )
+    if estimator.per_class and info.target_type is not Classes:
+        raise ValueError(
+            f"per_class=True does not work with {info.name}, whose y is not classes as far as "
+            "is known. Use f_classif or another _classif score from skfwer.scores."
+        )
+    if info.pools_columns and isinstance(weights, str):
+        raise ValueError(
+            f"feature_weights='variance' does not work with {info.name}, whose p-values "
+            "are not independent of a column's variance. Use f_classif."
+        )
+    if info.pools_columns and estimator.method == "permutation":
+        raise ValueError(
+            f"method='permutation' does not work with {info.name}: each of its p-values"
+            " depends on the other columns, which voids the guarantee of a permutation"
+            " test. Use another method, or f_classif."
         )
 
-    def _demand(self, nominal: np.ndarray, weights: np.ndarray | None) -> Demand:
-        rate = self._error_rate()
-        n_rejected = int(step_down(nominal, rate, "stepdown", weights).rejected.sum())
-        last = rate.failure_among(n_rejected + 1)
-        return Demand(
-            rate.alpha, rate.smallest_failure, last, n_rejected / len(nominal)
-        )
 
-    def _found(self, decision: Selection) -> np.ndarray:
-        return decision.result.rejected
+def read_feature_weights(estimator: ScoringEstimator, given: object) -> NDArray | None:
+    if given is None:
+        return None
+    has_names = hasattr(estimator, "feature_names_in_") or estimator._labels is not None
+    names = estimator._names_of(np.arange(estimator.n_features_in_))
+    return read_weights(given, names, "feature_weights", are_given=has_names)
 
-    def _record(self, evidence: Evidence, decision: Selection) -> None:
-        warn_if_k_is_large(self._error_rate(), evidence.n_features)
-        self._record_selection(evidence, decision)
-        self._warned_of_batches = False
-        warn_if_empty(self, decision, evidence.pvalues)
 
-    def _record_selection(self, evidence: Evidence, selection: Selection) -> None:
-        result, weights = selection.result, evidence.weights
-        self._record_pvalues(evidence)
-        rate = self._error_rate()
-        self.adjusted_pvalues_ = result.adjusted_pvalues
-        self.critical_values_ = result.critical_values
-        self.rejected_ = result.rejected
-        self.feature_weights_ = (
-            np.ones(evidence.n_features) if weights is None else weights
-        )
-        self._support = topped_up(self, evidence.varies)
-        self._estimates = stored_estimates(evidence)
-        self._pairs = stored_pairs(evidence, selection, rate)
-        self.guarantee_ = " ".join(
-            [guarantee(result, self._support, rate), *evidence.basis]
-        )
-        self._sufficient, self._effects = evidence.sufficient, stored_effects(evidence)
-        self._fitted_with: dict[str, Any] = {
-            "alpha": rate.alpha,
-            "formula": rate.formula,
-            "method": str(self.method),
-            "setting": rate.setting,
-        }
+def _log_variances(X: Matrix | MixedColumns) -> NDArray:
+    """Text and categories have none, and get NaN."""
+    if not isinstance(X, MixedColumns):
+        return measure_columns(X).log_variances()
+    found = np.full(X.shape[1], np.nan)
+    if not X.categorical.all():
+        with columns_known_as(np.flatnonzero(~X.categorical)):
+            found[~X.categorical] = _log_variances(X.numeric)
+    return found
+
+
+def variance_weights(log_variances: NDArray) -> NDArray:
+    """Square the rank's share, so that no weight passes 3. Text gets the mean weight."""
+    weights, known = np.ones(len(log_variances)), ~np.isnan(log_variances)
+    if known.any():
+        # Variances that differ by rounding alone, as after scaling, must tie.
+        squares = ((rankdata(log_variances[known].round(5)) - 0.5) / known.sum()) ** 2
+        weights[known] = squares / squares.mean()
+    return weights

@@ -1,12 +1,60 @@
-"""Bring the state of a selector that an earlier release pickled up to date."""
+"""An estimator's pickled state: keep it small, and bring an earlier release's up to date.
+
+The state is plain arrays, numbers, strings and dicts of those. Format 1 is that of 0.1.0,
+format 2 of 0.2.0, format 3 of 0.3.0, and format 4 of 0.4.0.
+"""
 
 from typing import Any
 
 import numpy as np
 
+from skfwer._compute.moments import SufficientStatistics
 
-def migrated(state: dict[str, Any]) -> dict[str, Any]:
-    state = dict(state)
+State = dict[str, Any]
+
+_MIN_PACKED = 2**14  # features; on fewer a pickle is small anyway
+_PACKED = "packed columns"
+
+
+def packed(state: State) -> State:
+    """Store only once what most features share, as the empty columns of a sparse X do."""
+    return {
+        key: _packed(each) if _is_ours(key) else each for key, each in state.items()
+    }
+
+
+def _is_ours(name: str) -> bool:
+    """Tell fitted state from the parameters, which may be dicts of the user's."""
+    return name.startswith("_") or name.endswith("_")
+
+
+def _packed(value: Any) -> object:
+    if isinstance(value, dict):
+        return {name: _packed(each) for name, each in value.items()}
+    is_numeric = isinstance(value, np.ndarray) and value.dtype.kind in "iuf"
+    if not is_numeric or value.shape[-1:] < (_MIN_PACKED,):
+        return value
+    # If most columns are the same, so is the median of a few, and NaN is sorted last.
+    usual = np.sort(value[..., :: value.shape[-1] // 64])[..., 32:33]
+    same = (value == usual) | (np.isnan(value) & np.isnan(usual))
+    differs = ~same.reshape(-1, value.shape[-1]).all(axis=0)
+    if differs.mean() > 0.5:
+        return value
+    return {_PACKED: differs, "usual": usual.copy(), "others": value[..., differs]}
+
+
+def _unpacked(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    if _PACKED not in value:
+        return {name: _unpacked(each) for name, each in value.items()}
+    array = value["usual"].repeat(len(value[_PACKED]), axis=-1)
+    array[..., value[_PACKED]] = value["others"]
+    return array
+
+
+def migrated(state: State) -> State:
+    state = {key: _unpacked(v) if _is_ours(key) else v for key, v in state.items()}
     if "pvalue_method" not in state:  # 0.1.0
         state["pvalue_method"] = "auto"
         if "pvalues_" in state:
@@ -22,10 +70,16 @@ def migrated(state: dict[str, Any]) -> dict[str, Any]:
             )
     if "alternative" not in state:  # 0.2.0
         _add_targets_and_weights(state)
+    if (rows := state.get("_sufficient")) and "source" not in rows:  # 0.3.0 and before
+        rows = SufficientStatistics.from_arrays(rows | {"source": None})
+        state["_sufficient"] = rows.to_arrays()
+    if (estimates := state.get("_estimates")) and "df" not in estimates:  # 0.3.0
+        contrasts = [""] * len(estimates["tests"])
+        state["_estimates"] = estimates | {"df": np.nan, "contrasts": contrasts}
     return state
 
 
-def _add_targets_and_weights(state: dict[str, Any]) -> None:
+def _add_targets_and_weights(state: State) -> None:
     is_selector = "min_features" in state
     state.update(alternative="two-sided", per_class=False)
     if is_selector:
@@ -34,6 +88,5 @@ def _add_targets_and_weights(state: dict[str, Any]) -> None:
         pvalues = state["pvalues_"]
         state.update(targets_=np.zeros(1, int), target_pvalues_=pvalues[None].copy())
         if is_selector:
-            state.update(
-                feature_weights_=np.ones(len(pvalues)), _pairs=None, _estimates=None
-            )
+            weights = np.ones(len(pvalues))
+            state.update(feature_weights_=weights, _pairs=None, _estimates=None)

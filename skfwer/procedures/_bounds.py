@@ -1,19 +1,40 @@
-"""Bounds on the useless features in every set at once.
+"""Post hoc bounds on the false positives in every set of features at once.
 
-Each method gives a feature a step u: the first k for which k-FWER control rejects it. Of
-the features with a step of at most u, all but u - 1 are useful, for every u together.
+Each method gives a feature a step: the first k for which k-FWER control rejects it. Of the
+features with a step of at most u, all but u - 1 are true positives, for every u together.
+For closed testing with Simes' test the step is the least u with h p <= u alpha, where h is
+the size of the largest set of p-values that Simes' test does not reject.
+
+References
+----------
+Goeman, J. J. and Solari, A. (2011). Multiple testing for exploratory research. Statistical
+Science 26, 584-597.
+
+Goeman, J. J., Meijer, R. J., Krebs, T. J. P. and Solari, A. (2019). Simultaneous control of all
+false discovery proportions in large-scale multiple hypothesis testing. Biometrika 106, 841-856.
 """
 
+from dataclasses import dataclass
+from typing import ClassVar
+
 import numpy as np
-
-ASSUMPTIONS = {
-    "simes": ("are valid and those of the useless features satisfy Simes' inequality"),
-    "harmonic": "are valid, whatever their dependence",
-}
+from numpy.typing import NDArray
 
 
-def closed_testing_steps(pvalues: np.ndarray, alpha: float, method: str) -> np.ndarray:
-    """Close Simes' test (Goeman and Solari), or its form for any dependence (Lemma 3.1)."""
+@dataclass(frozen=True)
+class PostHoc:
+    """P(any set holds more false positives than its bound) <= alpha."""
+
+    alpha: float
+    # What each method assumes of the p-values.
+    methods: ClassVar[dict[str, str]] = {
+        "simes": "are valid and those of the null features satisfy Simes' inequality",
+        "harmonic": "are valid, whatever their dependence",
+    }
+
+
+def closed_testing_steps(pvalues: NDArray, alpha: float, method: str) -> NDArray:
+    """Close Simes' test, or its form for any dependence (Lehmann and Romano, Lemma 3.1)."""
     s = len(pvalues)
     if method == "harmonic":
         alpha /= np.sum(1 / np.arange(1, s + 1))
@@ -25,19 +46,26 @@ def closed_testing_steps(pvalues: np.ndarray, alpha: float, method: str) -> np.n
     return steps.clip(1, s + 1).astype(np.int64)
 
 
-def threshold_steps(pvalues: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
+def threshold_steps(pvalues: NDArray, thresholds: NDArray) -> NDArray:
     """Return the first of the ascending thresholds that each p-value is below."""
     steps = np.searchsorted(thresholds, pvalues, side="right") + 1
     return np.where(steps > len(thresholds), len(pvalues) + 1, steps)
 
 
-def surely_useful(sorted_steps: np.ndarray) -> np.ndarray:
-    """Return the least number of useful features among the first 1, 2, ... of a set."""
+def min_true_positives(sorted_steps: NDArray) -> NDArray:
+    """Return the least number of true positives among the first 1, 2, ... of a set."""
     counts = np.arange(2, len(sorted_steps) + 2) - sorted_steps
     return np.maximum.accumulate(np.maximum(counts, 0))
 
 
-def _largest_unrejected(ordered: np.ndarray, alpha: float) -> int:
+def last_step(steps: NDArray) -> int:
+    """Return the step beyond which no more true positives can be shown."""
+    steps = np.sort(steps)
+    counts = min_true_positives(steps)
+    return int(steps[counts.argmax()]) if counts[-1] else 1
+
+
+def _largest_unrejected(ordered: NDArray, alpha: float) -> int:
     """Return h: the most of the largest p-values that Simes' test does not reject together.
 
     The p-value with m above it rejects the largest i once i > m and i (alpha - p) >= m alpha.
@@ -52,4 +80,6 @@ def _largest_unrejected(ordered: np.ndarray, alpha: float) -> int:
         return bool((i * ordered[s - i :] > np.arange(1, i + 1) * alpha).all())
 
     # Rounding can leave that one off.
-    return h + 1 if h < s and stands(h + 1) else h - (not stands(h))
+    if h < s and stands(h + 1):
+        return h + 1
+    return h if stands(h) else h - 1

@@ -1,26 +1,53 @@
-"""The stepdown, and the two public functions that run it."""
+"""The stepdown, and the two public functions that run it.
 
-from typing import Any
+A stepdown rejects ranks 1 to r, for the largest r such that p(i) <= c(i) at every i <= r. The
+adjusted p-value of rank i is the smallest alpha that rejects it: the running maximum of the
+alphas whose critical values are p(1), ..., p(i). With weights w, p / w takes the place of p.
+
+References
+----------
+Lehmann, E. L. and Romano, J. P. (2005). Generalizations of the familywise error rate. The
+Annals of Statistics 33, 1138-1154.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from skfwer._utils.modules import exported_from
-from skfwer._utils.parameters import check_choice
-from skfwer.procedures._constants import BetaQuantile, Proportional
-from skfwer.procedures._rates import (
-    FDP,
-    KFWER,
-    WEIGHTS_ASSUMPTION,
-    ErrorRate,
-    assumption_of,
-    promise,
-)
+from skfwer._input.by_feature import read_weights
+from skfwer._validation import check_choice
+from skfwer.procedures._bounds import last_step
+from skfwer.procedures._constants import BetaQuantile
+from skfwer.procedures._rates import FDP, KFWER, ErrorRate, Proportional, guarantee_of
 from skfwer.procedures._result import ControlResult
-from skfwer.procedures._weights import checked_weights, weighted
+
+# A stepdown all but always ends below this p-value, so larger ones are sorted only if need be.
+_SORTED_FIRST = 0.01
 
 
-@exported_from("skfwer")
+class Decision(NamedTuple):
+    """What a procedure makes of the p-values."""
+
+    rejected: NDArray
+    adjusted_pvalues: NDArray = np.empty(0)
+    critical_values: NDArray = np.empty(0)  # by rank
+    steps: NDArray = np.empty(0, np.int64)  # a post hoc bound has these instead
+
+    @classmethod
+    def from_ranks(
+        cls, order: NDArray, sorted_adjusted: NDArray, critical: NDArray, alpha: float
+    ) -> "Decision":
+        adjusted = np.empty_like(sorted_adjusted)
+        adjusted[order] = sorted_adjusted
+        return cls(adjusted <= alpha, adjusted, critical)
+
+    @classmethod
+    def from_steps(cls, steps: NDArray) -> "Decision":
+        """A bound rejects nothing. It marks the features on which its largest claim rests."""
+        return cls(steps <= last_step(steps), steps=steps)
+
+
 def kfwer_control(
     pvalues: ArrayLike,
     *,
@@ -29,24 +56,24 @@ def kfwer_control(
     method: str = "stepdown",
     weights: ArrayLike | None = None,
 ) -> ControlResult:
-    """Reject hypotheses so that P(k or more false rejections) <= alpha.
+    """Reject hypotheses so that P(k or more false positives) <= alpha.
 
     Parameters
     ----------
     pvalues : array-like of shape (s,)
         Values in [0, 1]. A NaN counts in s and is never rejected.
     k : int, default=1
-        The number of false rejections that counts as a failure. A k above s acts
+        The number of false positives that counts as a failure. A k above s acts
         as s. With k=1, "stepdown" is Holm's procedure.
     alpha : float in (0, 1), default=0.05
-        The largest allowed chance of a failure.
+        The largest allowed probability of a failure.
     method : {"stepdown", "single-step", "guo-romano"}, default="stepdown"
         "stepdown" and "single-step" hold under any dependence. "guo-romano" rejects
         more, but needs independent null p-values and fails on correlated data.
     weights : array-like of shape (s,), default=None
         Spend alpha in proportion to these, which must not depend on the p-values. They are
         scaled to mean 1, and `critical_values` then apply to p / weight. Not with
-        "guo-romano".
+        "guo-romano". A Series or dict is paired by name with a Series of p-values.
 
     Returns
     -------
@@ -57,7 +84,7 @@ def kfwer_control(
 
     See Also
     --------
-    fdp_control : Bound the proportion of false rejections.
+    fdp_control : Bound the proportion of false positives.
     SelectKFWER : The same procedures as a feature selector.
 
     Notes
@@ -76,7 +103,6 @@ def kfwer_control(
     return _control(pvalues, KFWER.checked(k, alpha), method, weights)
 
 
-@exported_from("skfwer")
 def fdp_control(
     pvalues: ArrayLike,
     *,
@@ -92,10 +118,10 @@ def fdp_control(
     pvalues : array-like of shape (s,)
         Values in [0, 1]. A NaN counts in s and is never rejected.
     gamma : float in [0, 1), default=0.1
-        The tolerated fraction of false rejections. With gamma=0, "stepdown" is
+        The tolerated fraction of false positives. With gamma=0, "stepdown" is
         Holm's procedure.
     alpha : float in (0, 1), default=0.05
-        The largest allowed chance that the fraction exceeds gamma.
+        The largest allowed probability that the fraction exceeds gamma.
     method : str, default="stepdown"
         "stepdown" needs null p-values that are independent of the rest or satisfy
         Simes' inequality. "romano-shaikh" and the stricter "stepdown-harmonic" hold
@@ -112,7 +138,7 @@ def fdp_control(
 
     See Also
     --------
-    kfwer_control : Bound the number of false rejections.
+    kfwer_control : Bound the number of false positives.
     SelectFDP : The same procedures as a feature selector.
 
     Notes
@@ -128,77 +154,88 @@ def fdp_control(
     return _control(pvalues, FDP.checked(gamma, alpha), method, weights)
 
 
-def _control(pvalues: Any, rate: ErrorRate, method: str, weights: Any) -> ControlResult:
-    pvalues = _check_pvalues(pvalues)
-    if weights is not None:
-        weights = checked_weights(weights, len(pvalues), "weights")
-    return step_down(pvalues, rate, method, weights)
-
-
-def step_down(
-    pvalues: np.ndarray,
-    rate: ErrorRate,
-    method: str,
-    weights: np.ndarray | None = None,
-    subject: str = "the p-values",
+def _control(
+    given: ArrayLike, rate: ErrorRate, method: str, weights: ArrayLike | None
 ) -> ControlResult:
-    """Run a method on p-values that are already checked, and that `subject` names."""
+    pvalues = _check_pvalues(given)
     if method == "permutation":
         raise ValueError(
-            "method='permutation' shuffles y and scores X again, which p-values alone "
+            "method='permutation' permutes y and scores X again, which p-values alone "
             "do not allow. Use SelectKFWER or SelectFDP with this method."
         )
     check_choice("method", method, rate.methods)
-    assumption = (
-        f"{subject} {assumption_of(rate, method, has_weights=weights is not None)}"
-    )
-    constants = rate.constants(method, len(pvalues))
+    guarantee = guarantee_of(rate, method, has_weights=weights is not None)
     if weights is not None:
-        assert isinstance(constants, Proportional)
+        labels = given.keys() if hasattr(given, "keys") else None
+        if labels is None and hasattr(weights, "to_numpy"):
+            weights = weights.to_numpy()  # there are no names to pair it with
+        names = list(map(str, range(len(pvalues)) if labels is None else labels))
+        weights = read_weights(weights, names, "weights", are_given=labels is not None)
+    decision = step_down(pvalues, rate, method, weights)
+    arrays = decision.rejected, decision.adjusted_pvalues, decision.critical_values
+    return ControlResult(*arrays, f"{rate.methods[method].title}: {guarantee}")
+
+
+def step_down(
+    pvalues: NDArray, rate: ErrorRate, method: str, weights: NDArray | None = None
+) -> Decision:
+    """Run a method on arguments that are already checked."""
+    constants = rate.constants(method, len(pvalues))
+    if weights is not None and isinstance(constants, Proportional):
         pvalues, constants = weighted(pvalues, weights), constants.weighted(weights)
-        assumption += WEIGHTS_ASSUMPTION
     with np.errstate(under="ignore"):
         critical = constants.critical_values(rate.alpha)
-        order, ordered, levels = _ranked(pvalues, constants, critical)
+        order, ordered, alphas = _ranked(pvalues, constants, critical)
 
-    # p <= c and level <= alpha are one test, rounded in two ways: either passes.
-    split = np.flatnonzero((ordered <= critical) != (levels <= rate.alpha))
-    levels[split] = np.minimum(levels[split], rate.alpha)
+    # p <= c and "its alpha" <= alpha are one test, rounded in two ways: either passes.
+    split = np.flatnonzero((ordered <= critical) != (alphas <= rate.alpha))
+    alphas[split] = np.minimum(alphas[split], rate.alpha)
     critical[split] = np.maximum(critical[split], ordered[split])
 
-    levels[1:][ordered[1:] == ordered[:-1]] = 0  # a tie takes its first member's level
-    adjusted = np.minimum(np.maximum.accumulate(levels, out=levels), 1, out=levels)
-    sentence = promise(rate, assumption)
-    return ControlResult._from_ranks(order, adjusted, critical, rate.alpha, sentence)
+    alphas[1:][ordered[1:] == ordered[:-1]] = 0  # a tie takes its first member's value
+    adjusted = np.minimum(np.maximum.accumulate(alphas, out=alphas), 1, out=alphas)
+    return Decision.from_ranks(order, adjusted, critical, rate.alpha)
+
+
+def best_first(statistics: NDArray, pvalues: NDArray) -> NDArray:
+    """Order the features by p-value; a larger statistic breaks ties, as at p = 0."""
+    return np.lexsort((-np.abs(statistics), pvalues))
+
+
+def weighted(pvalues: NDArray, weights: NDArray | None) -> NDArray:
+    """Return p / w, which is inf for a weight of 0."""
+    if weights is None:
+        return pvalues
+    with np.errstate(all="ignore"):
+        return np.where((weights > 0) | np.isnan(pvalues), pvalues / weights, np.inf)
 
 
 def _ranked(
-    pvalues: np.ndarray, constants: Proportional | BetaQuantile, critical: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the order, the p-values in it, and their levels. NaN comes last, and stays NaN.
+    pvalues: NDArray, constants: Proportional | BetaQuantile, critical: NDArray
+) -> tuple[NDArray, NDArray, NDArray]:
+    """Return the order, the p-values in it, and their alphas. NaN comes last, and stays NaN.
 
-    No rank matters after one whose level is 1, so large p-values need no sorting as a rule.
+    No rank matters after one whose alpha is 1, so large p-values need no sorting as a rule.
+    Sorting them all makes the procedure about six times slower.
     """
-    cut = max(1.01 * critical.max(initial=0), 0.01)
+    cut = max(1.01 * critical.max(initial=0), _SORTED_FIRST)
     small = np.flatnonzero(pvalues <= cut)
     if 0 < len(small) < len(pvalues) / 2:
-        order = np.concatenate(
-            [
-                small[np.argsort(pvalues[small])],
-                np.flatnonzero(pvalues > cut),
-                np.flatnonzero(np.isnan(pvalues)),
-            ]
+        large, missing = (
+            np.flatnonzero(pvalues > cut),
+            np.flatnonzero(np.isnan(pvalues)),
         )
+        order = np.concatenate([small[np.argsort(pvalues[small])], large, missing])
         ordered = pvalues[order]
-        levels = constants.levels(ordered)
-        if levels[np.searchsorted(ordered[: len(small)], ordered[len(small) - 1])] >= 1:
-            return order, ordered, levels
+        alphas = constants.min_alphas(ordered)
+        if alphas[np.searchsorted(ordered[: len(small)], ordered[len(small) - 1])] >= 1:
+            return order, ordered, alphas
     order = np.argsort(pvalues)
     ordered = pvalues[order]
-    return order, ordered, constants.levels(ordered)
+    return order, ordered, constants.min_alphas(ordered)
 
 
-def _check_pvalues(pvalues: Any) -> np.ndarray:
+def _check_pvalues(pvalues: ArrayLike) -> NDArray:
     values = np.asanyarray(pvalues)
     if values.ndim != 1:
         raise ValueError(f"pvalues must be one-dimensional; got shape {values.shape}.")

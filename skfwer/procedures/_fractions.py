@@ -1,10 +1,11 @@
-"""Exact floors of multiples of gamma."""
+"""Exact floors of multiples of gamma: in floats, 0.29 * 100 falls short of 29."""
 
 from fractions import Fraction
 from numbers import Rational
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 
 def intended_fraction(gamma: Any) -> Fraction:
@@ -23,8 +24,8 @@ def intended_fraction(gamma: Any) -> Fraction:
 
 
 def floor_times(
-    slope: Fraction, integers: np.ndarray, plus: Fraction = Fraction(0)
-) -> np.ndarray:
+    slope: Fraction, integers: NDArray, plus: Fraction = Fraction(0)
+) -> NDArray:
     """Return floor(slope * integers + plus) with no rounding, for integers >= 0."""
     times = slope.numerator * plus.denominator
     add = plus.numerator * slope.denominator
@@ -35,7 +36,7 @@ def floor_times(
     return (integers * times + add) // divide
 
 
-def false_rejections_to_fail(gamma: Fraction, s: int) -> np.ndarray:
+def false_rejections_to_fail(gamma: Fraction, s: int) -> NDArray:
     """Return m = floor(gamma i) + 1 for the ranks i = 1..s."""
     ranks = np.arange(1, s + 1, dtype=np.int64)
     return floor_times(gamma, ranks).astype(np.int64, copy=False) + 1

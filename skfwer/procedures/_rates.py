@@ -1,32 +1,66 @@
-"""The two error rates, and their procedures: the constants, and what each assumes.
+"""The two error rates, and their procedures: the critical values, and what each assumes.
 
-s counts the p-values and i is the rank. Equation and theorem numbers are those of
-Lehmann and Romano (2005).
+s counts the p-values, i is the rank and m = floor(gamma i) + 1. The stepdown of Lehmann and
+Romano, whose equation and theorem numbers are used here, has the critical values
+
+    c(i) = k alpha / (s + k - max(i, k))    for P(k or more false positives) <= alpha,
+    c(i) = m alpha / (s + m - i)            for P(false discovery proportion > gamma) <= alpha.
+
+References
+----------
+Lehmann, E. L. and Romano, J. P. (2005). Generalizations of the familywise error rate. The
+Annals of Statistics 33, 1138-1154.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cached_property
 from math import floor
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import NDArray
 
-from skfwer._utils.parameters import check_alpha, check_gamma, check_integer
-from skfwer.procedures._constants import BetaQuantile, Proportional
+from skfwer._validation import check_alpha, check_gamma, check_integer
+from skfwer.procedures._constants import BetaQuantile, romano_shaikh_constant
 from skfwer.procedures._fractions import false_rejections_to_fail, intended_fraction
-from skfwer.procedures._romano_shaikh import romano_shaikh_constant
+
+
+@dataclass(frozen=True)
+class Proportional:
+    """c(i) = alpha failures(i) / count(i), where at most that count of features is null."""
+
+    count: NDArray
+    failures: NDArray | int = 1
+
+    @cached_property
+    def divisor(self) -> NDArray:
+        return self.count / self.failures
+
+    def weighted(self, weights: NDArray) -> "Proportional":
+        """Markov's inequality asks for the weight of the null features, not their number."""
+        largest_sums = np.r_[0, np.cumsum(np.sort(weights)[::-1])]
+        return Proportional(largest_sums[self.count.astype(np.intp)], self.failures)
+
+    def min_alphas(self, sorted_pvalues: NDArray) -> NDArray:
+        """Return, by rank, the alpha whose critical value is the given p-value."""
+        return sorted_pvalues * self.divisor
+
+    def critical_values(self, alpha: float) -> NDArray:
+        return alpha / self.divisor
 
 
 @dataclass(frozen=True)
 class Method:
-    constants: Callable[[Any, int], Proportional | BetaQuantile]  # of (k or gamma, s)
+    title: str  # with its source, as a methods section would name it
+    constants: Callable[..., Proportional | BetaQuantile]  # of (k or gamma, s)
     assumption: str  # what the p-values must be
-    # With weights: the same, if the weighted form is proved.
+    # The same with weights, if that form is proved.
     weighted_assumption: str | None = None
 
 
-def _remaining(s: int) -> np.ndarray:
+def _remaining(s: int) -> NDArray:
     """Return s - i + 1 for each rank."""
     return np.arange(s, 0, -1, dtype=float)
 
@@ -54,9 +88,8 @@ def _fdp_harmonic(gamma: Fraction, s: int) -> Proportional:
 
 
 def _fdp_romano_shaikh(gamma: Fraction, s: int) -> Proportional:
-    return Proportional(
-        _fdp_stepdown(gamma, s).divisor * romano_shaikh_constant(gamma, s)
-    )
+    constant = romano_shaikh_constant(gamma, s)
+    return Proportional(_fdp_stepdown(gamma, s).divisor * constant)
 
 
 def _fdp_guo_romano(gamma: Fraction, s: int) -> BetaQuantile:
@@ -64,39 +97,51 @@ def _fdp_guo_romano(gamma: Fraction, s: int) -> BetaQuantile:
 
 
 _ANY_DEPENDENCE = "are valid, whatever their dependence"
-_INDEPENDENCE = (
-    "are valid and those of the useless features are independent of each other"
-)
+_INDEPENDENCE = "are valid and those of the null features are independent of each other"
+_STEPDOWN = "Lehmann-Romano (2005) stepdown"
+_GUO_ROMANO = "Guo-Romano (2007) stepdown"
 
 KFWER_METHODS = {
-    "single-step": Method(_kfwer_single_step, _ANY_DEPENDENCE, _ANY_DEPENDENCE),
-    "stepdown": Method(_kfwer_stepdown, _ANY_DEPENDENCE, _ANY_DEPENDENCE),
-    "guo-romano": Method(_kfwer_guo_romano, _INDEPENDENCE),
+    "single-step": Method(
+        "Lehmann-Romano (2005) single-step procedure",
+        _kfwer_single_step,
+        _ANY_DEPENDENCE,
+        _ANY_DEPENDENCE,
+    ),
+    "stepdown": Method(_STEPDOWN, _kfwer_stepdown, _ANY_DEPENDENCE, _ANY_DEPENDENCE),
+    "guo-romano": Method(_GUO_ROMANO, _kfwer_guo_romano, _INDEPENDENCE),
 }
 
 FDP_METHODS = {
     "stepdown": Method(
+        _STEPDOWN,
         _fdp_stepdown,
-        "are valid and those of the useless features either are independent of the rest "
+        "are valid and those of the null features either are independent of the rest "
         "or satisfy Simes' inequality",
-        "are valid and those of the useless features are independent of the rest",
+        "are valid and those of the null features are independent of the rest",
     ),
-    "stepdown-harmonic": Method(_fdp_harmonic, _ANY_DEPENDENCE),
-    "romano-shaikh": Method(_fdp_romano_shaikh, _ANY_DEPENDENCE),
-    "guo-romano": Method(_fdp_guo_romano, f"{_INDEPENDENCE} and of the rest"),
+    "stepdown-harmonic": Method(
+        f"{_STEPDOWN} with the harmonic divisor", _fdp_harmonic, _ANY_DEPENDENCE
+    ),
+    "romano-shaikh": Method(
+        "Romano-Shaikh (2006) stepdown", _fdp_romano_shaikh, _ANY_DEPENDENCE
+    ),
+    "guo-romano": Method(
+        _GUO_ROMANO, _fdp_guo_romano, f"{_INDEPENDENCE} and of the rest"
+    ),
 }
 
 
 @dataclass(frozen=True)
 class KFWER:
-    """P(k or more false rejections) <= alpha."""
+    """P(k or more false positives) <= alpha."""
 
     k: int
     alpha: float
     methods: ClassVar[dict[str, Method]] = KFWER_METHODS
 
     @classmethod
-    def checked(cls, k: Any, alpha: Any) -> "KFWER":
+    def checked(cls, k: object, alpha: object) -> "KFWER":
         return cls(check_integer("k", k, minimum=1), check_alpha(alpha))
 
     def constants(self, method: str, s: int) -> Proportional | BetaQuantile:
@@ -106,30 +151,30 @@ class KFWER:
     def setting(self) -> str:
         return f"k = {self.k}"
 
-    def plain(self) -> dict[str, Any]:
+    def plain(self) -> dict[str, object]:
         return {"k": self.k, "alpha": self.alpha}
 
     @property
     def smallest_failure(self) -> int:
-        """The fewest rejections that can break the promise."""
+        """The fewest rejections that can violate the guarantee."""
         return self.k
 
     def failure_among(self, n_rejected: int) -> int:
-        """The fewest false ones among these rejections that break the promise."""
+        """The fewest false positives among these rejections that violate the guarantee."""
         return self.k
 
     @property
     def event(self) -> str:
-        return f"of selecting {self.k} or more useless features"
+        return f"of {self.k} or more false positives"
 
     @property
     def formula(self) -> str:
-        return f"P({self.k} or more false) ≤ {self.alpha:g}"
+        return f"P({self.k} or more false positives) ≤ {self.alpha:g}"
 
 
 @dataclass(frozen=True)
 class FDP:
-    """P(false rejections / rejections > gamma) <= alpha."""
+    """P(false positives / rejections > gamma) <= alpha."""
 
     gamma: Fraction
     alpha: float
@@ -137,7 +182,7 @@ class FDP:
     smallest_failure: ClassVar[int] = 1
 
     @classmethod
-    def checked(cls, gamma: Any, alpha: Any) -> "FDP":
+    def checked(cls, gamma: object, alpha: object) -> "FDP":
         check_gamma(gamma)
         return cls(intended_fraction(gamma), check_alpha(alpha))
 
@@ -148,7 +193,7 @@ class FDP:
     def setting(self) -> str:
         return f"gamma = {float(self.gamma):g}"
 
-    def plain(self) -> dict[str, Any]:
+    def plain(self) -> dict[str, object]:
         return {"gamma": str(self.gamma), "alpha": self.alpha}
 
     def failure_among(self, n_rejected: int) -> int:
@@ -156,9 +201,7 @@ class FDP:
 
     @property
     def event(self) -> str:
-        return (
-            f"that more than {float(100 * self.gamma):g}% of the selection is useless"
-        )
+        return f"of a false discovery proportion above {float(self.gamma):g}"
 
     @property
     def formula(self) -> str:
@@ -170,28 +213,25 @@ ErrorRate = KFWER | FDP
 
 def rate_from(plain: dict[str, Any]) -> ErrorRate:
     """Undo `plain`, which gives what a fitted selector can store."""
-    return (
-        KFWER(**plain)
-        if "k" in plain
-        else FDP(Fraction(plain["gamma"]), plain["alpha"])
-    )
+    if "k" in plain:
+        return KFWER(**plain)
+    return FDP(Fraction(plain["gamma"]), plain["alpha"])
 
 
-def assumption_of(rate: ErrorRate, method: str, *, has_weights: bool) -> str:
+def guarantee_of(rate: ErrorRate, method: str, *, has_weights: bool) -> str:
+    """Say what a method guarantees, and what it assumes. Raise if it takes no weights."""
     chosen = rate.methods[method]
-    if not has_weights:
-        return chosen.assumption
-    if chosen.weighted_assumption is None:
+    assumption = chosen.weighted_assumption if has_weights else chosen.assumption
+    if assumption is None:
         raise ValueError(
             f"method={method!r} does not work with weights, since its weighted form is not "
             "proved. Use method='stepdown'."
         )
-    return chosen.weighted_assumption
+    return state_guarantee(rate, f"the p-values {assumption}", has_weights=has_weights)
 
 
-WEIGHTS_ASSUMPTION = ", and the weights were not chosen by looking at y"
-
-
-def promise(rate: ErrorRate, assumption: str) -> str:
-    """Return the guarantee as a sentence, without its full stop."""
-    return f"The chance {rate.event} is at most {rate.alpha:g}, provided {assumption}"
+def state_guarantee(rate: ErrorRate, assumption: str, *, has_weights: bool) -> str:
+    if has_weights:
+        assumption += ", and the weights were not chosen by looking at y"
+    bound = f"the probability {rate.event} is at most {rate.alpha:g}"
+    return f"{bound}, provided {assumption}"

@@ -1,8 +1,8 @@
-"""What every procedure returns."""
+"""What `kfwer_control` and `fdp_control` return."""
 
 from dataclasses import dataclass, field
 
-import numpy as np
+from numpy.typing import NDArray
 
 
 # Users' pickles name this class by this module, so neither may move.
@@ -10,25 +10,11 @@ import numpy as np
 class ControlResult:
     """The outcome of a procedure. Printing it states the guarantee."""
 
-    rejected: np.ndarray
-    adjusted_pvalues: np.ndarray
-    critical_values: np.ndarray
-    _promise: str = field(repr=False)
-
-    @classmethod
-    def _from_ranks(
-        cls,
-        order: np.ndarray,
-        sorted_adjusted: np.ndarray,
-        critical_values: np.ndarray,
-        alpha: float,
-        promise: str,
-    ) -> "ControlResult":
-        adjusted = np.empty_like(sorted_adjusted)
-        adjusted[order] = sorted_adjusted
-        return cls(adjusted <= alpha, adjusted, critical_values, promise)
+    rejected: NDArray
+    adjusted_pvalues: NDArray
+    critical_values: NDArray
+    _promise: str = field(repr=False)  # the guarantee in words, under its pickled name
 
     def __str__(self) -> str:
-        return (
-            f"{self.rejected.sum()} of {self.rejected.size} rejected. {self._promise}."
-        )
+        n_rejected = self.rejected.sum()
+        return f"{n_rejected} of {self.rejected.size} rejected. {self._promise}."

@@ -9,18 +9,24 @@ Pearson's chi-squared test for classes, or else the F test of y across its level
 p-values are nominal. The selectors check them, and correct them where they would fail.
 """
 
-from skfwer.scores._anova import f_classif
-from skfwer.scores._columnwise import columnwise
-from skfwer.scores._contingency import contingency_classif
-from skfwer.scores._fisher import fisher_classif
-from skfwer.scores._kruskal import kruskal_classif
-from skfwer.scores._logrank import logrank_survival
-from skfwer.scores._moderated import moderated_classif
-from skfwer.scores._pearson import f_regression
-from skfwer.scores._spearman import spearman_regression
-from skfwer.scores._welch import welch_classif
+from typing import Any
+
+from numpy.typing import NDArray
+from sklearn import feature_selection
+
+from skfwer.scores._binned import BinnedClasses, BinnedNumbers
+from skfwer.scores._family import implements, run_score
+from skfwer.scores._fisher import Fisher
+from skfwer.scores._linear import Anova, Correlation, LogRank
+from skfwer.scores._moderated import Moderated
+from skfwer.scores._ranks import Kruskal, Spearman
+from skfwer.scores._tables import Contingency
+from skfwer.scores._user import columnwise
+from skfwer.scores._welch import Welch
 
 __all__ = [
+    "binned_classif",
+    "binned_regression",
     "columnwise",
     "contingency_classif",
     "f_classif",
@@ -32,3 +38,421 @@ __all__ = [
     "spearman_regression",
     "welch_classif",
 ]
+
+# These are the same tests, so a selector runs them as ours.
+implements(Anova)(feature_selection.f_classif)
+implements(Correlation)(feature_selection.f_regression)
+
+
+@implements(Anova)
+def f_classif(X: Any, y: Any) -> tuple[NDArray, NDArray]:
+    """Test each column for a difference in mean between classes: one-way ANOVA.
+
+    Equal to `scipy.stats.f_oneway`, and accurate on float32 and on large offsets.
+
+    Parameters
+    ----------
+    X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
+        The features. NaN is skipped.
+    y : array-like of shape (n_samples,)
+        Class labels.
+
+    Returns
+    -------
+    statistics : ndarray of shape (n_features,)
+        F statistics.
+    pvalues : ndarray of shape (n_features,)
+        Their p-values.
+
+    Notes
+    -----
+    The p-values assume approximately normal features with one variance in all classes. With
+    unbalanced classes they are far too small when features are skewed or mostly zero,
+    which a selector checks and corrects; and when the small class has the larger variance,
+    which needs `welch_classif`.
+
+    Examples
+    --------
+    >>> from skfwer.scores import f_classif
+    >>> f_classif([[1, 7], [2, 7], [5, 7], [6, 7]], ["a", "a", "b", "b"])
+    (array([32.,  0.]), array([0.0298575, 1.       ]))
+    """
+    return run_score(f_classif, X, y)
+
+
+@implements(Welch)
+def welch_classif(X: Any, y: Any) -> tuple[NDArray, NDArray]:
+    """Test each column for a difference in mean, allowing unequal variances.
+
+    This is Welch's ANOVA, equal to R's `oneway.test`; for two classes, Welch's t test.
+
+    Parameters
+    ----------
+    X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
+        The features. NaN is skipped; a class that this leaves with one row in some
+        column is left out of that column's test.
+    y : array-like of shape (n_samples,)
+        Class labels, each on at least two rows.
+
+    Returns
+    -------
+    statistics : ndarray of shape (n_features,)
+        Welch's F statistics; for two classes, t squared.
+    pvalues : ndarray of shape (n_features,)
+        Their p-values.
+
+    Notes
+    -----
+    The p-values are approximate and assume approximately normal features. With a small class
+    they are far too small, even on normal data; a selector checks and corrects that.
+    Among three or more classes, one whose values all tie is given the pooled variance.
+
+    Examples
+    --------
+    >>> from skfwer.scores import welch_classif
+    >>> _, pvalues = welch_classif([[1], [2], [3], [5], [9], [13]], [0, 0, 0, 1, 1, 1])
+    >>> pvalues.round(3)
+    array([0.086])
+    """
+    return run_score(welch_classif, X, y)
+
+
+@implements(Moderated)
+def moderated_classif(X: Any, y: Any) -> tuple[NDArray, NDArray]:
+    """Test each column for a difference in mean, borrowing variance from the others.
+
+    This is the moderated F test of Smyth (2004), equal to limma's `eBayes(lmFit(...))`.
+    With a few rows a class it finds more than `f_classif`.
+
+    Parameters
+    ----------
+    X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
+        Features of one kind on one scale, such as log expression. NaN is skipped, and
+        constant columns have no say in the shared variance.
+    y : array-like of shape (n_samples,)
+        Class labels.
+
+    Returns
+    -------
+    statistics : ndarray of shape (n_features,)
+        Moderated F statistics; for two classes, t squared.
+    pvalues : ndarray of shape (n_features,)
+        Their p-values.
+
+    Notes
+    -----
+    The p-values assume normal features whose variances come from one scaled inverse
+    chi-squared distribution; it warns if significant columns plainly do not. Where a
+    selector corrects them, it takes the larger of this p-value and the F test's corrected
+    one. They depend on the other columns, so `method="permutation"` refuses them.
+
+    Examples
+    --------
+    >>> from skfwer.scores import moderated_classif
+    >>> X = [[1, 4, 2], [2, 6, 2.5], [5, 5, 2], [6, 4, 3]]
+    >>> moderated_classif(X, [0, 0, 1, 1])[1].round(3)
+    array([0.003, 0.569, 0.773])
+    """
+    return run_score(moderated_classif, X, y)
+
+
+@implements(Kruskal)
+def kruskal_classif(X: Any, y: Any) -> tuple[NDArray, NDArray]:
+    """Test whether each column tends to be larger in some classes, by its ranks.
+
+    This is the Kruskal-Wallis test with the correction for ties, equal to
+    `scipy.stats.kruskal`. For two classes it is the asymptotic Mann-Whitney test
+    without a continuity correction.
+
+    Parameters
+    ----------
+    X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
+        The features. NaN is skipped.
+    y : array-like of shape (n_samples,)
+        Class labels.
+
+    Returns
+    -------
+    statistics : ndarray of shape (n_features,)
+        H statistics.
+    pvalues : ndarray of shape (n_features,)
+        Their p-values, from the chi-squared approximation.
+
+    Notes
+    -----
+    Skew and outliers do no harm. With unbalanced classes the p-values are far too small
+    for features that are nearly all ties, which a selector checks and corrects; and for
+    those that differ in variance alone, which need `welch_classif`.
+
+    Examples
+    --------
+    >>> from skfwer.scores import kruskal_classif
+    >>> X = [[1], [2], [3], [5], [9], [1000]]
+    >>> kruskal_classif(X, [0, 0, 0, 1, 1, 1])
+    (array([3.85714286]), array([0.04953461]))
+    """
+    return run_score(kruskal_classif, X, y)
+
+
+@implements(Contingency)
+def contingency_classif(X: Any, y: Any) -> tuple[NDArray, NDArray]:
+    """Test each categorical column for independence of the class.
+
+    This is Pearson's chi-squared test, equal to `scipy.stats.chi2_contingency` with
+    `correction=False`. Unlike in scikit-learn's `chi2`, values are labels and not
+    counts, and zeros count too.
+
+    Parameters
+    ----------
+    X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
+        Two-valued features or integer category codes. NaN is skipped. A column is
+        refused as continuous if it has three or more values that are not all integers,
+        or if its distinct values number more than 20 and more than half its rows.
+    y : array-like of shape (n_samples,)
+        Class labels.
+
+    Returns
+    -------
+    statistics : ndarray of shape (n_features,)
+        Chi-squared statistics.
+    pvalues : ndarray of shape (n_features,)
+        Their p-values.
+
+    Notes
+    -----
+    The p-values can be far too small where an expected count is below 5, and one warning
+    reports such columns. Among thousands of features, where only the far tail matters,
+    counts somewhat above 5 can mislead too. A selector checks and corrects both.
+
+    Examples
+    --------
+    >>> from skfwer.scores import contingency_classif
+    >>> X = [[1]] * 18 + [[0]] * 2 + [[1]] * 10 + [[0]] * 10
+    >>> contingency_classif(X, ["ill"] * 20 + ["well"] * 20)
+    (array([7.61904762]), array([0.0057755]))
+    """
+    return run_score(contingency_classif, X, y)
+
+
+@implements(Fisher)
+def fisher_classif(X: Any, y: Any) -> tuple[NDArray, NDArray]:
+    """Test each two-valued column for independence of two classes, exactly.
+
+    The p-values equal those of the two-sided `scipy.stats.fisher_exact`.
+
+    Parameters
+    ----------
+    X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
+        Features with at most two values each. NaN is skipped.
+    y : array-like of shape (n_samples,)
+        Labels of two classes.
+
+    Returns
+    -------
+    statistics : ndarray of shape (n_features,)
+        -log10 of the p-value, so that larger is stronger, which the odds ratio is not.
+    pvalues : ndarray of shape (n_features,)
+        Two-sided p-values.
+
+    Notes
+    -----
+    The p-values are valid for any number of independent rows, however rare the
+    feature. Where it fails is power: few tables are possible for a rare feature, so
+    its p-value cannot be small. `method="permutation"` wins some of that back.
+
+    Examples
+    --------
+    >>> from skfwer.scores import fisher_classif
+    >>> _, pvalues = fisher_classif([[1]] * 4 + [[0]] * 4, [0] * 4 + [1] * 4)
+    >>> pvalues
+    array([0.02857143])
+    """
+    return run_score(fisher_classif, X, y)
+
+
+@implements(Correlation)
+def f_regression(X: Any, y: Any) -> tuple[NDArray, NDArray]:
+    """Test each column for a linear association with a numeric target.
+
+    The p-values equal those of `scipy.stats.pearsonr`.
+
+    Parameters
+    ----------
+    X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
+        The features. NaN is skipped.
+    y : array-like of shape (n_samples,)
+        The numeric target.
+
+    Returns
+    -------
+    statistics : ndarray of shape (n_features,)
+        F statistics.
+    pvalues : ndarray of shape (n_features,)
+        Their two-sided p-values.
+
+    Notes
+    -----
+    The p-values assume that the feature or y is approximately normal, with a variance that does
+    not depend on the other. They are far too small when both are skewed or have outliers,
+    which a selector checks and corrects.
+
+    Examples
+    --------
+    >>> from skfwer.scores import f_regression
+    >>> f_regression([[1], [2], [4], [3]], [1.0, 2.0, 3.0, 4.0])
+    (array([3.55555556]), array([0.2]))
+    """
+    return run_score(f_regression, X, y)
+
+
+@implements(Spearman)
+def spearman_regression(X: Any, y: Any) -> tuple[NDArray, NDArray]:
+    """Test each column for a monotone association with a numeric target.
+
+    The p-values equal those of `scipy.stats.spearmanr`.
+
+    Parameters
+    ----------
+    X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
+        The features. NaN is skipped.
+    y : array-like of shape (n_samples,)
+        The numeric target.
+
+    Returns
+    -------
+    statistics : ndarray of shape (n_features,)
+        The absolute value of Spearman's rho, so that larger is stronger.
+    pvalues : ndarray of shape (n_features,)
+        Two-sided p-values, from the t approximation.
+
+    Notes
+    -----
+    Skew and outliers do no harm. The approximation gives p-values that are too small on a
+    few dozen rows or fewer, and when both the feature and y are mostly ties. A selector
+    checks and corrects that.
+
+    Examples
+    --------
+    >>> from skfwer.scores import spearman_regression
+    >>> spearman_regression([[1], [2], [400], [3]], [4.0, 3.0, 2.0, 1.0])
+    (array([0.8]), array([0.2]))
+    """
+    return run_score(spearman_regression, X, y)
+
+
+@implements(LogRank)
+def logrank_survival(X: Any, y: Any) -> tuple[NDArray, NDArray]:
+    """Test each column for an association with a censored time.
+
+    It tests the correlation of the column with the log-rank scores of y, which are the
+    martingale residuals of the Nelson-Aalen estimate. That is close to the score test of
+    a Cox model, and for a 0/1 column to the log-rank test.
+
+    Parameters
+    ----------
+    X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
+        The features. NaN is skipped; the scores of y are those from all the rows.
+    y : structured array of shape (n_samples,), or array-like of shape (n_samples, 2)
+        The event (true if observed, false if censored) and the time, as scikit-survival
+        has them. The other order is understood if only one column is all 0 and 1.
+
+    Returns
+    -------
+    statistics : ndarray of shape (n_features,)
+        F statistics.
+    pvalues : ndarray of shape (n_features,)
+        Their two-sided p-values.
+
+    Notes
+    -----
+    The null hypothesis is that the feature is independent of the time and of censoring.
+    One that goes with censoring alone, such as the year of entry, may be selected. The
+    p-values are too small on skewed features, which a selector checks and corrects.
+
+    Examples
+    --------
+    >>> from skfwer.scores import logrank_survival
+    >>> y = [(True, 2), (True, 3), (False, 5), (True, 8), (False, 9)]
+    >>> logrank_survival([[9], [7], [3], [4], [1]], y)[1].round(3)
+    array([0.004])
+    """
+    return run_score(logrank_survival, X, y)
+
+
+@implements(BinnedClasses)
+def binned_classif(X: Any, y: Any) -> tuple[NDArray, NDArray]:
+    """Test each column for a dependence of any shape with the class.
+
+    Each column is cut into six bins at its quantiles, or fewer on under 48 rows, with ties
+    in one bin. The table of bins by classes gets Pearson's chi-squared test.
+    Take it in place of `mutual_info_classif`: it has p-values, and is far faster.
+
+    Parameters
+    ----------
+    X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
+        The features. NaN is skipped.
+    y : array-like of shape (n_samples,)
+        Class labels.
+
+    Returns
+    -------
+    statistics : ndarray of shape (n_features,)
+        Chi-squared statistics.
+    pvalues : ndarray of shape (n_features,)
+        Their p-values.
+
+    Notes
+    -----
+    It finds a difference in variance or in the number of modes, which `f_classif` cannot,
+    and has less power for a shift in the mean. It has no direction, so it takes no one-sided
+    `alternative`. The p-values are approximate, which a selector checks and corrects.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skfwer.scores import binned_classif
+    >>> x = np.linspace(-1, 1, 60)
+    >>> bool(binned_classif(x[:, None], abs(x) > 0.5)[1][0] < 1e-6)
+    True
+    """
+    return run_score(binned_classif, X, y)
+
+
+@implements(BinnedNumbers)
+def binned_regression(X: Any, y: Any) -> tuple[NDArray, NDArray]:
+    """Test each column for a dependence of any shape with a numeric target.
+
+    Each column is cut into six bins at its quantiles, or fewer on under 48 rows, with ties
+    in one bin. The mean of y is compared across the bins by an F test.
+    Take it in place of `mutual_info_regression`: it has p-values, and is far faster.
+
+    Parameters
+    ----------
+    X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
+        The features. NaN is skipped.
+    y : array-like of shape (n_samples,)
+        The numeric target.
+
+    Returns
+    -------
+    statistics : ndarray of shape (n_features,)
+        F statistics.
+    pvalues : ndarray of shape (n_features,)
+        Their p-values.
+
+    Notes
+    -----
+    It finds a U or a wave, which `f_regression` cannot, and has less power for a line. A
+    feature that changes only the variance of y is not found; bin y and use `binned_classif`
+    for that. It has no direction, so it takes no one-sided
+    `alternative`. The p-values are approximate, which a selector checks and corrects.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skfwer.scores import binned_regression
+    >>> x = np.linspace(-1, 1, 60)
+    >>> bool(binned_regression(x[:, None], x**2)[1][0] < 1e-6)
+    True
+    """
+    return run_score(binned_regression, X, y)

@@ -1,82 +1,67 @@
-"""Fisher's exact test."""
+"""Fisher's exact test of a two-by-two table.
 
-from functools import cached_property
-from typing import Any
+Given the margins, the count in one cell is hypergeometric. The two-sided p-value is the total
+probability of the tables that are no more likely than the observed one.
+
+References
+----------
+Agresti, A. (1992). A survey of exact inference for contingency tables. Statistical Science 7,
+131-153.
+"""
+
+import math
+from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
-from skfwer._data.blocks import map_column_blocks
-from skfwer._data.features import as_columns
-from skfwer._data.matrix import Matrix, refuse_columns
-from skfwer._data.target import Classes
-from skfwer._design.design import Design
-from skfwer._families.base import HypothesisTest, Observed, PValues
-from skfwer._families.builtin import implements
-from skfwer._families.summed import Cells, Formula
-from skfwer._families.tables import LevelsByClass
-from skfwer._kernel.effects import Effects
-from skfwer._kernel.measure import Scores
-from skfwer._kernel.moments import ratio
-from skfwer._kernel.tables import count_tables
-from skfwer._scoring.study import run_score
-from skfwer._tails.hypergeometric import fisher_log_pvalues
+from skfwer._compute.blocks import map_blocks
+from skfwer._compute.moments import ratio
+from skfwer._compute.tables import Levels, count_tables
+from skfwer._input.matrix import Block, Matrix, refuse_columns
+from skfwer._input.target import Classes
+from skfwer._permutation.statistics import FromSums, OnOneScale, counts_by_class
+from skfwer._score import PermutedColumns, ScoreInfo, ScoreResult
+from skfwer.scores._linear import effect_of_classes
+from skfwer.scores._tables import levels_of
 
-_MOST_TABLES = 2**22
+_TIE = 1e-10  # tables whose log probabilities differ by less are equally likely
+_MAX_TABLES = 2**22  # whose p-values are kept for looking up: 32 MB
 
 
-class Fisher(LevelsByClass):
-    titles = "Fisher's exact test", "Fisher's exact test"
-    instead_when_adjusting = "Use contingency_classif, which tests the shares."
+@dataclass(frozen=True)
+class Fisher:
+    target: Classes
+    side: int = 0
 
-    def read_features(self, X: Any) -> Any:
-        return as_columns(X, binary_amounts=True)
+    info = ScoreInfo(
+        "skfwer's fisher_classif",
+        "Fisher exact test",
+        Classes,
+        values="labels",
+        statistic="-log10 p",
+        cannot_adjust="Use contingency_classif, which tests the shares.",
+        needs="two classes",
+    )
+    null = None  # its p-values are permutation p-values already
 
-    def _within(self, design: Design) -> HypothesisTest:
-        if design.averaged_into is not None and not design.adjusts:
-            raise ValueError(
-                f"{self.name} does not work with groups, because its counts cannot be "
-                f"averaged. {self.instead_when_adjusting}"
-            )
-        return super()._within(design)
-
-    def check_classes(self, labels: np.ndarray, sizes: np.ndarray) -> None:
-        super().check_classes(labels, sizes)
-        if len(labels) > 2:
-            raise ValueError(
-                f"fisher_classif needs two classes, and y has {len(labels)}. Use "
-                "contingency_classif."
-            )
-
-    def observe(self, X: Matrix) -> Observed:
-        (tables,) = map_column_blocks(_two_by_two, X, self.target)
-        log_pvalues = fisher_log_pvalues(tables, self.side)
+    def compute(self, X: Matrix) -> ScoreResult:
+        tables = np.vstack(map_blocks(_two_by_two, X, self.target))
+        log_pvalues = _log_pvalues(tables, self.side)
         size_a, size_b, low, seen = tables.T.astype(float)
         n = size_a + size_b
         phi = ratio(seen * n - low * size_a, np.sqrt(size_a * size_b * low * (n - low)))
-        effects = Effects.of_classes(n, phi**2, np.array([-phi, phi]))
-        statistics = np.abs(log_pvalues) / np.log(10)
-        return Observed(statistics, np.exp(log_pvalues), effects=effects)
+        effect, highest = effect_of_classes(phi**2, np.array([-phi, phi]))
+        statistic = np.abs(log_pvalues) / np.log(10)
+        return ScoreResult(statistic, np.exp(log_pvalues), n, n, effect, highest)
 
-    @cached_property
-    def null(self) -> None:
-        """Its p-values are permutation p-values already."""
-
-    def formula(
-        self, sizes: np.ndarray, levels: Matrix, gaps: Matrix | None
-    ) -> Formula:
-        products = super().formula(sizes, levels, gaps).products
-        return Formula(
-            products, _KnownTables(self.target.sizes, sizes, self.side), None
-        )
-
-    def describe(self, pvalues: PValues) -> list[str]:
+    def permuted(self, X: Block, columns: NDArray) -> list[PermutedColumns]:
         return [
-            f"The p-values are the exact ones of {self.name}.",
-            f"They assume independent {self.units}.",
+            _KnownTables(self, X, each) for each in levels_of(X, columns, self.side)
         ]
 
 
-def _two_by_two(block: Matrix, target: Classes) -> tuple[np.ndarray]:
+def _two_by_two(block: Block, target: Classes) -> NDArray:
     """Return, by column: both class sizes, the rows at one value, those in class 0."""
     tables = count_tables(block, target)
     refuse_columns(
@@ -89,82 +74,87 @@ def _two_by_two(block: Matrix, target: Classes) -> tuple[np.ndarray]:
     at_value = np.zeros((tables.n_columns, 2), dtype=np.int64)
     at_value[present] = tables.counts[first]
     sizes = tables.class_totals().astype(np.int64)
-    return (np.column_stack([sizes, at_value.sum(axis=1), at_value[:, 0]]),)
+    return np.column_stack([sizes, at_value.sum(axis=1), at_value[:, 0]])
 
 
-class _KnownTables:
-    """Shuffles repeat a few tables, so each p-value is computed once and then looked up."""
+def _given_margins(
+    size_a: int, size_b: int, drawn: int, seen: NDArray, side: int
+) -> NDArray:
+    """Return log p for the tables with these margins and `seen` in the first cell."""
+    lowest = max(0, drawn - size_b)
+    cell = np.arange(lowest, min(size_a, drawn), dtype=float)
+    ratios = (size_a - cell) * (drawn - cell) / (cell + 1)
+    steps = np.log(ratios / (size_b - drawn + cell + 1))
+    # Summed outward from the mode, where rounding would otherwise matter most.
+    mode = np.count_nonzero(steps > 0)
+    below = -np.cumsum(steps[:mode][::-1])[::-1]
+    log_weights = np.concatenate([below, [0], np.cumsum(steps[mode:])])
+    if side:
+        log_tails = np.logaddexp.accumulate(log_weights[::-side])
+        return log_tails[::-side][seen - lowest] - log_tails[-1]
+    ascending = np.sort(log_weights)
+    log_tails = np.logaddexp.accumulate(ascending)
+    as_rare = np.searchsorted(ascending, log_weights[seen - lowest] + _TIE, "right")
+    return log_tails[as_rare - 1] - log_tails[-1]
 
-    def __init__(self, sizes: np.ndarray, level_sizes: np.ndarray, side: int) -> None:
-        self.side = side
-        self.sizes, n = sizes, level_sizes.sum(axis=0)
-        margins = np.column_stack([sizes.sum() - n, level_sizes[1]]).astype(int)
+
+def _log_pvalues(tables: NDArray, side: int = 0) -> NDArray:
+    """A row of `tables` holds both class sizes, the rows at one value, and those in class 0.
+
+    A `side` of 1 looks for many of those, and -1 for few.
+    """
+    order = np.lexsort(tables.T[:3])
+    new_margins = np.diff(tables[order, :3], axis=0).any(axis=1)
+    log_pvalues = np.empty(len(tables))
+    # One distribution serves all the columns that share their margins.
+    for columns in np.split(order, np.flatnonzero(new_margins) + 1):
+        size_a, size_b, drawn, _ = tables[columns[0]].tolist()
+        seen = tables[columns, 3]
+        log_pvalues[columns] = _given_margins(size_a, size_b, drawn, seen, side)
+    return log_pvalues
+
+
+class _KnownTables(FromSums):
+    """Permutations repeat a few tables, so each p-value is computed once and then looked up.
+
+    A table's key numbers its margins, then its missing rows in class 1, and then its count
+    there.
+    """
+
+    def __init__(self, score: Fisher, X: Block, levels: Levels) -> None:
+        super().__init__(score, X, levels.columns)
+        self.products = counts_by_class(score.target, levels.indicators, levels.missing)
+        self.sizes = score.target.sizes
+        n_missing = self.sizes.sum() - levels.sizes.sum(axis=0)
+        margins = np.column_stack([n_missing, levels.sizes[1]]).astype(int)
         self.margins, kind = np.unique(margins, axis=0, return_inverse=True)
         self.shape = len(self.margins), *(self.margins.max(axis=0) + 1).tolist()
         self.first_key = kind.ravel() * float(self.shape[1] * self.shape[2])
-        size = self.first_key.max() + self.shape[1] * self.shape[2]
-        self.known = np.full(int(size), np.nan) if size <= _MOST_TABLES else None
+        n_tables = math.prod(self.shape)
+        self.known = np.full(n_tables, np.nan) if n_tables <= _MAX_TABLES else None
 
-    def __call__(self, seen: np.ndarray, gaps: np.ndarray | None = None) -> Cells:
+    def statistics(self, permutations: NDArray) -> OnOneScale:
+        seen, *missing = self.sums(permutations)
         keys = self.first_key + seen[0]
-        if gaps is not None:
-            keys += gaps[0] * np.array([float(self.shape[2])])
+        if missing:
+            keys += missing[0][0].astype(float) * self.shape[2]
         keys = keys.astype(np.int64)
         if self.known is None:
             distinct, which = np.unique(keys, return_inverse=True)
-            return Cells(self._strengths(distinct)[which].reshape(keys.shape), None)
+            return OnOneScale(self._minus_pvalues(distinct)[which].reshape(keys.shape))
         found = self.known.take(keys)
         if (new := np.isnan(found)).any():
             # The other tables with these margins come at no extra cost.
             margins = np.unique(keys[new] // self.shape[2])[:, None]
             related = (margins * self.shape[2] + np.arange(self.shape[2])).ravel()
-            self.known[related] = self._strengths(related)
+            self.known[related] = self._minus_pvalues(related)
             found = self.known.take(keys)
-        return Cells(found, None)
+        return OnOneScale(found)
 
-    def _strengths(self, keys: np.ndarray) -> np.ndarray:
+    def _minus_pvalues(self, keys: NDArray) -> NDArray:
         kind, lost, seen = np.unravel_index(keys, self.shape)
         n_missing, drawn = self.margins[kind].T
         size, other = self.sizes[1] - lost, self.sizes[0] - (n_missing - lost)
         possible = seen.clip(drawn - other, np.minimum(size, drawn))
-        return -np.exp(
-            fisher_log_pvalues(
-                np.column_stack([size, other, drawn, possible]), self.side
-            )
-        )
-
-
-@implements(Fisher)
-def fisher_classif(X: Any, y: Any) -> Scores:
-    """Test each two-valued column for independence of two classes, exactly.
-
-    The p-values equal those of the two-sided `scipy.stats.fisher_exact`.
-
-    Parameters
-    ----------
-    X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
-        Features with at most two values each. NaN is skipped.
-    y : array-like of shape (n_samples,)
-        Labels of two classes.
-
-    Returns
-    -------
-    statistics : ndarray of shape (n_features,)
-        -log10 of the p-value, so that larger is stronger, which the odds ratio is not.
-    pvalues : ndarray of shape (n_features,)
-        Two-sided p-values.
-
-    Notes
-    -----
-    The p-values are valid for any number of independent rows, however rare the
-    feature. Where it fails is power: few tables are possible for a rare feature, so
-    its p-value cannot be small. `method="permutation"` wins some of that back.
-
-    Examples
-    --------
-    >>> from skfwer.scores import fisher_classif
-    >>> _, pvalues = fisher_classif([[1]] * 4 + [[0]] * 4, [0] * 4 + [1] * 4)
-    >>> pvalues
-    array([0.02857143])
-    """
-    return run_score(fisher_classif, X, y)
+        tables = np.column_stack([size, other, drawn, possible])
+        return -np.exp(_log_pvalues(tables, self.score.side))

@@ -84,7 +84,11 @@ def score_with(tmp_path, monkeypatch):
 def test_an_edit_is_noticed_and_no_edit_is_a_hit(case, score_with, tmp_path, rng):
     X, y = planted(rng)
     found = [
-        SelectKFWER(score_with(CACHED[case], value), memory="cache").fit(X, y).pvalues_
+        SelectKFWER(
+            score_with(CACHED[case], value), pvalue_method="nominal", memory="cache"
+        )
+        .fit(X, y)
+        .pvalues_
         for value in (1, 1, 2)
     ]
     assert_array_equal(found[2], found[0] ** 2)
@@ -96,7 +100,9 @@ def test_what_cannot_be_followed_is_not_cached(case, score_with, rng):
     X, y = planted(rng)
     found = []
     for value in (1, 2):
-        selector = SelectKFWER(score_with(UNCACHED[case], value), memory="cache")
+        selector = SelectKFWER(
+            score_with(UNCACHED[case], value), pvalue_method="nominal", memory="cache"
+        )
         with pytest.warns(UserWarning, match="memory= is not used"):
             found.append(selector.fit(X, y).pvalues_)
     assert_array_equal(found[1], found[0] ** 2)

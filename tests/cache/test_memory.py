@@ -52,7 +52,8 @@ def search(selector, grid, rng):
     ],
 )
 def test_a_grid_scores_each_fold_once(Selector, grid, as_memory, tmp_path, rng):
-    search(Selector(counted, memory=as_memory(tmp_path)), grid, rng)
+    selector = Selector(counted, pvalue_method="nominal", memory=as_memory(tmp_path))
+    search(selector, grid, rng)
     assert len(CALLS) == 3
 
 

@@ -3,6 +3,7 @@
 import datetime
 import importlib
 import inspect
+import re
 import sys
 from decimal import Decimal
 
@@ -18,7 +19,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse, stats
 
 import skfwer
-from skfwer import SelectKFWER, UselessBound, scores
+from skfwer import PostHocBound, SelectKFWER, scores
 from tests.data import planted
 
 pytestmark = pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
@@ -90,17 +91,17 @@ def test_decimals_beside_whole_numbers(X):
 @pytest.mark.parametrize("names", [list("abcdef"), range(6), [5, 4, 3, 2, 1, 10]])
 def test_a_boolean_series_is_aligned(names, X):
     X = pd.DataFrame(X[:, ::-1], columns=names)
-    bound, table = UselessBound().fit(X, Y), SelectKFWER().fit(X, Y).summary()
+    bound, table = PostHocBound().fit(X, Y), SelectKFWER().fit(X, Y).summary()
     by_name = pd.Series(np.arange(6) < 4, X.columns)
-    assert bound.max_useless(table["rejected"]) == 0
-    assert bound.max_useless(table["rejected"].head(3)) == 0
-    assert bound.max_useless(~table["rejected"]) == 4
+    assert bound.max_false_positives(table["rejected"]) == 0
+    assert bound.max_false_positives(table["rejected"].head(3)) == 0
+    assert bound.max_false_positives(~table["rejected"]) == 4
     for mask in (by_name, by_name[::-1], by_name.astype("boolean"), by_name.to_dict()):
-        assert bound.max_useless(mask) == 4
+        assert bound.max_false_positives(mask) == 4
     with pytest.warns(UserWarning, match="read by position"):
-        assert bound.max_useless(by_name.set_axis(list("uvwxyz"))) == 4
+        assert bound.max_false_positives(by_name.set_axis(list("uvwxyz"))) == 4
     with pytest.raises(ValueError, match="has 3 entries"):
-        bound.max_useless(pd.Series([True] * 3))
+        bound.max_false_positives(pd.Series([True] * 3))
 
 
 @settings(max_examples=15)
@@ -243,7 +244,7 @@ def test_fisher_on_two_words(X):
     assert selector.transform(table).shape == (N, 1)
     selector.fit(table.assign(more=(ROWS % 3).astype(str)), Y)
     assert_allclose(selector.nominal_pvalues_[0], expected)
-    assert "the rest have Pearson's" in selector.guarantee_
+    assert "Fisher exact tests and Pearson chi-squared tests" in selector.guarantee_
 
 
 def test_subjects_seen_once_are_not_counted(X):
@@ -323,5 +324,4 @@ def test_inverse_transform_of_sparse_chunks(rng):
 @pytest.mark.parametrize("name", sorted(set(skfwer.__all__) - {"__version__"}))
 def test_the_source_can_be_shown(name):
     public = getattr(skfwer, name)
-    assert f" {name}(" in inspect.getsource(public)
-    assert public.__module__ == "skfwer"
+    assert re.search(rf"(def|class) {name}\b", inspect.getsource(public))

@@ -8,14 +8,14 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
-from sklearn import feature_selection
 from sklearn.base import clone
 from sklearn.compose import make_column_selector, make_column_transformer
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
 
 from skfwer import SelectKFWER, audit_error_rate, scores
-from skfwer._design.shuffles import RandomShuffles
+from skfwer._permutation.schemes import RandomPermutations
+from tests.data import user_f_test
 from tests.monte_carlo import exceeds
 from tests.permutation.literal import assert_literal
 from tests.scores.references import ALL, ON_NUMBERS
@@ -87,9 +87,7 @@ def test_ordered_numbers_and_foreign_scores_keep_their_amounts(rng):
         pd.DataFrame({"x": pd.Categorical(x, ordered=o)}) for o in (True, False)
     )
     assert_allclose(SelectKFWER().fit(ordered, y).nominal_pvalues_, expected)
-    assert_allclose(
-        SelectKFWER(feature_selection.f_classif).fit(unordered, y).pvalues_, expected
-    )
+    assert_allclose(SelectKFWER(user_f_test).fit(unordered, y).pvalues_, expected)
 
 
 def test_rare_levels_are_pooled():
@@ -113,7 +111,7 @@ def test_permutations_equal_a_literal_loop(score, k, survey):
     selector = SelectKFWER(
         score, k=k, method="permutation", n_permutations=39, random_state=0
     )
-    shuffles = RandomShuffles(200, 39, 0).rows(slice(0, 39))
+    shuffles = RandomPermutations(200, 39, 0).rows(slice(0, 39))
     assert_literal(
         selector.fit(frame, y), [score(frame, y[rows])[1] for rows in shuffles]
     )

@@ -13,11 +13,11 @@ from scipy import sparse
 from sklearn import config_context, feature_selection, get_config
 
 from skfwer import SelectKFWER, audit_error_rate, scores
-from skfwer._families.projection import Projector
-from tests.data import TRUE, planted
+from skfwer.scores._linear import Projection
+from tests.data import TRUE, planted, user_f_test
 
 
-def permuting(score=feature_selection.f_classif, **options):
+def permuting(score=user_f_test, **options):
     return SelectKFWER(
         score, method="permutation", n_permutations=39, random_state=0, **options
     )
@@ -125,8 +125,8 @@ def test_warnings_show_while_another_thread_permutes(pause, rng):
 )
 def test_a_fork_while_another_thread_permutes(pause, monkeypatch, rng):
     (hold, start), data = pause, planted(rng, n_columns=10_000)
-    statistics = Projector.statistics
-    monkeypatch.setattr(Projector, "statistics", lambda *a: hold() or statistics(*a))
+    statistics = Projection.statistics
+    monkeypatch.setattr(Projection, "statistics", lambda *a: hold() or statistics(*a))
     start(permuting(scores.f_classif).fit, *data)
     child = multiprocessing.get_context("fork").Process(
         target=permuting(scores.f_classif).fit, args=data, daemon=True

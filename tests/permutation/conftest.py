@@ -3,7 +3,7 @@ from functools import partial
 import pytest
 
 from skfwer import SelectFDP, SelectKFWER
-from skfwer.permutation import _null
+from skfwer._permutation import control, loop
 
 
 @pytest.fixture(params=["k=1", "k=3", "fdp"])
@@ -19,8 +19,8 @@ def Permuting(request):
 @pytest.fixture
 def use_small_blocks(monkeypatch):
     def shrink():
-        monkeypatch.setattr(_null, "_PANEL_WIDTH", 7)
-        monkeypatch.setattr(_null, "_TILE_ELEMENTS", 2000)
-        monkeypatch.setattr(_null, "_BATCH_SHUFFLES", 23)
+        monkeypatch.setattr(loop, "_MAX_WIDTH", 7)
+        monkeypatch.setattr(loop, "_STATISTICS_AT_ONCE", 2000)
+        monkeypatch.setattr(control, "_MAX_BATCH", 23)
 
     return shrink

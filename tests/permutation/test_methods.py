@@ -9,12 +9,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse, stats
-from sklearn import feature_selection
 from sklearn.base import clone
 
 from skfwer import EmptySelectionWarning, SelectFDP, SelectKFWER, scores
-from skfwer.permutation import _westfall_young
-from tests.data import TRUE, planted, unadorned
+from skfwer._permutation import reducers
+from tests.data import TRUE, planted, unadorned, user_f_test
 from tests.monte_carlo import LEVEL
 from tests.permutation.literal import assert_literal
 from tests.scores.references import ALL, data_for
@@ -130,12 +129,14 @@ def test_gaps_that_go_with_y_warn(rng):
     X, y = planted(rng)
     selector = SelectKFWER(method="permutation", n_permutations=39)
     selector.fit(np.where(rng.random(X.shape) < 0.2, np.nan, X), y)
-    with pytest.warns(UserWarning, match="missing goes with y.*default method"):
+    with pytest.warns(
+        UserWarning, match="missing is associated with y.*default method"
+    ):
         selector.fit(np.where(rng.random(X.shape) < 0.4 * y[:, None], np.nan, X), y)
 
 
 def test_the_fast_path_follows_from_what_a_score_offers(monkeypatch, rng):
-    monkeypatch.setattr("skfwer._families.base.HypothesisTest.shuffled_pvalues", None)
+    monkeypatch.setattr("skfwer._permutation.statistics.Refitted.refit", None)
     for score in (
         scores.f_classif,
         scores.kruskal_classif,
@@ -193,7 +194,7 @@ def test_shuffles_are_uniform_and_unrelated_to_data_from_the_same_seed():
 
 
 # multtest::mt.maxT(test="t.equalvar", B=0)
-@pytest.mark.parametrize("score", [scores.f_classif, feature_selection.f_classif])
+@pytest.mark.parametrize("score", [scores.f_classif, user_f_test])
 def test_equals_exact_maxt_in_r(score, golub, data_folder):
     expected = pd.read_csv(data_folder / "reference" / "golub_maxt_exact.csv")
     X, y = (part.iloc[np.r_[0:5, 27:32]] for part in golub)
@@ -216,7 +217,7 @@ def test_selects_more_on_golub(selector, about, golub):
 
 
 @pytest.mark.filterwarnings("ignore:Features .* constant|invalid value|.*returned NaN")
-@pytest.mark.parametrize("score", [scores.f_classif, feature_selection.f_classif])
+@pytest.mark.parametrize("score", [scores.f_classif, user_f_test])
 def test_a_column_of_zeros_harms_no_other(Permuting, score, rng):
     X, y = planted(rng)
     selector = Permuting(score, n_permutations=99)
@@ -229,7 +230,7 @@ def test_a_column_of_zeros_harms_no_other(Permuting, score, rng):
 
 @may_be_empty
 @pytest.mark.parametrize("n_permutations", [30, 999])
-@pytest.mark.parametrize("score", [*ALL, feature_selection.f_classif])
+@pytest.mark.parametrize("score", [*ALL, user_f_test])
 def test_every_shuffle_ties(Selector, score, n_permutations):
     selector = Selector(score, method="permutation", n_permutations=n_permutations)
     selector.fit(np.c_[[1] * 7 + [9]], [0] * 4 + [1] * 4)
@@ -243,7 +244,7 @@ def test_a_perfect_separator_is_never_at_zero(Permuting, rng):
     assert (selector.pvalues_[0], selector.adjusted_pvalues_[0]) == (0, 1 / 1000)
 
 
-@pytest.mark.parametrize("score", [scores.f_classif, feature_selection.f_classif])
+@pytest.mark.parametrize("score", [scores.f_classif, user_f_test])
 @pytest.mark.parametrize(
     ("n_rows", "n_permutations", "advice"),
     [(80, 10, "1/11.*n_permutations=19"), (6, 999, "20 ways.*2/20.*more rows")],
@@ -277,7 +278,7 @@ def test_thinned_steps_change_no_decision(monkeypatch, rng):
         blind, method="permutation", n_permutations=39, random_state=0
     )
     exact = clone(selector).fit(np.zeros((9, 1000)), np.arange(9))
-    monkeypatch.setattr(_westfall_young, "_MOST_STEPS", 1)
+    monkeypatch.setattr(reducers, "_MAX_STEPS", 1)
     selector.fit(np.zeros((9, 1000)), np.arange(9))
     assert selector.rejected_.all()
     assert_array_equal(selector.adjusted_pvalues_, exact.adjusted_pvalues_)
@@ -294,5 +295,5 @@ def test_labels_with_no_order_and_a_constant_y(rng):
     selector = SelectKFWER(is_text, method="permutation")
     selector.fit(X, np.array([1, "a"], dtype=object)[y])
     assert_array_equal(selector.adjusted_pvalues_[:5], 2 / 70)
-    with pytest.raises(ValueError, match="shuffling changes nothing"):
-        selector.fit(X, np.ones(8))
+    with pytest.raises(ValueError, match="permuting it changes nothing"):
+        selector.set_params(score_func=lambda X, y: X.var(axis=0)).fit(X, np.ones(8))

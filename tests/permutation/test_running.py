@@ -10,19 +10,18 @@ import numpy as np
 import pytest
 from joblib import parallel_config
 from numpy.testing import assert_array_equal
-from sklearn import feature_selection
 from sklearn.base import clone
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from skfwer import SelectKFWER, scores
-from skfwer._families.projection import Projector
-from tests.data import planted, unadorned
+from skfwer.scores._linear import Projection
+from tests.data import planted, unadorned, user_f_test
 
 
 @pytest.mark.parametrize(
     "backend", [pytest.param("loky", marks=pytest.mark.slow), "threading"]
 )
-@pytest.mark.parametrize("score", [feature_selection.f_classif, scores.welch_classif])
+@pytest.mark.parametrize("score", [user_f_test, scores.welch_classif])
 def test_one_seed_gives_one_result_whatever_n_jobs(Permuting, score, backend, rng):
     X, y = planted(rng, effect=1)
     alone = Permuting(score, n_permutations=99).fit(X, y)
@@ -90,15 +89,15 @@ def interruptible():
 
 def test_an_interrupt_stops_the_work_and_cleans_up(interruptible, monkeypatch, rng):
     X, y = planted(rng, n_columns=20_000)
-    calls, statistics = [], Projector.statistics
+    calls, statistics = [], Projection.statistics
 
-    def interrupting(self, standardised, shuffles):
+    def interrupting(self, shuffles):
         calls.append(len(shuffles))
         if len(calls) == 3:
             _thread.interrupt_main()
-        return statistics(self, standardised, shuffles)
+        return statistics(self, shuffles)
 
-    monkeypatch.setattr(Projector, "statistics", interrupting)
+    monkeypatch.setattr(Projection, "statistics", interrupting)
     before = threadpool_info()
     selector = SelectKFWER(method="permutation", n_permutations=10**6)
     with pytest.raises(KeyboardInterrupt):

@@ -1,7 +1,5 @@
 """Scores computed from sums must give what calling them on each shuffle gives."""
 
-from functools import partial
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,9 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from skfwer import SelectFDP, SelectKFWER, scores
-from skfwer._families.base import Path
-from skfwer._families.summed import Formula
-from skfwer.permutation import _null
+from skfwer._permutation import loop
+from skfwer._permutation.statistics import FromSums, Refitted
 from skfwer.scores import _fisher
 
 pytestmark = pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
@@ -32,15 +29,12 @@ SCORES = ["f_classif", "kruskal_classif", "welch_classif", "f_regression"]
 SCORES += ["contingency_classif", "fisher_classif"]
 
 
-def calling(formula, test, X, columns, sieve):
-    return Path(columns, partial(test.called, X[:, columns]))
-
-
 def assert_equals_calls(selector, X, y, width=2**14):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_null, "_PANEL_WIDTH", width)
+        patch.setattr(loop, "_MAX_WIDTH", width)
         summed = selector.fit(X, y).adjusted_pvalues_, selector.critical_values_
-        patch.setattr(Formula, "path", calling)
+        for sums in (FromSums, _fisher._KnownTables):
+            patch.setattr(sums, "statistics", Refitted.statistics)
         selector.fit(X, y)
     assert_array_equal(summed[0], selector.adjusted_pvalues_)
     assert_allclose(summed[1], selector.critical_values_, rtol=1e-7, atol=1e-300)
@@ -99,7 +93,7 @@ def test_categories(Permuting, score, rng):
 
 
 def test_fisher_with_too_many_tables_to_keep(Permuting, monkeypatch, rng):
-    monkeypatch.setattr(_fisher, "_MOST_TABLES", 0)
+    monkeypatch.setattr(_fisher, "_MAX_TABLES", 0)
     X = rng.choice([0, 1, np.nan], (40, 30))
     selector = Permuting(scores.fisher_classif, n_permutations=19)
     assert_equals_calls(selector, X, np.arange(40) < 15)
@@ -107,7 +101,7 @@ def test_fisher_with_too_many_tables_to_keep(Permuting, monkeypatch, rng):
 
 @pytest.mark.parametrize("name", SCORES)
 def test_no_score_is_called_for_each_shuffle(name, monkeypatch, rng):
-    monkeypatch.setattr("skfwer._families.base.HypothesisTest.shuffled_pvalues", None)
+    monkeypatch.setattr("skfwer._permutation.statistics.Refitted.refit", None)
     X, y = (
         rng.choice([0, 1, np.nan], (100, 80), p=[0.5, 0.45, 0.05]),
         np.arange(100) % 2,

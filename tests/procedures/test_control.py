@@ -247,7 +247,7 @@ def test_the_result_is_frozen_and_states_its_promise():
     pvalues = np.array([0.5, 0.001])
     result = kfwer_control(pvalues, k=2, method="guo-romano")
     assert pvalues.tolist() == [0.5, 0.001]
-    assert "2 or more useless features is at most 0.05" in str(result)
+    assert "2 or more false positives is at most 0.05" in str(result)
     assert "independent" in str(result)
     with pytest.raises(dataclasses.FrozenInstanceError):
         result.rejected = None
@@ -262,7 +262,11 @@ def test_large_pvalues_need_no_sorting(control, decimals, rng, monkeypatch):
     found = control(rng.permutation(pvalues))
 
     def sorting_all(pvalues, constants, critical):
-        return np.argsort(pvalues), np.sort(pvalues), constants.levels(np.sort(pvalues))
+        return (
+            np.argsort(pvalues),
+            np.sort(pvalues),
+            constants.min_alphas(np.sort(pvalues)),
+        )
 
     monkeypatch.setattr("skfwer.procedures._control._ranked", sorting_all)
     expected = control(pvalues)

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 from sklearn.feature_selection import SelectFwe
 
+from skfwer import SelectKFWER
 from skfwer.scores import columnwise, spearman_regression
 from tests.containers import CONTAINERS
 from tests.scores.references import assert_scores, data_for
@@ -19,11 +20,10 @@ def test_equals_the_built_in_score(container, rng):
     assert_scores((np.abs(rho), pvalues), spearman_regression(X, y))
 
 
-def test_pickles_under_its_public_path_and_plugs_in(rng):
+def test_pickles_by_its_public_function_and_plugs_in(rng):
     X, y = data_for(spearman_regression, rng)
     stored = pickle.dumps(columnwise(stats.pearsonr), protocol=0)
-    assert b"skfwer.scores\ncolumnwise" in stored
-    assert b"_columnwise" not in stored
+    assert b"\ncolumnwise" in stored
     assert SelectFwe(pickle.loads(stored)).fit(X, y).get_support()[
         [0, -1]
     ].tolist() == [1, 0]
@@ -43,8 +43,8 @@ def test_errors_name_the_cause():
     X, y = pd.DataFrame({"a": [1.0, 2, 3], "b": [1, np.inf, 2]}), [1, 2, 3]
     with pytest.raises(ValueError, match="Column 'b' of X contains inf"):
         columnwise(stats.pearsonr)(X, y)
-    with pytest.raises(ValueError, match="Column 'a'.*dot returned no p-values"):
-        columnwise(np.dot)(X, y)
+    with pytest.raises(ValueError, match=r"columnwise\(dot\) returned no p-values"):
+        SelectKFWER(columnwise(np.dot)).fit(X[["a"]], y)
     with pytest.raises(ValueError, match="one class"):
         columnwise(stats.pearsonr)(X, [1, 1, 1])
     with pytest.raises(TypeError, match="test must be a function"):

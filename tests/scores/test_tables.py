@@ -5,8 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse, stats
 
-from skfwer._tails import hypergeometric
-from skfwer.scores import contingency_classif, fisher_classif
+from skfwer.scores import _fisher, contingency_classif, fisher_classif
 from tests.scores.references import ON_TABLES, assert_scores, reference
 
 
@@ -66,9 +65,9 @@ def test_fisher_on_any_table(cells):
 
 
 def test_fisher_computes_a_repeated_table_once(monkeypatch, rng):
-    calls, compute = [], hypergeometric._log_pvalues
+    calls, compute = [], _fisher._given_margins
     monkeypatch.setattr(
-        hypergeometric, "_log_pvalues", lambda *a: calls.append(a) or compute(*a)
+        _fisher, "_given_margins", lambda *a: calls.append(a) or compute(*a)
     )
     two_columns = np.arange(60)[:, None] < [10, 25]
     fisher_classif(np.tile(two_columns, 5000), rng.permutation(60) % 2)

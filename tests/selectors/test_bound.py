@@ -15,12 +15,12 @@ from sklearn.pipeline import make_pipeline
 
 from skfwer import (
     EmptySelectionWarning,
+    PostHocBound,
     SelectionDisplay,
     SelectKFWER,
-    UselessBound,
     scores,
 )
-from skfwer._design.shuffles import RandomShuffles
+from skfwer._permutation.schemes import RandomPermutations
 from tests.containers import CONTAINERS
 from tests.data import TRUE, fit_on_pvalues, planted
 from tests.monte_carlo import exceeds
@@ -52,23 +52,23 @@ def closed_testing(pvalues, alpha):
 )
 def test_equals_brute_force_closed_testing(pvalues, alpha, method, masks):
     s = len(pvalues)
-    bound = fit_on_pvalues(UselessBound(alpha=alpha, method=method), pvalues)
+    bound = fit_on_pvalues(PostHocBound(alpha=alpha, method=method), pvalues)
     divisor = np.sum(1 / np.arange(1, s + 1)) if method == "harmonic" else 1
     standing = closed_testing(pvalues, alpha / divisor)
     for bits in [*masks, 1023]:
         chosen = {j for j in range(s) if bits >> j & 1}
-        assert bound.max_useless(chosen) == max(
+        assert bound.max_false_positives(chosen) == max(
             len(chosen & other) for other in standing
         )
 
 
 def test_permutations_equal_a_literal_loop(rng):
     X, y = planted(rng, effect=0.9)
-    bound = UselessBound(
+    bound = PostHocBound(
         method="permutation", n_permutations=99, random_state=0, alpha=0.1
     ).fit(X, y)
     shuffles, weights = (
-        RandomShuffles(80, 99, 0).rows(slice(0, 99)),
+        RandomPermutations(80, 99, 0).rows(slice(0, 99)),
         np.arange(30) + 0.25,
     )
     psi = [
@@ -82,17 +82,19 @@ def test_permutations_equal_a_literal_loop(rng):
         counts = [
             t + np.sum(bound.pvalues_[chosen] >= c) for t, c in enumerate(thresholds)
         ]
-        assert bound.max_useless(chosen) == min(*counts, len(chosen))
-    assert bound.max_useless(order) < 30
+        assert bound.max_false_positives(chosen) == min(*counts, len(chosen))
+    assert bound.max_false_positives(order) < 30
     with pytest.warns(EmptySelectionWarning, match="n_permutations=9"):
-        assert bound.set_params(n_permutations=5).fit(X, y).max_useless(TRUE) == 5
+        assert (
+            bound.set_params(n_permutations=5).fit(X, y).max_false_positives(TRUE) == 5
+        )
 
 
 def test_golub(golub):
     def table(**options):
-        bound = UselessBound(**options).fit(*golub)
+        bound = PostHocBound(**options).fit(*golub)
         order = np.argsort(bound.pvalues_)
-        return [bound.max_useless(order[:r]) for r in (50, 100, 263, 500, 1000)]
+        return [bound.max_false_positives(order[:r]) for r in (50, 100, 263, 500, 1000)]
 
     assert table() == [0, 1, 25, 177, 677]
     by_seed = [table(method="permutation", random_state=seed) for seed in range(5)]
@@ -106,7 +108,7 @@ def genes(rng):
 
 
 def test_a_set_in_any_form(genes):
-    bound = pickle.loads(pickle.dumps(UselessBound().fit(*genes)))
+    bound = pickle.loads(pickle.dumps(PostHocBound().fit(*genes)))
     mask, names = np.arange(30) < 8, genes[0].columns[:8]
     selectors = [SelectKBest(k=8).fit(*genes), SelectKFWER(min_features=8).fit(*genes)]
     for form in [
@@ -118,10 +120,10 @@ def test_a_set_in_any_form(genes):
         set(names),
         *selectors,
     ]:
-        assert bound.max_useless(form) == 3
+        assert bound.max_false_positives(form) == 3
     for form in [[], set(), np.zeros(30, bool), "g0", 0]:
-        assert bound.max_useless(form) == 0
-    assert type(bound.max_useless(mask)) is int
+        assert bound.max_false_positives(form) == 0
+    assert type(bound.max_false_positives(mask)) is int
     assert "fixed beforehand" in bound.guarantee_
     assert "Simes" in bound.guarantee_
 
@@ -144,16 +146,19 @@ def test_a_set_in_any_form(genes):
 )
 def test_bad_sets(features, message, genes):
     with pytest.raises((ValueError, TypeError), match=message):
-        UselessBound().fit(*genes).max_useless(features(*genes))
+        PostHocBound().fit(*genes).max_false_positives(features(*genes))
 
 
 def test_bad_use(genes):
     with pytest.raises(NotFittedError):
-        UselessBound().max_useless([0])
+        PostHocBound().max_false_positives([0])
     with pytest.raises(ValueError, match="'simes', 'harmonic', 'permutation'"):
-        UselessBound(method="stepdown").fit(*genes)
+        PostHocBound(method="stepdown").fit(*genes)
     with pytest.warns(UserWarning, match="NaN for 1"):
-        assert fit_on_pvalues(UselessBound(), [np.nan, 1e-9]).max_useless([0, 1]) == 1
+        assert (
+            fit_on_pvalues(PostHocBound(), [np.nan, 1e-9]).max_false_positives([0, 1])
+            == 1
+        )
 
 
 @pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
@@ -166,19 +171,21 @@ def test_scores_as_the_selectors_do(container, rng):
     design = {"groups": np.arange(200) // 2, "covariates": rng.normal(size=200)}
     bound, selector = (
         kind(pvalue_method="corrected").fit(X, y, **design)
-        for kind in (UselessBound, SelectKFWER)
+        for kind in (PostHocBound, SelectKFWER)
     )
     assert_array_equal(bound.pvalues_, selector.pvalues_)
     assert "100 groups" in bound.guarantee_
 
 
 def test_the_display_draws_the_surely_useful(rng):
-    bound = UselessBound().fit(*planted(rng, effect=0.9))
+    bound = PostHocBound().fit(*planted(rng, effect=0.9))
     display = SelectionDisplay.from_estimator(bound)
     display.figure_.canvas.draw()
     order, (lengths, useful) = np.argsort(bound.pvalues_), display.line_.get_data()
     assert useful.max() > 1
-    assert useful.tolist() == [r - bound.max_useless(order[:r]) for r in lengths]
+    assert useful.tolist() == [
+        r - bound.max_false_positives(order[:r]) for r in lengths
+    ]
     with pytest.raises(ValueError, match="kind must be one of 'bound'"):
         display.plot(kind="path")
 
@@ -190,7 +197,7 @@ def test_holds_for_sets_chosen_after_seeing_y(rng):
     search = GridSearchCV(make_pipeline(SelectKBest(), RidgeClassifier()), grid, cv=2)
     options = {"n_permutations": 99, "random_state": rng}
     bounds = [
-        UselessBound(method=m, **options) for m in ("simes", "harmonic", "permutation")
+        PostHocBound(method=m, **options) for m in ("simes", "harmonic", "permutation")
     ]
     failures, shown = np.zeros((2, 3, 300))
     for run in range(300):
@@ -204,9 +211,10 @@ def test_holds_for_sets_chosen_after_seeing_y(rng):
             # The adversary knows the truth: if any set fails, that of all the useless does.
             bound.fit(X, y)
             failures[number, run] = any(
-                bound.max_useless(s) < (s & ~true).sum() for s in (~true, winner)
+                bound.max_false_positives(s) < (s & ~true).sum()
+                for s in (~true, winner)
             )
-            surely = winner.sum() - bound.max_useless(winner)
+            surely = winner.sum() - bound.max_false_positives(winner)
             shown[number, run] = surely / (winner & true).sum()
     assert not any(exceeds(row, 0.05) for row in failures)
     assert shown.mean(axis=1).min() > 0.4

@@ -11,12 +11,11 @@ from scipy import sparse
 from sklearn import config_context
 from sklearn.base import clone
 from sklearn.compose import make_column_transformer
-from sklearn.feature_selection import f_classif
 from sklearn.pipeline import make_pipeline
 
 from skfwer import EmptySelectionWarning, SelectKFWER
 from tests.containers import CONTAINERS
-from tests.data import TRUE, planted
+from tests.data import TRUE, planted, user_f_test
 
 
 def values(X):
@@ -127,14 +126,14 @@ def test_inside_a_column_transformer(mixed):
 def test_a_column_that_is_not_numeric(mixed, library, value):
     columns, y = mixed
     with pytest.raises(ValueError, match="Column 'visit' of X is not numeric"):
-        SelectKFWER(f_classif).fit(
+        SelectKFWER(user_f_test).fit(
             library.DataFrame(columns | {"visit": [value] * 60}), y
         )
 
 
 def test_text_in_a_frame_with_numbers_for_names():
     with pytest.raises(ValueError, match="Column 2024 of X is not numeric"):
-        SelectKFWER(f_classif).fit(
+        SelectKFWER(user_f_test).fit(
             pd.DataFrame({2023: [1, 2, 3], 2024: list("abc")}), [0, 0, 1]
         )
 

@@ -4,7 +4,7 @@ import pytest
 from sklearn import feature_selection
 from sklearn.utils import estimator_checks
 
-from skfwer import SelectFDP, SelectKFWER, UselessBound, scores
+from skfwer import PostHocBound, SelectFDP, SelectKFWER, scores
 
 # The checks fit tiny, odd data, on which these warnings are right.
 pytestmark = [
@@ -16,7 +16,7 @@ pytestmark = [
 ESTIMATORS = [
     SelectKFWER(),
     SelectFDP(),
-    UselessBound(),
+    PostHocBound(),
     SelectKFWER(k=2, alpha=0.9, min_features=1),
     SelectFDP(scores.f_regression, alpha=0.9, min_features=2),
     SelectFDP(scores.kruskal_classif, min_features=1),

@@ -25,10 +25,12 @@ from skfwer import (
     audit_error_rate,
     scores,
 )
-from skfwer._design.models import fit_classes, fit_cox
-from skfwer._kernel.confounders import Confounders
+from skfwer._compute.confounders import Confounders
+from skfwer._design.cox import fit_cox
+from skfwer._design.models import fit_classes
+from skfwer._input.target import Survival
 from tests.containers import CONTAINERS
-from tests.data import planted
+from tests.data import planted, user_f_test
 from tests.monte_carlo import attains, exceeds
 
 pytestmark = pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
@@ -104,9 +106,7 @@ def test_pairs_give_the_paired_t_test(container, n_pairs, rng):
     assert f"independent units are the {n_pairs} groups" in selector.guarantee_
 
 
-@pytest.mark.parametrize(
-    "score", [*LINEAR, scores.welch_classif, feature_selection.f_classif]
-)
+@pytest.mark.parametrize("score", [*LINEAR, scores.welch_classif, user_f_test])
 @pytest.mark.parametrize("method", ["stepdown", "permutation"])
 def test_replicates_are_averaged(score, method, rng):
     groups = np.repeat(np.arange(30), rng.integers(1, 5, 30))
@@ -114,7 +114,7 @@ def test_replicates_are_averaged(score, method, rng):
         rng.lognormal(size=(len(groups), 10))
         + np.outer(groups % 2, np.arange(10) < 2) * 5
     )
-    if score is not feature_selection.f_classif:
+    if score is not user_f_test:
         X[::3, 4], X[:, 5] = np.nan, 0.1
     means = pd.DataFrame(X).groupby(groups).mean().to_numpy(copy=True)
     means[:, 5] = means[:, 5].round(12)
@@ -239,7 +239,9 @@ def test_the_models_of_y_equal_statsmodels(rng):
     at_risk = (strata == strata[:, None]) & (time >= time[:, None])
     expected = risk * ((event / (at_risk @ risk)) @ at_risk)
     assert_allclose(
-        fit_cox(confounders, event * 1.0, time).expected, expected, rtol=2e-3
+        fit_cox(confounders, Survival(time, event * 1.0, time)).expected,
+        expected,
+        rtol=2e-3,
     )
 
 
@@ -337,7 +339,7 @@ def test_sizes_that_go_with_y_warn_once(rng):
             rng.normal(size=(250, 9)), groups < 10, groups=groups
         )
     assert len(caught) == 1
-    assert "size of a group goes with y" in selector.guarantee_
+    assert "size of a group is associated with y" in selector.guarantee_
 
 
 def test_ordered_visits_are_tested_by_their_slopes(rng):
@@ -392,9 +394,9 @@ ROWS = np.arange(80)
             "welch_classif.*groups within which",
         ),
         (
-            feature_selection.f_classif,
+            user_f_test,
             {"covariates": ROWS % 7},
-            "f_classif.*with covariates",
+            "user-defined score user_f_test does not work with covariates",
         ),
         (
             scores.fisher_classif,

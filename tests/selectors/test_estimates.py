@@ -64,21 +64,29 @@ def test_least_squares(numeric, design, container, X):
 
 @pytest.mark.parametrize("container", ["fortran", "csr", "dask"])
 @pytest.mark.parametrize("design", ["none", "covariate", "factor"])
-def test_one_newton_step_of_a_cox_model(design, container, X, rng):
-    time, event = rng.exponential(np.exp(-X[:, 0] / 3 - Z / 2)).round(1), ROWS % 5 > 0
-    strata = ROWS % 3 if design == "factor" else None
-    z = Z[:, None] if design == "covariate" else np.empty((80, 0))
-    start = sm.PHReg(time, z, event).fit().params if z.size else []
-    expected = []
-    for x in X.T:
-        model, at = (
-            sm.PHReg(time, np.c_[x - x.mean(), z], event, strata=strata),
-            np.r_[0, start],
-        )
-        variance = np.linalg.inv(-model.hessian(at))[0, 0]
-        expected.append([model.score(at)[0] * variance, variance**0.5])
-    covariates = {"none": None, "covariate": Z, "factor": (ROWS % 3).astype(str)}[
-        design
+def test_the_log_hazard_ratio_is_that_of_a_cox_model(design, container, rng):
+    n = 400
+    z, site = rng.normal(size=n), np.arange(n) % 3
+    rare, rarest = rng.permutation(n) < 20, rng.permutation(n) < 4
+    X = np.c_[
+        rare,
+        rarest,
+        rng.lognormal(size=n),
+        z + rng.normal(size=n) / 2,
+        rng.normal(size=(n, 3)),
+        rng.random((n, 20)) < 0.03,
+    ]
+    log_risk = X[:, :5] @ [np.log(8), np.log(3), 0.3, 0.5, 1] + z / 2
+    time, event = rng.exponential(np.exp(-log_risk)).round(3), rng.random(n) < 0.8
+    covariates = {"none": None, "covariate": z, "factor": site.astype(str)}[design]
+    fits = [
+        sm.PHReg(
+            time,
+            np.c_[x, z] if design == "covariate" else x,
+            event,
+            strata=site if design == "factor" else None,
+        ).fit(method="bfgs")
+        for x in X.T
     ]
     found = estimates(
         scores.logrank_survival,
@@ -86,11 +94,8 @@ def test_one_newton_step_of_a_cox_model(design, container, X, rng):
         np.c_[event, time],
         covariates=covariates,
     )
-    assert_allclose(
-        found / np.array(expected)[:, 1:],
-        expected / np.array(expected)[:, 1:],
-        atol=0.02 if z.size else 1e-6,
-    )
+    assert_allclose(found[:, 0], [fit.params[0] for fit in fits], atol=0.1)
+    assert_allclose(found[:, 1], [fit.bse[0] for fit in fits], rtol=0.2)
 
 
 def test_welch_and_moderated_errors_give_their_statistics(X):
@@ -130,7 +135,7 @@ def test_each_target_and_batch(score, X):
 def test_each_column_names_its_test(X):
     frame = pd.DataFrame({"dose": X[:, 0], "site": (ROWS % 3).astype(str)})
     table = SelectKFWER().fit(frame, Y).summary(estimates=True)
-    assert table["test"].tolist() == ["t test", "Pearson's chi-squared test"]
+    assert table["test"].tolist() == ["ANOVA F test", "Pearson chi-squared test"]
     assert table["estimate"].isna().tolist() == [False, True]
     assert np.isnan(
         [

@@ -18,7 +18,7 @@ from sklearn.pipeline import Pipeline
 from statsmodels.stats.multitest import multipletests
 
 from skfwer import SelectFDP, SelectKFWER, fdp_control, kfwer_control, scores
-from tests.data import TRUE, fit_on_pvalues, planted
+from tests.data import TRUE, fit_on_pvalues, planted, user_f_test
 
 
 def t_test(X, y, **options):
@@ -53,12 +53,13 @@ def test_parameters_reach_the_procedure(Selector, control, options, rng):
     expected = control(selector.pvalues_, **options)
     assert_array_equal(selector.adjusted_pvalues_, expected.adjusted_pvalues)
     assert_array_equal(selector.rejected_, expected.rejected)
-    assert selector.guarantee_.startswith(str(expected).split("rejected. ")[1])
+    procedure, guarantee = str(expected).split("rejected. ")[1].split(": ")
+    assert selector.guarantee_.startswith(f"{procedure} on ANOVA F tests: {guarantee}")
 
 
 @pytest.mark.parametrize(
     "score_func",
-    [feature_selection.f_classif, t_test, partial(t_test, equal_var=False)],
+    [user_f_test, t_test, partial(t_test, equal_var=False)],
 )
 def test_any_score_function_plugs_in(Selector, score_func, rng):
     assert_array_equal(Selector(score_func).fit(*planted(rng)).rejected_, TRUE)
@@ -81,7 +82,7 @@ def test_any_score_function_plugs_in(Selector, score_func, rng):
 )
 @pytest.mark.parametrize(
     ("method", "score_func"),
-    [("stepdown", scores.f_classif), ("permutation", feature_selection.f_classif)],
+    [("stepdown", scores.f_classif), ("permutation", user_f_test)],
 )
 def test_labels_of_any_kind(as_labels, method, score_func, rng):
     X, y = planted(rng)
@@ -98,7 +99,7 @@ def test_two_dimensional_y_is_passed_through(method, container, rng):
     y = np.eye(3, dtype=int)[np.arange(90) % 3]
     X = rng.poisson(1 + 5 * np.outer(y[:, 0], TRUE))
     selector = SelectKFWER(feature_selection.chi2, method=method, n_permutations=99)
-    selector.set_params(random_state=0).fit(container(X), y)
+    selector.set_params(random_state=0, pvalue_method="nominal").fit(container(X), y)
     assert_allclose(selector.pvalues_, feature_selection.chi2(X, y)[1])
     assert selector.rejected_[:5].all()
 
@@ -108,7 +109,7 @@ def test_no_y_with_a_function_that_ignores_it(rng):
     selector = SelectKFWER(lambda X, y: stats.ttest_1samp(X, 0))
     expected = multipletests(stats.ttest_1samp(X, 0).pvalue, method="holm")[0]
     assert_array_equal(selector.fit(X).rejected_, expected)
-    with pytest.raises(ValueError, match="shuffles y.*y is None"):
+    with pytest.raises(ValueError, match="permutes y.*y is None"):
         selector.set_params(method="permutation").fit(X)
 
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from skfwer import SelectKFWER, scores
-from skfwer._kernel import confounders
+from skfwer._compute import confounders
 
 N_ROWS = 700
 

@@ -51,16 +51,16 @@ def test_the_guarantee_says_whether_a_top_up_is_covered(selector, n_selected, en
     fit_on_pvalues(selector, [1e-5, 0.6, 0.7, 0.8, 0.9])
     assert selector.rejected_.sum() == 1
     assert_array_equal(selector.get_support(), np.arange(5) < n_selected)
-    assert selector.guarantee_.endswith(ending)
+    assert f"{ending} The p-values are" in selector.guarantee_
 
 
 def test_the_guarantee_has_its_numbers(rng):
     X, y = planted(rng)
-    assert "3 or more useless features is at most 0.01" in (
+    assert "3 or more false positives is at most 0.01" in (
         SelectKFWER(k=3, alpha=0.01).fit(X, y).guarantee_
     )
     guarantee = SelectFDP(gamma=0.29, method="permutation").fit(X, y).guarantee_
-    assert "more than 29% of the selection is useless is at most 0.05" in guarantee
+    assert "false discovery proportion above 0.29 is at most 0.05" in guarantee
     assert "exchangeable" in guarantee
 
 

@@ -1,4 +1,5 @@
 import pickle
+import re
 import warnings
 
 import numpy as np
@@ -8,11 +9,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 from scipy import sparse
-from sklearn import feature_selection
 from sklearn.exceptions import NotFittedError
 
 from skfwer import EmptySelectionWarning, SelectKFWER, scores
-from tests.data import TRUE, planted
+from tests.data import TRUE, planted, user_f_test
 from tests.scores.references import ON_MOMENTS, assert_scores, data_for, reference
 
 
@@ -113,16 +113,17 @@ def test_welch_waits_for_a_second_row_of_a_new_class(rng):
 @pytest.mark.parametrize(
     ("options", "why"),
     [
-        ({"method": "permutation"}, "shuffles all the rows"),
+        ({"method": "permutation"}, "permutes all the rows"),
         ({"score_func": scores.kruskal_classif}, "kruskal_classif.*cannot be merged"),
-        ({"score_func": feature_selection.f_classif}, "from skfwer.scores"),
+        ({"score_func": user_f_test}, "user-defined score user_f_test"),
     ],
 )
 def test_is_absent_where_it_cannot_work(Selector, options, why):
     selector = Selector(**options)
     assert not hasattr(selector, "partial_fit")
-    with pytest.raises(AttributeError, match=why):
+    with pytest.raises(AttributeError) as error:
         selector.partial_fit(np.eye(2), [0, 1])
+    assert re.search(why, str(error.value.__cause__))
 
 
 @pytest.mark.parametrize("before", [scores.f_regression, scores.kruskal_classif])

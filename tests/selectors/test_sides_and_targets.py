@@ -8,21 +8,21 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse, stats
-from sklearn import feature_selection
 from sklearn.base import clone
 from sklearn.neighbors import KNeighborsClassifier
 from sklearn.pipeline import make_pipeline
 
 from skfwer import (
+    PostHocBound,
     SelectFDP,
     SelectKFWER,
-    UselessBound,
     audit_error_rate,
     fdp_control,
     scores,
 )
-from skfwer._design.shuffles import RandomShuffles
+from skfwer._permutation.schemes import RandomPermutations
 from tests.containers import CONTAINERS
+from tests.data import user_f_test
 from tests.monte_carlo import exceeds
 
 pytestmark = pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
@@ -103,7 +103,11 @@ def test_the_correction_takes_the_long_tail_or_the_short(score, design, rng):
     y = (ROWS % 9 == 0) * 1.0
     X = rng.lognormal(np.outer(y, [1, 0.7, -1, -1.3]))
     sums = (
-        y[RandomShuffles(N, 50_000, 0, design.get("covariates")).rows(slice(0, 50_000))]
+        y[
+            RandomPermutations(N, 50_000, 0, design.get("covariates")).rows(
+                slice(0, 50_000)
+            )
+        ]
         @ X
     )
     for alternative, sign, at in [("greater", 1, [0, 1]), ("less", -1, [2, 3])]:
@@ -163,9 +167,9 @@ def test_greater_means_a_positive_effect(name, design, options, X):
             Y,
             "Column 0.*no direction",
         ),
-        (feature_selection.f_classif, {"alternative": "less"}, Y, "one-sided p-values"),
+        (user_f_test, {"alternative": "less"}, Y, "one-sided p-values"),
         (
-            feature_selection.f_classif,
+            user_f_test,
             {"per_class": True},
             Y,
             "per_class=True does not",
@@ -289,8 +293,8 @@ def test_with_text_a_design_the_bound_and_the_audit(options, X):
         .assign(word=(X[:, 0] > 1).astype(str))
     )
     design = {"covariates": np.sin(ROWS)}
-    bound = UselessBound(per_class=True, **options).fit(frame, THREE, **design)
-    assert bound.max_useless(["0", "1", "2", "word"]) == 0
+    bound = PostHocBound(per_class=True, **options).fit(frame, THREE, **design)
+    assert bound.max_false_positives(["0", "1", "2", "word"]) == 0
     selector = SelectKFWER(feature_weights="variance", **options)
     audit = audit_error_rate(
         selector,

@@ -6,10 +6,9 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import stats
-from sklearn import feature_selection
 
 from skfwer import SelectionDisplay, SelectKFWER, scores
-from tests.data import planted
+from tests.data import planted, user_f_test
 from tests.scores.references import ALL, ON_NUMBERS, data_for
 
 ON_RANKS = [scores.kruskal_classif, scores.spearman_regression]
@@ -85,7 +84,7 @@ def test_a_table_gives_cramers_v(rng):
 
 
 def test_unknown_for_a_foreign_score(rng):
-    table = effects_of(SelectKFWER(feature_selection.f_classif).fit(*planted(rng)))
+    table = effects_of(SelectKFWER(user_f_test).fit(*planted(rng)))
     assert table[["n_rows", "effect"]].isna().all(axis=None)
 
 

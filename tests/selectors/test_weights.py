@@ -10,7 +10,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse, stats
-from sklearn import feature_selection
 from sklearn.base import clone
 
 from skfwer import (
@@ -23,7 +22,7 @@ from skfwer import (
     scores,
 )
 from tests.containers import CONTAINERS
-from tests.data import planted
+from tests.data import planted, user_f_test
 from tests.monte_carlo import attains, exceeds
 
 pytestmark = pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
@@ -67,9 +66,7 @@ def test_equal_weights_change_nothing(Selector, method, rng):
     assert "not chosen by looking at y" in weighted.guarantee_
 
 
-@pytest.mark.parametrize(
-    "score", [scores.f_classif, scores.welch_classif, feature_selection.f_classif]
-)
+@pytest.mark.parametrize("score", [scores.f_classif, scores.welch_classif, user_f_test])
 def test_shuffles_divide_by_the_weights(score, rng):
     X, y = planted(rng, n_columns=150, effect=1)
     weights = rng.lognormal(size=150) * (np.arange(150) % 7 > 0)
@@ -164,7 +161,9 @@ def test_what_refuses_them(rng):
             fdp_control([0.1, 0.2], method=method, weights=[1, 2])
     with pytest.raises(ValueError, match="guo-romano.*weights"):
         SelectKFWER(method="guo-romano", feature_weights="variance").fit(*planted(rng))
-    with pytest.raises(ValueError, match="'variance' does not work with moderated"):
+    with pytest.raises(
+        ValueError, match="'variance' does not work with skfwer's moderated"
+    ):
         SelectKFWER(scores.moderated_classif, feature_weights="variance").fit(
             *planted(rng)
         )

@@ -11,7 +11,7 @@ from benchmarks.random_arguments import ArguedStudy
 from benchmarks.random_designs import DesignedStudy
 from benchmarks.random_studies import Study
 from benchmarks.sweep import judge, pooled, run_once
-from skfwer import SelectKFWER, UselessBound, audit_error_rate, kfwer_control, scores
+from skfwer import PostHocBound, SelectKFWER, audit_error_rate, kfwer_control, scores
 from tests.monte_carlo import LEVEL, exceeds
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
@@ -163,9 +163,11 @@ def test_with_a_design(study, how, rng):
         score, X, y, design, signal = study(rng)
         X[:, 0] = 2 * signal + rng.normal(size=len(X))
         if how == "bound":
-            bound = UselessBound(score).fit(X, y, **design)
-            failures.append(bound.max_useless(range(1, X.shape[1])) < X.shape[1] - 1)
-            found.append(bound.max_useless([0]) == 0)
+            bound = PostHocBound(score).fit(X, y, **design)
+            failures.append(
+                bound.max_false_positives(range(1, X.shape[1])) < X.shape[1] - 1
+            )
+            found.append(bound.max_false_positives([0]) == 0)
             continue
         options = {"method" if how == "permutation" else "pvalue_method": how}
         selector = SelectKFWER(score, n_permutations=99, random_state=rng, **options)

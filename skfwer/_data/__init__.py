@@ -1,1 +1,0 @@
-"""Read X and y in whatever container they come, without changing them."""

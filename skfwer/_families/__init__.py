@@ -1,1 +1,0 @@
-"""The families of tests. A test does its own work, so no caller asks which it has."""

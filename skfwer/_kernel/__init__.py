@@ -1,1 +1,0 @@
-"""Sums, moments, ranks and tables of X, computed in tiles."""

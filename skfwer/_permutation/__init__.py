@@ -1,0 +1,1 @@
+"""Permutation tests: which permutations, the loop over them, and the thresholds."""

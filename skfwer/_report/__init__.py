@@ -1,0 +1,1 @@
+"""Present a fitted estimator: its guarantee in words, its table and its plots."""

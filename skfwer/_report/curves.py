@@ -1,0 +1,190 @@
+"""Draw each kind of plot on given axes, with its legend and names, and return its main line."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
+
+_MAX_POINTS = 2000  # more could not be told apart, and would only make the file large
+# For each further selector on an axes, so that none hides those before it.
+_MARKERS = [("o", 7), ("s", 3.5), ("^", 5), ("D", 2.5)]
+_DASHES = ["--", "-.", (0, (8, 3)), (0, (3, 1, 1, 1, 1, 1))]
+_FONT_SIZE, _MAX_NAME = 8, 34  # points, and characters
+_FONT = {"size": _FONT_SIZE}
+_OPEN_DOTS = {"linestyle": "none", "markerfacecolor": "none", "markeredgewidth": 0.5}
+_OPEN_DOTS |= {"markeredgecolor": "0.6"}
+_NAMES_FROM = 0.55  # of the width of the axes, which leaves the left to the legend
+_NAME_STYLE: dict[str, Any] = {"textcoords": "axes fraction", "va": "center"}
+_NAME_STYLE |= {"fontsize": _FONT_SIZE, "parse_math": False, "in_layout": False}
+_LEADER = {"arrowstyle": "-", "alpha": 0.4, "lw": 0.6, "shrinkB": 3, "relpos": (0, 0.5)}
+
+
+class Curve(NamedTuple):
+    ax: "Axes"
+    number: int  # of the selectors that the axes has already
+    style: dict[str, Any]
+    names: Sequence[str]  # of the best features
+
+    def guide(self, label: str, **style: object) -> dict[str, Any]:
+        """Return the style of a thin line or a marker, which the legend names only once."""
+        is_known = label in self.ax.get_legend_handles_labels()[1]
+        return {"color": "0.15", "lw": 1, "label": "" if is_known else label} | style
+
+    def styled(self, **defaults: object) -> dict[str, Any]:
+        from matplotlib.cbook import normalize_kwargs
+        from matplotlib.lines import Line2D
+
+        return defaults | normalize_kwargs(self.style, Line2D)
+
+
+def plot_pvalues(
+    curve: Curve, pvalues: NDArray, critical_values: NDArray, selected: NDArray
+) -> "Line2D":
+    ax, n_rejected = curve.ax, int(selected.sum())
+    ranks = _thinned(len(pvalues), keep=n_rejected)
+    critical = critical_values[ranks - 1]
+    # A log axis has no 0, so such p-values stand just below all else.
+    positive = np.r_[pvalues[pvalues > 0][:1], critical[critical > 0], 1]
+    floor = max(positive.min() / 100, 1e-300)
+    # So do those that would squash the thresholds against the top.
+    strictest = np.r_[critical[critical > 0], 1e-4].min()
+    if clipped := floor < strictest**5.5:
+        floor = 10 ** np.floor(4 * np.log10(strictest))
+    heights = np.maximum(pvalues[ranks - 1], floor)
+    line = _dots(curve, ranks, heights, ranks <= n_rejected)
+    color, dashes = line.get_color(), _DASHES[curve.number % len(_DASHES)]
+    critical = np.where(critical > 0, critical, np.nan)
+    ax.plot(ranks, critical, **curve.guide("critical values", color=color, ls=dashes))
+    if n_rejected:
+        dots = (2 * curve.number, (1, 3))
+        style = curve.guide("end of the selection", color=color, ls=dots)
+        ax.axvline(n_rejected + 0.5, **style)
+    if (at_floor := pvalues[ranks - 1] < floor).any():
+        label = f"p < {floor:g}" if clipped or floor == 1e-300 else "p = 0"
+        ax.plot(ranks[at_floor], heights[at_floor], "v", **curve.guide(label, ms=3))
+    ax.set(xscale="log", yscale="log", xlabel="rank", ylabel="p-value")
+    ax.autoscale()
+    ax.set_ylim(top=min(ax.get_ylim()[1], 5))  # no ticks above p = 1
+    _finish(curve, line, np.c_[ranks, heights], at_top=False)
+    return line
+
+
+def _dots(
+    curve: Curve, x: NDArray, y: NDArray, selected: NDArray, scale: float = 1
+) -> "Line2D":
+    """Draw all the points pale and open, and fill those that are selected."""
+    ax, (marker, size) = curve.ax, _MARKERS[curve.number % len(_MARKERS)]
+    style = curve.styled(marker=marker, markersize=size * scale, **_OPEN_DOTS)
+    style.setdefault("zorder", 1 + curve.number / 10)
+    (line,) = ax.plot(x, y, **style)
+    filled: dict[str, Any] = {"color": line.get_color(), "marker": line.get_marker()}
+    filled |= {"label": line.get_label(), "zorder": 2 + curve.number / 10, "lw": 0}
+    ax.scatter(x[selected], y[selected], line.get_markersize() ** 2, **filled)
+    line.set_label(curve.guide("not selected")["label"] or "_not selected")
+    return line
+
+
+def plot_volcano(
+    curve: Curve, x: NDArray, pvalues: NDArray, selected: NDArray, threshold: float
+) -> "Line2D":
+    # A p-value of 0 stands just above all the others.
+    ax, least = curve.ax, max(np.min(pvalues[pvalues > 0], initial=1e-3) / 100, 1e-320)
+    points = np.c_[x, -np.log10(np.maximum(pvalues, least))]
+    shown = np.flatnonzero(np.isfinite(points).all(axis=1))
+    if len(shown) > _MAX_POINTS:  # keep one for each pixel or so
+        cells = points[shown] / np.ptp(points[shown], axis=0).clip(1e-300) * 250
+        cells = np.c_[cells.round(), selected[shown]]
+        shown = shown[np.sort(np.unique(cells, axis=0, return_index=True)[1])]
+    line = _dots(curve, x[shown], points[shown, 1], selected[shown], scale=0.6)
+    if threshold > 0:
+        dashes = _DASHES[curve.number % len(_DASHES)]
+        style = curve.guide("threshold", color=line.get_color(), ls=dashes)
+        ax.axhline(-np.log10(threshold), **style)
+    if len(at_zero := shown[pvalues[shown] == 0]):
+        ax.plot(*points[at_zero].T, "^", **curve.guide("p = 0", ms=3))
+    ax.set_ylabel("-log10 p-value")
+    ax.autoscale()
+    _finish(curve, line, points, at_top=True)
+    return line
+
+
+def plot_bound(curve: Curve, n_true: NDArray) -> "Line2D":
+    # Soon after its last rise the curve has nothing more to show.
+    ax, end = curve.ax, min(max(int(1.3 * (n_true.argmax() + 1)), 10), len(n_true))
+    lengths, top = _thinned(end, keep=int(n_true.argmax())), max(n_true[-1], 1)
+    (line,) = ax.plot(lengths, n_true[lengths - 1], **curve.style)
+    ax.plot([0, top], [0, top], ":", **curve.guide("no false positives", color="0.5"))
+    ax.set(xlabel="number of best features", ylabel="true positives, at least")
+    ax.autoscale()
+    _finish(curve, line, None, at_top=True)
+    return line
+
+
+def plot_path(curve: Curve, adjusted_pvalues: NDArray, alpha: float) -> "Line2D":
+    from matplotlib.ticker import MaxNLocator
+
+    ax, adjusted = curve.ax, np.sort(adjusted_pvalues)
+    low, high = min(1e-4, alpha / 10), max(0.5, alpha)
+    steps = adjusted[(adjusted > low) & (adjusted < high)]
+    if len(steps) > _MAX_POINTS:
+        steps = np.geomspace(low, high, _MAX_POINTS)
+    alphas = np.unique(np.r_[low, steps, alpha, high])
+    counts = np.searchsorted(adjusted, alphas, side="right")
+    style = curve.styled(drawstyle="steps-post", linewidth=3 / (1 + curve.number))
+    (line,) = ax.plot(alphas, counts, **style)
+    style = curve.guide("alpha as fitted", color=line.get_color())
+    ax.plot(alpha, counts[alphas == alpha], "o", ms=10 / (1 + curve.number), **style)
+    ax.set(xscale="log", xlabel="alpha", ylabel="features selected")
+    if ax.get_yscale() == "linear":
+        most = max(ax.dataLim.y1, 1)
+        ax.set_ylim(-0.02 * most, 1.05 * most)
+    if isinstance(locator := ax.yaxis.get_major_locator(), MaxNLocator):
+        locator.set_params(integer=True)
+    ax.legend(loc="best", prop=_FONT)
+    return line
+
+
+def _thinned(s: int, keep: int) -> NDArray:
+    """Return ranks that a log axis cannot tell from all, with both sides of the cut."""
+    if s <= _MAX_POINTS:
+        return np.arange(s) + 1
+    spaced = np.geomspace(1, s, _MAX_POINTS).round()
+    return np.unique(np.r_[spaced, keep, keep + 1].clip(1, s)).astype(int)
+
+
+def _finish(
+    curve: Curve, line: "Line2D", points: NDArray | None, *, at_top: bool
+) -> None:
+    """Stack the names beside the legend, in a strip that is kept free of points."""
+    ax, named = curve.ax, list(enumerate(_shortened(curve.names)))
+    legend = ax.legend(loc="upper left" if at_top else "lower left", prop=_FONT)
+    if points is not None:
+        finite = np.flatnonzero(np.isfinite(points[: len(named)]).all(axis=1))
+        named = [named[rank] for rank in finite]
+    # As a share of the axes.
+    row = 1.6 * _FONT_SIZE / 72 * ax.figure.dpi / ax.bbox.height
+    for place, (rank, name) in enumerate(named):
+        height = row * (place + 1)
+        leader = None if points is None else _LEADER | {"color": line.get_color()}
+        point = ax.dataLim.p0 if points is None else points[rank]
+        at = _NAMES_FROM, 1 - height if at_top else row * (len(named) - place)
+        ax.annotate(name, point, at, arrowprops=leader, **_NAME_STYLE)
+    strip = min(row * (max(len(ax.texts), len(legend.get_texts())) + 1), 0.6)
+    # That is a share of the axes whatever their scale, which may be logarithmic.
+    beyond = 1 / (1 - strip) if at_top else -strip / (1 - strip)
+    limit = (ax.transAxes + ax.transData.inverted()).transform((0, beyond))[1]
+    ax.set_ylim(**{"top": limit} if at_top else {"bottom": max(limit, 1e-320)})
+
+
+def _shortened(names: Sequence[str]) -> list[str]:
+    """Cut long names in the middle, and number them if some then look the same."""
+    half = _MAX_NAME // 2
+    short = [f"{n[: half - 2]}…{n[-half:]}" if len(n) > _MAX_NAME else n for n in names]
+    if len(set(short)) == len(set(names)):
+        return short
+    return [f"{rank}. {name}" for rank, name in enumerate(short, 1)]

@@ -1,1 +1,0 @@
-"""Run a test on all of X, and check its p-values."""

@@ -1,1 +1,0 @@
-"""Threads, warnings, progress, parameter checks and optional dependencies."""

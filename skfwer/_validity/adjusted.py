@@ -1,0 +1,330 @@
+"""The partial F test's null: model y given the covariates, and assume nothing of x.
+
+For classes, a logistic model gives each row its own probability p of being in a class. The
+statistic is then sum_i a_i (y_i - p_i), where a is what the confounders leave of x. That is a
+sum of independent Bernoulli terms, whose tail comes from a saddlepoint. More than two classes
+are each set against the rest, with Bonferroni's factor.
+
+For a numeric y, the residuals of y are permuted against those of x, by formula. Where their
+variances rise and fall together, the statistic varies more than under permutations, and is
+scaled down by that ratio.
+
+References
+----------
+Dey, R., Schmidt, E. M., Abecasis, G. R. and Lee, S. (2017). A fast and accurate algorithm to
+test for binary phenotypes and its application to PheWAS. The American Journal of Human
+Genetics 101, 37-49.
+
+Barndorff-Nielsen, O. E. (1986). Inference on full or partial parameters based on the
+standardized signed log likelihood ratio. Biometrika 73, 307-322.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from skfwer._compute.confounders import Confounders, centred_within, membership
+from skfwer._compute.moments import F_TAIL, log_factorial, ratio
+from skfwer._compute.regression import PartialFit, stable_fit, variance_trend
+from skfwer._design.adjustment import ClassModel, CovariateModel
+from skfwer._input.columns import number_rows
+from skfwer._input.matrix import BLOCK_ELEMENTS, Block, dense, slices
+from skfwer._input.target import Classes, Numbers
+from skfwer._score import Values
+from skfwer._validity.margins import Margins
+from skfwer._validity.null import (
+    BinnedTarget,
+    Contrasts,
+    PermutationNull,
+    as_tested,
+    corrected_pvalues,
+    critical_r_squared,
+    max_leverage,
+    numbers_by_number,
+    probability_above,
+    two_sided,
+)
+
+_MAX_CALIBRATED_ROWS = 300  # on more, the formula is right on normal columns
+# Which take a few milliseconds.
+_CALIBRATION_VALUES, _MAX_CALIBRATION_COLUMNS = 2**15, 512
+_MAX_STEPS = 60  # of Newton's method; most problems take under ten
+_NOISE = 2  # standard errors that the check takes off a variance ratio, to spare false alarms
+_MIN_NOISY_BLOCKS = 5  # with fewer, that standard error would be the ratio itself
+
+
+class _Fitted(NamedTuple):
+    x: NDArray  # a few columns, since residuals are dense
+    fit: PartialFit
+    residuals: NDArray
+
+
+@dataclass(frozen=True)
+class AdjustedNull(ABC):
+    model: CovariateModel
+    side: int
+    values: Values
+
+    @staticmethod
+    def of(model: CovariateModel, side: int, values: Values) -> "AdjustedNull":
+        return (_ClassesNull if model.classes else _NumbersNull)(model, side, values)
+
+    @property
+    def cells(self) -> int:
+        return 256 if self.model.classes else 512
+
+    def pvalues(self, block: Block) -> NDArray:
+        return np.concatenate([self._pvalues(fitted) for fitted in self._fits(block)])
+
+    def rejection_probability(self, block: Block, threshold: float) -> NDArray:
+        fits = self._fits(block)
+        return np.concatenate([self._probability(fit, threshold) for fit in fits])
+
+    def min_pvalue(self) -> float:
+        """That is one over the number of arrangements of y within strata."""
+        confounders = self.model.confounders
+        codes = number_rows(self.model.target.values)
+        cells = confounders.strata * (codes.max() + 1) + codes
+        ties = np.unique(cells, return_counts=True)[1]
+        log_count = log_factorial(confounders.sizes).sum() - log_factorial(ties).sum()
+        return (1 if self.side else 2) * float(np.exp(-log_count))
+
+    def leverage(self, block: Block) -> NDArray:
+        return max_leverage(as_tested(block, self.values))
+
+    def calibrated(self, inflation: float, threshold: float) -> float:
+        return inflation
+
+    @property
+    def unadjusted(self) -> PermutationNull:
+        """The null of the columns against what is left of y, which serves for prepivoting."""
+        target = self.model.target
+        if not isinstance(target, Classes):
+            target = Numbers(self.model.y_basis[:, 0])
+        return PermutationNull(target, self.side, values=self.values)
+
+    def _fits(self, block: Block) -> Iterator[_Fitted]:
+        for at in slices(block.shape[1], BLOCK_ELEMENTS // 2 // block.shape[0]):
+            x = dense(as_tested(block[:, at], self.values))
+            yield _Fitted(x, *stable_fit(x, self.model.confounders, self.model.y_basis))
+
+    @abstractmethod
+    def _pvalues(self, fitted: _Fitted) -> NDArray: ...
+
+    @abstractmethod
+    def _probability(self, fitted: _Fitted, threshold: float) -> NDArray: ...
+
+
+class _ClassesNull(AdjustedNull):
+    @cached_property
+    def _sums(self) -> list["_BernoulliSum"]:
+        confounders, models = self.model.confounders, self.model.class_models
+        return [_BernoulliSum(confounders, each) for each in models]
+
+    @property
+    def _signs(self) -> list[int]:
+        return [self.side] if self.side else [1, -1]
+
+    def calibrated(self, inflation: float, threshold: float) -> float:
+        """On few rows the formula overstates, by as much as it finds in normal columns."""
+        models = self.model.class_models
+        if not all(model.converged for model in models):
+            return np.nan
+        n_rows = len(self.model.y_basis)
+        if n_rows > _MAX_CALIBRATED_ROWS or inflation <= 1:
+            return inflation
+        width = min(_CALIBRATION_VALUES // n_rows, _MAX_CALIBRATION_COLUMNS)
+        normal = np.random.RandomState(0).normal(size=(n_rows, width))
+        # In an order of the model's own, so that the order of the rows has no say.
+        order = np.lexsort((self.model.target.values, models[0].probability.round(9)))
+        probability = self.rejection_probability(normal[np.argsort(order)], threshold)
+        overstated = probability.mean() / threshold
+        return max(inflation / max(overstated, 1), 1)
+
+    def _pvalues(self, fitted: _Fitted) -> NDArray:
+        x, fit, residuals = fitted
+        step = Margins.of_columns(x).spacing / np.sqrt(np.maximum(fit.n, 1))
+        smallest = np.ones(x.shape[1])
+        for bernoulli in self._sums:
+            terms = bernoulli.terms(residuals)
+            total = (bernoulli.inside - bernoulli.probability) @ terms
+            total = self.side * total if self.side else np.abs(total)
+            size, signs = np.abs(total), self._signs
+            tails = sum(
+                bernoulli.upper_tail(sign * terms, size, step) for sign in signs
+            )
+            tails = np.maximum(tails, bernoulli.probability_of_y())
+            smallest = np.minimum(smallest, np.where(total > 1e-9, tails, 1))
+        return np.minimum(smallest * len(self._sums), 1)
+
+    def _probability(self, fitted: _Fitted, threshold: float) -> NDArray:
+        x, fit, residuals = fitted
+        confounders, df_residual = self.model.confounders, fit.df_residual + fit.df
+        each = two_sided(threshold, self.side) / len(self._sums)
+        # Any R² above 1 is out of reach, and a finite one keeps the arithmetic quiet.
+        ones = np.ones(len(fit.df))
+        r_squared = np.minimum(
+            critical_r_squared(F_TAIL, each, df_residual + 1, ones), 4
+        )
+        x_squares = fit.total * df_residual / confounders.df_residual
+        probability, no_step = np.zeros((2, x.shape[1]))
+        for bernoulli in self._sums:
+            y = confounders.remove(bernoulli.inside[:, None].astype(float))
+            y_squares = np.sum(y**2)
+            critical = np.sqrt(r_squared * x_squares * y_squares)
+            # Least squares leave a bias where neither x nor the probability is linear.
+            bias, terms = bernoulli.probability @ residuals, bernoulli.terms(residuals)
+            for sign in self._signs:
+                tails = bernoulli.upper_tail(
+                    sign * terms, critical - sign * bias, no_step
+                )
+                tails[sign * bias >= critical] = 1
+                probability += np.where(critical > 0, tails, 0)
+        return probability
+
+
+class _NumbersNull(AdjustedNull):
+    def _pvalues(self, fitted: _Fitted) -> NDArray:
+        contrasts = self._contrasts(*fitted)
+        scale = np.sqrt(self._variance_ratio(fitted.residuals, 0)[contrasts.column])
+        return corrected_pvalues(replace(contrasts, r=contrasts.r / scale), self.side)
+
+    def _probability(self, fitted: _Fitted, threshold: float) -> NDArray:
+        contrasts = self._contrasts(*fitted)
+        pvalue = two_sided(threshold, self.side)
+        critical = critical_r_squared(F_TAIL, pvalue, contrasts.n, contrasts.df)
+        critical /= self._variance_ratio(fitted.residuals, _NOISE)
+        return probability_above(contrasts, critical, threshold, self.side)
+
+    @cached_property
+    def _used(self) -> NDArray:
+        """A row that is alone in its stratum has no residual."""
+        return self.model.confounders.sizes[self.model.confounders.strata] > 1
+
+    @cached_property
+    def _binned_y(self) -> BinnedTarget:
+        return BinnedTarget.of(self.model.y_basis[self._used, 0])
+
+    def _contrasts(self, x: NDArray, fit: PartialFit, residuals: NDArray) -> Contrasts:
+        """Count the rows for only as many as the confounders leave free."""
+        observed = np.where(np.isnan(x), np.nan, residuals)[self._used]
+        contrasts = numbers_by_number(observed, self._binned_y)
+        n, column = np.maximum(fit.df_residual, 1) + 2.0, contrasts.column
+        r = np.copysign(np.sqrt(ratio(fit.explained, fit.total))[column], contrasts.r)
+        x_margins, y_margins = contrasts.x.resized(n), contrasts.y.resized(n[column])
+        return replace(contrasts, n=n, r=r, x=x_margins, y=y_margins)
+
+    def _variance_ratio(self, residuals: NDArray, n_errors: float) -> NDArray:
+        """Return the sum's variance, given that of y in each row, over a permutation's."""
+        shares = ratio(residuals**2, (residuals**2).sum(axis=0))
+        by_block, by_trend = self._y_variances - 1
+        members, sizes = membership(self.model.blocks), np.bincount(self.model.blocks)
+        excess = by_block @ shares
+        if len(sizes) >= _MIN_NOISY_BLOCKS:
+            surplus = members @ shares - (sizes / sizes.sum())[:, None]
+            excess -= n_errors * np.sqrt((members @ by_block / sizes) ** 2 @ surplus**2)
+        return 1 + np.maximum(np.maximum(excess, by_trend @ shares), 0)
+
+    @cached_property
+    def _y_variances(self) -> NDArray:
+        """Estimate y's relative variance in each row: by block, and as a log-linear trend."""
+        model = self.model
+        squares = model.y_basis[:, 0] ** 2 * self._used.sum()
+        members = membership(model.blocks)
+        by_block = ratio(members @ squares, members @ self._used)[model.blocks]
+        return np.array([by_block, variance_trend(model.confounders, squares)])
+
+
+class _BernoulliSum:
+    """The distribution of sum_i a_i (y_i - p_i), for independent y_i ~ Bernoulli(p_i).
+
+    A row counts for 1 - its leverage, and its term is stretched by as much. That gives the
+    variance conditional on the fit, and for pairs it is exactly the flipping of signs.
+    """
+
+    def __init__(self, confounders: Confounders, model: ClassModel) -> None:
+        inside, probability = model.inside, model.probability
+        self.confounders = confounders
+        self.inside = inside
+        self.probability = probability
+        self.weights = probability * (1 - probability)
+        self.basis = confounders.basis.weighted(confounders.strata, self.weights)
+        totals = (confounders.members @ self.weights)[confounders.strata]
+        leverage = ratio(self.weights, totals) + self.basis.leverages()
+        self.counts = np.maximum(1 - leverage, 1e-6)
+
+    def terms(self, x: NDArray) -> NDArray:
+        """Return a: what weighted least squares on the confounders leave of x."""
+        root, confounders = np.sqrt(self.weights)[:, None], self.confounders
+        members, strata = confounders.members, confounders.strata
+        scaled = root * centred_within(x, members, strata, self.weights)
+        scaled -= self.basis.combined(self.basis.coordinates(scaled))
+        return ratio(scaled, root)
+
+    def probability_of_y(self) -> float:
+        """Return that of the observed classes, which every tail includes."""
+        own = np.where(self.inside, self.probability, 1 - self.probability)
+        return float(np.exp(np.log(own) @ self.counts))
+
+    def upper_tail(self, terms: NDArray, total: NDArray, step: NDArray) -> NDArray:
+        """Return P(sum >= total), with a continuity correction for a lattice of that step."""
+        used = self.weights > 0
+        counts, p = self.counts[used], self.probability[used]
+        a, variances = terms[used].T / counts, counts * p * (1 - p)
+        favourable = np.where(a > 0, p, 1 - p)
+        largest = (np.abs(a) * (1 - favourable)) @ counts
+        reachable = total <= largest * (1 + 1e-9)
+        log_extreme = np.where(np.abs(a) > 1e-12, np.log(favourable), 0) @ counts
+        tails = np.where(reachable, np.exp(log_extreme), 0)
+        # At 0 the formula is singular. A huge term with a tiny probability inflates the
+        # standard deviation, but not the mean distance from 0.
+        std = np.sqrt(a**2 @ variances)
+        usual = np.minimum(std, 2 * np.abs(a) @ variances)
+        total = np.maximum(total - step / 2, usual / 10)
+        is_inside = (total < largest * (1 - 1e-9)) & reachable
+        at = np.flatnonzero(is_inside | (total < largest / 2))
+        t, exponent, variance = _saddlepoint(a[at], counts, p, total[at], std[at])
+        w, half = np.sqrt(2 * exponent), np.clip(t * step[at] / 2, 1e-300, 300)
+        u = t * np.sqrt(variance) * np.sinh(half) / half
+        shift = np.minimum(np.log(u / w) / w, 1)  # only such huge terms make it larger
+        # Chernoff's bound holds wherever the approximation fails.
+        smooth = np.minimum(special.ndtr(-w - shift), np.exp(-exponent))
+        tails[at] = np.maximum(tails[at], smooth)
+        return tails
+
+
+def _saddlepoint(
+    a: NDArray, counts: NDArray, p: NDArray, total: NDArray, std: NDArray
+) -> tuple[NDArray, NDArray, NDArray]:
+    """Solve K'(t) = total, for the cumulant function K, by Newton's steps in a bracket.
+
+    Return t, t total - K(t), and K''(t).
+    """
+    odds, target = p / (1 - p), total + a @ (counts * p)
+    t, variance = total / std**2, np.empty(len(a))
+    low, high, active = np.zeros(len(a)), np.full(len(a), np.inf), np.arange(len(a))
+    for _ in range(_MAX_STEPS):
+        terms, current = a[active], t[active]
+        # The tilted probability that each row is outside the class.
+        outside = 1 / (1 + odds * np.exp((terms * current[:, None]).clip(-200, 200)))
+        moved = terms * (1 - outside)
+        miss = moved @ counts - target[active]
+        variance[active] = (moved * terms * outside) @ counts + 1e-300
+        going = miss**2 > 1e-7 * variance[active]
+        low[active[miss < 0]] = current[miss < 0]
+        high[active[miss >= 0]] = current[miss >= 0]
+        active, current, miss = active[going], current[going], miss[going]
+        if not len(active):
+            break
+        newton = current - miss / variance[active]
+        top = np.minimum(high[active], 4 * current)
+        inside = (newton > low[active]) & (newton < top)
+        t[active] = np.where(inside, newton, (low[active] + top) / 2)
+    cumulant = np.logaddexp(np.log1p(-p), np.log(p) + a * t[:, None]) @ counts
+    return t, np.maximum(t * target - cumulant, 1e-12), variance

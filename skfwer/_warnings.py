@@ -1,0 +1,152 @@
+"""The warning classes, and the wording of every caveat about a guarantee."""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from types import FrameType
+from typing import Any, NamedTuple
+
+
+class EmptySelectionWarning(UserWarning):
+    """A selector found nothing significant, or could not have.
+
+    An empty selection is a normal outcome. Where you expect it, silence it with
+    `warnings.simplefilter("ignore", EmptySelectionWarning)`.
+    """
+
+
+class ValidityWarning(UserWarning):
+    """The guarantee may not hold on these data. The message gives the cause and a remedy.
+
+    To stop a program whenever that is so, call
+    `warnings.simplefilter("error", ValidityWarning)`.
+    """
+
+
+# A warning does not point at their frames.
+_LIBRARIES = "skfwer.", "sklearn.", "joblib."
+
+_CAVEATS = {
+    "small_expected_counts": (
+        "{} of {} columns have an expected count below {}, where the p-values of "
+        "contingency_classif can be far too small. Use fisher_classif, or a skfwer "
+        "selector with pvalue_method='auto'."
+    ),
+    "variance_outliers": (
+        "{} of the most significant columns vary far more than the others, so "
+        "moderated_classif understates their variance and their p-values. It needs "
+        "approximately normal features on one scale: take logarithms, or use f_classif."
+    ),
+    "too_few_rows": (
+        "there are too few rows, or too few in a class, to correct the p-values, and on {}"
+        " permutations of y their error rate was {:.0%}, where alpha is {:g}. Collect more"
+        " rows, or put skewed features on a log scale. method='permutation' is exact, but"
+        " on so few rows it may select nothing."
+    ),
+    "group_sizes": (
+        "the size of a group is associated with y. Averages of few rows and of many differ"
+        " in variance and in shape, which can give false positives. Keep equally many rows"
+        " of each group or, if the sizes overlap between the values of y, add the log of"
+        " the size to covariates."
+    ),
+    "informative_missingness": (
+        "which values are missing is associated with y, and permuting y breaks that link. "
+        "Use the default method, which tests each column on its observed rows."
+    ),
+    "few_events": (
+        "too few rows, such as a few events, carry the variation of y for a permutation"
+        " test to adjust for a numeric covariate. Use the default method."
+    ),
+    "few_observed_rows": (
+        "once a column's missing values are left out, too few rows carry the variation of y"
+        " for a permutation test to adjust for a numeric covariate. Use the default method."
+    ),
+    "user_score_fails": (
+        "on {} of {} permutations of y, where every feature is null, the p-values of {}"
+        " gave false positives that the guarantee allows with a probability of {:g}. Use"
+        " method='permutation', which needs no valid p-values, or a score from"
+        " skfwer.scores."
+    ),
+    "user_score_unchecked": (
+        "the p-values of {} could not be checked, since on permuted y it raised {!r}. "
+        "pvalue_method='nominal' skips the check."
+    ),
+    "dependent_rows": (
+        "neighbouring rows are alike both in y (lag-one autocorrelation {:.2f}) and in X"
+        " ({:.2f}), as replicates and time series are, and such dependence gives false"
+        " positives. Pass each row's subject as groups to fit; inside a Pipeline or"
+        " GridSearchCV that needs metadata routing, with set_fit_request(groups=True). For"
+        " a time series, pass long stretches of it as groups, or its trend as covariates."
+    ),
+    "few_rows_with_covariate": (
+        "there are too few rows to allow for a numeric covariate unless the features are"
+        " normal, and these are not. Collect more rows, or cut the covariate into a factor."
+    ),
+    "small_class": (
+        "a class has too few rows ({}) for Welch's test, which then errs at two or three"
+        " times alpha if the variances differ. Collect more rows, or use"
+        " pvalue_method='corrected'."
+    ),
+    "uncorrected_batches": (
+        "partial_fit cannot correct p-values, and on rows like these the nominal ones are "
+        "far too small. Call fit on all the rows, with a sparse matrix, a memmap or a Dask "
+        "array if X is large. pvalue_method='nominal' silences this warning."
+    ),
+}
+
+
+class Caveat(NamedTuple):
+    """A reason why the guarantee may not hold: its code, and the values in its message."""
+
+    code: str
+    values: tuple[object, ...] = ()
+
+    def __str__(self) -> str:
+        reason = _CAVEATS[self.code].format(*self.values)
+        return f"The guarantee may not hold: {reason}"
+
+
+def sentence_start(name: str) -> str:
+    """Capitalise the name of a score, unless it begins with that of a package."""
+    return name.replace("the user-defined", "The user-defined", 1)
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn, and point at the user's own line, even from inside a Pipeline or a search."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").startswith(_LIBRARIES):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+_ignoring: ContextVar[bool] = ContextVar("ignoring", default=False)
+
+
+class _WhileIgnoring(type):
+    def __subclasscheck__(cls, subclass: type) -> bool:
+        return _ignoring.get()
+
+
+class _IgnoredHere(Warning, metaclass=_WhileIgnoring):
+    """Matches every warning in a thread that ignores them, and none in any other."""
+
+
+@contextmanager
+def warnings_ignored() -> Iterator[None]:
+    """Silence this thread, whose work on permuted y would repeat each warning.
+
+    `catch_warnings` would silence all threads.
+    """
+    token = _ignoring.set(True)
+    entry = ("ignore", None, _IgnoredHere, None, 0)
+    filters: Any = warnings.filters
+    filters.insert(0, entry)
+    try:
+        yield
+    finally:
+        _ignoring.reset(token)
+        with suppress(ValueError):  # someone has reset the filters
+            filters.remove(entry)

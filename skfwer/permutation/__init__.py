@@ -1,1 +1,0 @@
-"""Kept distributions from shuffled y, and the thresholds they give. Internal."""
