@@ -15,7 +15,7 @@ def planted(X, y, shift):
 
 
 def factor_model(rng, rho, n_factors=1, mixed_signs=False):
-    """Each column loads on one factor, so true and useless ones share factors."""
+    """Each column loads on one factor, so true and null ones share factors."""
     factors = np.tile(rng.normal(size=(60, n_factors)), N_FEATURES // n_factors)
     if mixed_signs:
         factors = factors * rng.choice([-1, 1], N_FEATURES)
@@ -42,11 +42,11 @@ def skewed(rng):
 
 
 def rare(rng):
-    chance, y = planted(np.full((200, N_FEATURES), 0.01), UNBALANCED, 0.2)
-    return (rng.random(chance.shape) < chance).astype(float), y
+    probability, y = planted(np.full((200, N_FEATURES), 0.01), UNBALANCED, 0.2)
+    return (rng.random(probability.shape) < probability).astype(float), y
 
 
-def unequal_spread(rng):
+def unequal_variance(rng):
     X = rng.normal(size=(200, N_FEATURES))
     X[UNBALANCED] *= 3
     return planted(X, UNBALANCED, 2)
@@ -61,5 +61,5 @@ DESIGNS = {
     "Golub": golub,
     "skewed": skewed,
     "rare": rare,
-    "unequal spread": unequal_spread,
+    "unequal variance": unequal_variance,
 }

@@ -1,4 +1,4 @@
-"""How often each promise breaks, and what is found: one table for each kind of data."""
+"""How often each guarantee breaks, and what is found: one table for each kind of data."""
 
 import argparse
 import warnings
@@ -10,7 +10,7 @@ import numpy as np
 from joblib import Parallel, delayed
 from real_data import REAL
 from scipy.stats import binomtest
-from selected import BALANCED, selected
+from selected import PREPIVOTED, selected
 from sklearn import feature_selection
 from sklearn.feature_selection import SelectFdr, SelectFwe
 from timing import header, row
@@ -26,9 +26,9 @@ def mask(selector, X, y):
 
 # Each of these yields, for one run: a name, the selection, and the k that judges it. With
 # None for k, its FDP does.
-def on_real_data(name, rng, shuffled=True):
+def on_real_data(name, rng, permuted=True):
     X, y = REAL[name]()
-    y = rng.permutation(y) if shuffled else y
+    y = rng.permutation(y) if permuted else y
     score = "f_regression" if y.dtype == float else "f_classif"
     theirs, ours = getattr(feature_selection, score), getattr(scores, score)
     yield "`SelectFwe`", mask(SelectFwe(theirs), X, y), 1
@@ -53,8 +53,8 @@ def on_simulated_data(name, rng):
     )
     yield "FDP, **default**", fdp_control(pvalues).rejected, None
     yield (
-        "FDP, balanced shuffles",
-        mask(SelectFDP(**BALANCED, random_state=rng), X, y),
+        "FDP, prepivoted permutations",
+        mask(SelectFDP(**PREPIVOTED, random_state=rng), X, y),
         None,
     )
     yield "`SelectFdr(alpha=0.1)`", mask(SelectFdr(alpha=GAMMA), X, y), None
@@ -91,7 +91,7 @@ def simulate_all(run, names, n_true, runs):
 
 
 def cell(contender, rate, low, high, found):
-    broken = low > 100 * ALPHA and "SelectFdr" not in contender  # it promises no FDP
+    broken = low > 100 * ALPHA and "SelectFdr" not in contender  # it guarantees no FDP
     shown = f"**{rate:.1f}**" if broken else f"{rate:.1f}"
     return f"{shown} ({low:.1f}-{high:.1f})<br>{found:.0f}"
 
@@ -108,12 +108,12 @@ def print_table(results, transposed=False):
 
 
 def draw_power(ax, names):
-    places, promise = np.arange(len(names)), partial(SelectKFWER, k=10)
+    places, guarantee = np.arange(len(names)), partial(SelectKFWER, k=10)
     for shift, options, label, color in [
         (-0.2, {}, "Lehmann and Romano's stepdown", "#8fb8de"),
-        (0.2, BALANCED, "balanced shuffles", "#1f6fb2"),
+        (0.2, PREPIVOTED, "prepivoted permutations", "#1f6fb2"),
     ]:
-        counts = [selected(promise, *REAL[name](), options) for name in names]
+        counts = [selected(guarantee, *REAL[name](), options) for name in names]
         ax.bar_label(
             ax.barh(places + shift, counts, 0.38, color=color, label=label), padding=3
         )
@@ -137,12 +137,12 @@ def draw(results, runs, path):
         for place, rate in zip(places + shift, rates, strict=True):
             ax.text(max(rate, 5) + 1, place, f"{rate:.1f}%", va="center", color=color)
     ax.axvline(
-        100 * ALPHA, color="0.2", linestyle="--", linewidth=1, label="promised: 5%"
+        100 * ALPHA, color="0.2", linestyle="--", linewidth=1, label="guaranteed: 5%"
     )
     ax.set_yticks(places, list(results))
     ax.invert_yaxis()
-    ax.set(xlim=(0, 110), xlabel=f"% of {runs:,} runs with shuffled labels")
-    ax.set_title("How often is a useless feature selected?", weight="bold")
+    ax.set(xlim=(0, 110), xlabel=f"% of {runs:,} runs with permuted labels")
+    ax.set_title("How often is a null feature selected?", weight="bold")
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(frameon=False, loc="lower right")
     draw_power(other, list(results))
@@ -159,7 +159,7 @@ if __name__ == "__main__":
     if options.data == "real":
         results = simulate_all(on_real_data, REAL, 0, options.runs)
         for name, found in results.items():
-            for contender, chosen, _ in on_real_data(name, None, shuffled=False):
+            for contender, chosen, _ in on_real_data(name, None, permuted=False):
                 found[contender][-1] = chosen.sum()
         print_table(results)
         draw(results, options.runs, options.figure)

@@ -1,4 +1,4 @@
-"""999 shuffles and covariates beside nilearn's `permuted_ols`; other scores; memory."""
+"""999 permutations and covariates beside nilearn's `permuted_ols`; other scores; memory."""
 
 import time
 from functools import partial
@@ -50,16 +50,16 @@ def speed():
     beside_nilearn("79 x 12,625", SELECTORS, X, y)
     z = np.random.default_rng(1).normal(size=(1000, 5))
     beside_nilearn("5 covariates", {"k = 1": SELECTORS["k = 1"]}, X, y, z[:79])
-    fits = {"no shuffles": SelectKFWER()}
+    fits = {"no permutations": SelectKFWER()}
     beside_nilearn("5 covariates, 1,000 x 50,000", fits, *planted(1000, 50_000), z, 0)
 
 
 def other_scores():
     X, y = planted(79, 12_625)
-    gappy = np.where(np.random.default_rng(1).random(X.shape) < 0.05, np.nan, X)
+    incomplete = np.where(np.random.default_rng(1).random(X.shape) < 0.05, np.nan, X)
     cases = {
         "`f_classif`": (scores.f_classif, X),
-        "the same, 5% NaN": (scores.f_classif, gappy),
+        "the same, 5% NaN": (scores.f_classif, incomplete),
         "`welch_classif`": (scores.welch_classif, X),
         "`fisher_classif`": (scores.fisher_classif, X > 0.3),
         "`contingency_classif`, 0/1": (scores.contingency_classif, X > 0.3),

@@ -1,4 +1,4 @@
-"""Random studies with weights, balanced shuffles, one side, or several targets."""
+"""Random studies with weights, prepivoted permutations, one side, or several targets."""
 
 from dataclasses import dataclass, replace
 
@@ -25,10 +25,12 @@ class ArguedStudy:
                 "n_permutations": 99,
                 "pvalue_method": "corrected",
             }
-        # Welch's null allows unequal spreads only between the classes themselves.
-        spreads = base.spreads and "method" not in options
+        # Welch's null allows unequal variances only between the classes themselves.
+        unequal_variances = base.unequal_variances and "method" not in options
         several = (
-            rng.random() < 0.4 and not spreads and base.score != "logrank_survival"
+            rng.random() < 0.4
+            and not unequal_variances
+            and base.score != "logrank_survival"
         )
         options["per_class"] = several and classes and rng.random() < 0.6
         one_df = (
@@ -41,13 +43,13 @@ class ArguedStudy:
         )
         if one_df and not levels:
             options["alternative"] = pick(rng, "two-sided", "greater", "less")
-        weights = pick(rng, None, None, "variance", "random", "a few", "useless")
-        slow = base.gaps and "method" in options
+        weights = pick(rng, None, None, "variance", "random", "a few", "on the null")
+        slow = base.missing and "method" in options
         return cls(
             replace(
                 base,
                 options=options,
-                spreads=spreads,
+                unequal_variances=unequal_variances,
                 n_columns=min(base.n_columns, 60 if slow else 1000),
             ),
             None
@@ -69,7 +71,7 @@ class ArguedStudy:
         weights = {
             "random": fixed.lognormal(size=s),
             "a few": (fixed.permutation(s) < 6 + s // 100) * 1.0,
-            "useless": np.where(self.base.true_features(), 0.05, 1),
+            "on the null": np.where(self.base.true_features(), 0.05, 1),
         }
         return self.base.selector(rng).set_params(
             feature_weights=weights.get(self.weights, self.weights)

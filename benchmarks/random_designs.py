@@ -1,4 +1,4 @@
-"""Random studies with groups or covariates, which move both y and the useless features."""
+"""Random studies with groups or covariates, which move both y and the null features."""
 
 from dataclasses import dataclass, replace
 
@@ -35,7 +35,7 @@ class DesignedStudy(Study):
     groups: str | None = None
     serial: float = 0  # the correlation of neighbouring visits
     covariates: tuple = ()  # each is (kind, effect on y, effect on x)
-    changing_spread: bool = False
+    changing_variance: bool = False
 
     @classmethod
     def drawn(cls, seed):
@@ -51,24 +51,24 @@ class DesignedStudy(Study):
             (pick(rng, *COVARIATES), pick(rng, *EFFECTS), pick(rng, *EFFECTS))
             for _ in range(n_covariates)
         )
-        slow = plain.gaps or plain.text or score == "contingency_classif"
+        slow = plain.missing or plain.text or score == "contingency_classif"
         return replace(
             plain,
             score=score,
             n_rows=log_uniform(rng, 30, 300 if groups or slow else 1000),
             n_columns=min(plain.n_columns, 60 if slow else 500),
-            gaps=plain.gaps and "by column",
-            spreads=False,
+            missing=plain.missing and "by column",
+            unequal_variances=False,
             groups=groups,
             serial=pick(rng, 0, 0.4, 0.8) if groups == "visits" else 0,
             covariates=covariates,
-            changing_spread=bool(covariates) and rng.random() < 0.3,
+            changing_variance=bool(covariates) and rng.random() < 0.3,
         )
 
     def data(self, rng):
         fixed, n = np.random.default_rng([5, self.seed]), self.n_rows
-        table, on_y, on_x, spread = self.confounders(rng, fixed)
-        y, signal = self.target(rng, on_y + spread * rng.normal(size=n))
+        table, on_y, on_x, scale = self.confounders(rng, fixed)
+        y, signal = self.target(rng, on_y + scale * rng.normal(size=n))
         unit = np.arange(n)  # the rows of a unit share y and the covariates
         if self.groups in GROUPS[2:]:
             groups, y, signal, unit = self.within_groups(rng, fixed)
@@ -80,7 +80,7 @@ class DesignedStudy(Study):
             noise[row] = (
                 self.serial * noise[row - 1] + (1 - self.serial**2) ** 0.5 * noise[row]
             )
-        latent = (on_x + spread[:, None] * noise)[unit]
+        latent = (on_x + scale[:, None] * noise)[unit]
         arguments = {"covariates": table.take(unit)} if self.covariates else {}
         if self.groups:
             arguments["groups"] = groups
@@ -92,9 +92,9 @@ class DesignedStudy(Study):
         return X, y[unit], arguments, true
 
     def confounders(self, rng, fixed):
-        """Return the covariates, their effects on y and on X, and the spread of both."""
+        """Return the covariates, their effects on y and on X, and the scale of both."""
         n, table = self.n_rows, {}
-        on_y, on_x, spread = np.zeros(n), np.zeros((n, self.n_columns)), np.ones(n)
+        on_y, on_x, scale = np.zeros(n), np.zeros((n, self.n_columns)), np.ones(n)
         for number, (kind, of_y, of_x) in enumerate(self.covariates):
             z = rng.normal(size=n)
             table[f"z{number}"] = values = COVARIATES[kind](z)
@@ -103,11 +103,11 @@ class DesignedStudy(Study):
             moved = fixed.random(self.n_columns) < pick(fixed, 0.03, 0.5, 1)
             on_y += EFFECTS[of_y](z)
             on_x += np.outer(EFFECTS[of_x](z), moved)
-            if self.changing_spread and number == 0:
-                spread = np.exp(
+            if self.changing_variance and number == 0:
+                scale = np.exp(
                     0.4 * EFFECTS[pick(fixed, "line", "plateau", "U")](z).clip(-3, 3)
                 )
-        return pd.DataFrame(table), on_y, on_x, spread
+        return pd.DataFrame(table), on_y, on_x, scale
 
     def within_groups(self, rng, fixed):
         """Give each subject two or more conditions."""

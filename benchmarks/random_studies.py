@@ -1,7 +1,7 @@
 """Whole studies drawn at random. A seed fixes the study, and each run draws its data anew.
 
 Every column is a fixed function of a normal latent variable, which depends on y only in the
-true features. So the others are useless however odd their shape.
+true features. So the others are null however odd their shape.
 """
 
 from dataclasses import dataclass
@@ -64,8 +64,10 @@ class Study:
     shapes: tuple
     text: bool
     y: object  # the classes' shares, a shape, or the share of events
-    gaps: str | None
-    spreads: bool  # whether they differ between classes, which only Welch's null allows
+    missing: str | None
+    unequal_variances: (
+        bool  # whether they differ between classes, which only Welch's null allows
+    )
 
     @classmethod
     def drawn(cls, seed):
@@ -78,11 +80,13 @@ class Study:
         allowed = SHAPES_OF.get(score, list(SHAPES))
         shapes = tuple(rng.choice(allowed, pick(rng, 1, 1, 3)).tolist())
         welch = score == "welch_classif" and "method" not in options
-        spreads = welch and rng.random() < 0.15
-        text = rng.random() < 0.12 and not spreads
-        gaps = pick(rng, None, None, None, "by column", "by class")
-        # These cost a call of the score for each shuffle.
-        slow = text or (gaps and "method" in options and score == "spearman_regression")
+        unequal_variances = welch and rng.random() < 0.15
+        text = rng.random() < 0.12 and not unequal_variances
+        missing = pick(rng, None, None, None, "by column", "by class")
+        # These cost a call of the score for each permutation.
+        slow = text or (
+            missing and "method" in options and score == "spearman_regression"
+        )
         return cls(
             seed,
             score,
@@ -91,11 +95,11 @@ class Study:
             log_uniform(rng, 10, 200 if slow else 3000),
             pick(rng, 0, 0, 0.02, 0.1, 0.5),
             pick(rng, 0, 0, 0.3, 0.8),
-            ("normal",) if spreads else shapes,
+            ("normal",) if unequal_variances else shapes,
             text,
             _drawn_target(rng, score, n_rows),
-            gaps,
-            spreads,
+            missing,
+            unequal_variances,
         )
 
     def selector(self, rng):
@@ -106,7 +110,7 @@ class Study:
         """Return X, y, the other arguments of `fit`, and a mask of the true features."""
         y, signal = self.target(rng, rng.normal(size=self.n_rows))
         noise = self.noise(rng, len(y))
-        if self.spreads:
+        if self.unequal_variances:
             noise *= np.where(signal > 0, 3, 1)[:, None]
         X, true = self.features(rng, noise, signal)
         return X, y, {}, true
@@ -143,14 +147,14 @@ class Study:
         for number, shape in enumerate(self.shapes):
             at = slice(number, None, len(self.shapes))
             X[:, at] = SHAPES[shape](latent[:, at].clip(-8, 8), u[at])
-        if self.gaps:
+        if self.missing:
             rate = fixed.random(s) * pick(fixed, 0.2, 0.8)
-            if self.gaps == "by class":
+            if self.missing == "by class":
                 rate = np.where(signal[:, None] > 0, rate, pick(fixed, 0, 0.3))
             X[rng.random(X.shape) < rate] = np.nan
         if not self.text:
             return X, true
-        # Missing is a level of text, so gaps that go with y would make it useful.
+        # Missing is a level of text, so missing values that go with y would make it useful.
         X = pd.DataFrame(X).rename(columns=str)
         for j in range(0, s, pick(fixed, 1, 3)):
             cuts = np.sort(fixed.normal(size=pick(fixed, 1, 3, 10))) * 1.3

@@ -50,15 +50,15 @@ def ranks(work, X):
 
 
 def bare_loop(X, y):
-    """Only the kernel's three sums, over the same tiles and on as many threads."""
+    """Only the kernel's three sums, over the same blocks and on as many threads."""
 
-    def add_up(panel):
-        totals = np.zeros((3, panel.shape[1]))
+    def add_up(columns):
+        totals = np.zeros((3, columns.shape[1]))
         for start in range(0, len(X), 20):
-            tile = panel[start : start + 20]
-            totals[0] += np.einsum("ij,ij->j", tile, tile)
-            totals[1] += tile.sum(axis=0)
-            totals[2] += np.einsum("ij,i->j", tile, y[start : start + 20])
+            block = columns[start : start + 20]
+            totals[0] += np.einsum("ij,ij->j", block, block)
+            totals[1] += block.sum(axis=0)
+            totals[2] += np.einsum("ij,i->j", block, y[start : start + 20])
         return totals
 
     with ThreadPoolExecutor(cpu_count()) as pool:

@@ -8,17 +8,17 @@ from timing import header, row
 
 from skfwer import SelectFDP, SelectKFWER, scores
 
-SHUFFLES = {"method": "permutation"}
-BALANCED = SHUFFLES | {"pvalue_method": "corrected"}
+PERMUTATIONS = {"method": "permutation"}
+PREPIVOTED = PERMUTATIONS | {"pvalue_method": "corrected"}
 WEIGHTED = {"feature_weights": "variance"}
 METHODS = {
     "Default": {},
     'With `"variance"`': WEIGHTED,
-    "Plain shuffles": SHUFFLES,
-    "Balanced shuffles": BALANCED,
-    'Balanced, with `"variance"`': BALANCED | WEIGHTED,
+    "Plain permutations": PERMUTATIONS,
+    "Prepivoted permutations": PREPIVOTED,
+    'Balanced, with `"variance"`': PREPIVOTED | WEIGHTED,
 }
-PROMISES = SelectKFWER, partial(SelectKFWER, k=10), SelectFDP
+SELECTORS = SelectKFWER, partial(SelectKFWER, k=10), SelectFDP
 
 
 def selected(Selector, X, y, options):
@@ -37,6 +37,6 @@ if __name__ == "__main__":
         ("Every sixth house", sixth),
     ]:
         counts = (
-            [selected(each, *data, o) for each in PROMISES] for o in METHODS.values()
+            [selected(each, *data, o) for each in SELECTORS] for o in METHODS.values()
         )
         row(name, *(", ".join(map(str, each)) for each in counts))

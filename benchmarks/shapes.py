@@ -14,7 +14,7 @@ from skfwer import SelectKFWER, scores
 
 rng = np.random.default_rng(0)
 X, two = rng.normal(size=(1000, 50_000)), rng.permutation(10**6) % 2
-SHUFFLES = {"method": "permutation", "random_state": 0}
+PERMUTATIONS = {"method": "permutation", "random_state": 0}
 
 
 def fit(X, y, score=scores.f_classif, design=None, **options):
@@ -68,17 +68,17 @@ def growth():
         ("79 x 12,625 lognormal", (np.exp(X[:79, :12_625]), two[:79])),
         ("the words", words()),
     ]:
-        balanced = fit(*data, pvalue_method="corrected", **SHUFFLES)
+        balanced = fit(*data, pvalue_method="corrected", **PERMUTATIONS)
         compare(
-            f"999 balanced shuffles of {name}",
-            "plain shuffles",
-            fit(*data, **SHUFFLES),
+            f"999 prepivoted permutations of {name}",
+            "plain permutations",
+            fit(*data, **PERMUTATIONS),
             balanced,
         )
 
-    tall, few = X.reshape(-1, 20), SHUFFLES | {"n_permutations": 99}
+    tall, few = X.reshape(-1, 20), PERMUTATIONS | {"n_permutations": 99}
     compare(
-        "99 shuffles of 1,000,000 x 20",
+        "99 permutations of 1,000,000 x 20",
         "drawing them",
         lambda: [rng.random(10**6).argsort()[0] for _ in range(99)],
         fit(tall[: 10**6], two, **few),
@@ -94,17 +94,19 @@ def growth():
         )
         for n in (840, 8040)
     ]
-    compare("Shuffles with 8,000 groups of one row", "800 such groups", *singles)
+    compare("Permutations with 8,000 groups of one row", "800 such groups", *singles)
 
-    data, gappy = (tall[:10_000], two[:10_000]), tall[:10_000].copy()
-    gappy[0] = np.nan
+    data, incomplete = (tall[:10_000], two[:10_000]), tall[:10_000].copy()
+    incomplete[0] = np.nan
     large, medium = (
         pd.DataFrame(rng.integers(n, size=(10_000, 2))).astype("category")
         for n in (1000, 400)
     )
     both = [fit(*data, design={"covariates": factors}) for factors in (large[0], large)]
     compare("Two factors of 1,000 levels, 10,000 x 20", "one factor", *both, rounds=1)
-    both = [fit(x, data[1], design={"covariates": medium}) for x in (data[0], gappy)]
+    both = [
+        fit(x, data[1], design={"covariates": medium}) for x in (data[0], incomplete)
+    ]
     compare("Two factors of 400 levels, a row of NaN", "no NaN", *both, rounds=1)
 
 

@@ -1,4 +1,4 @@
-"""Look for studies in which the promise fails: `python -m benchmarks.sweep --help`.
+"""Look for studies in which the guarantee fails: `python -m benchmarks.sweep --help`.
 
 Each study is screened with a few runs. A suspect is run afresh until it is cleared, or is
 surely above twice alpha.
@@ -11,24 +11,47 @@ from typing import NamedTuple
 import numpy as np
 from joblib import Parallel, delayed
 from scipy.stats import binom
+from sklearn import feature_selection
 
 from benchmarks.random_arguments import ArguedStudy
+from benchmarks.random_corners import (
+    FewRowsStudy,
+    OtherScoreStudy,
+    SignalStudy,
+    anova,
+    pearson,
+)
 from benchmarks.random_designs import DesignedStudy
 from benchmarks.random_studies import Study
+from skfwer import ValidityWarning, scores
 
-KINDS = {"plain": Study, "designs": DesignedStudy, "arguments": ArguedStudy}
+KINDS = {
+    "plain": Study,
+    "designs": DesignedStudy,
+    "arguments": ArguedStudy,
+    "scores": OtherScoreStudy,
+    "signal": SignalStudy,
+    "few-rows": FewRowsStudy,
+}
 SCREEN, BATCH, MOST_RUNS, SURE = 8, 25, 400, 1e-3
-FEW_ROWS_LIMIT = 0.2
+UNCORRECTABLE_LIMIT = 0.2
+# These assume normal features, and so can select on too few rows to correct.
+NORMAL_SCORES = [scores.f_classif, scores.welch_classif, scores.moderated_classif]
+NORMAL_SCORES += [scores.f_regression, scores.logrank_survival]
+NORMAL_SCORES += [feature_selection.f_classif, feature_selection.f_regression]
+# Twenty permutations of these can show only a gross excess.
+USER_SCORES = [anova, pearson]
 # A random design may leave nothing to test.
 REFUSALS = ["determine y", "too few groups", "no such rows differ"]
 
 
 class Run(NamedTuple):
     failed: bool
-    few_rows: bool  # `guarantee_` said that there were too few to correct
+    uncorrectable: bool  # too few to correct, or a user's p-values, which none can
     found: float  # the share of the true features
     refused: bool = False
-    excused: bool = False  # it erred, and had warned that no test can be sound
+    warned: bool = False  # by a ValidityWarning
+    excused: bool = False  # it erred, and had warned
 
 
 class Verdict(NamedTuple):
@@ -42,10 +65,11 @@ class Verdict(NamedTuple):
 
     @property
     def limit(self):
-        """Twice alpha, or more in the runs that said that they had too few rows."""
-        twice = 2 * self.study.options["alpha"]
-        said = np.mean([run.few_rows for run in self.reruns or self.screen])
-        return twice + said * max(FEW_ROWS_LIMIT - twice, 0)
+        """Twice alpha, or more in the runs whose p-values could not be corrected."""
+        alpha = self.study.options["alpha"]
+        twice = min(2 * alpha, alpha + 0.2)  # twice a half could never be exceeded
+        said = np.mean([run.uncorrectable for run in self.reruns or self.screen])
+        return twice + said * max(UNCORRECTABLE_LIMIT - twice, 0)
 
     @property
     def broken(self):
@@ -61,8 +85,9 @@ class Verdict(NamedTuple):
 def run_once(study, number):
     rng = np.random.default_rng([3, study.seed, number])
     X, y, arguments, true = study.data(rng)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("ignore", UserWarning)
+        warnings.simplefilter("always", ValidityWarning)
         warnings.simplefilter("error", RuntimeWarning)
         try:
             selector = study.selector(rng).fit(X, y, **arguments)
@@ -75,11 +100,19 @@ def run_once(study, number):
         failed = n_false >= study.options["k"]
     else:
         failed = n_false > study.options["gamma"] * n_rejected + 1e-9
-    # The size of a group, or which values are missing.
-    excused = bool(failed) and "goes with y" in selector.guarantee_
+    warned = any(each.category is ValidityWarning for each in caught)
     found = selector.rejected_[true].mean() if true.any() else np.nan
-    few_rows = "too few rows" in selector.guarantee_
-    return Run(bool(failed) and not excused, few_rows, found, excused=excused)
+    is_unchecked = selector.pvalue_method_ == "nominal" and np.isnan(
+        selector.inflation_
+    )
+    uncorrectable = is_unchecked and selector.method != "permutation"
+    uncorrectable = bool(
+        uncorrectable and selector.score_func in NORMAL_SCORES + USER_SCORES
+    )
+    excused = bool(failed and warned)
+    return Run(
+        bool(failed and not warned), uncorrectable, found, False, warned, excused
+    )
 
 
 def _tail(runs, rate):
@@ -117,7 +150,8 @@ def report(verdicts):
         f"{failed.mean():.2%} of runs failed, which is {failed.sum() / alpha.sum():.2f} "
         f"alpha, and {np.nanmean([run.found for run in runs]):.1%} of the true features "
         f"were found. Of {len(runs)} runs, {sum(run.refused for run in runs)} were "
-        f"refused, and {sum(run.excused for run in runs)} more failed under a warning."
+        f"refused, {sum(run.warned for run in runs)} gave a ValidityWarning, and "
+        f"{sum(run.excused for run in runs)} of those failed, which is not counted above."
     )
     undecided = [v for v in verdicts if len(v.reruns) >= 100 and not v.broken]
     for verdict in sorted(undecided, key=lambda v: v.limit / v.rate)[:5]:

@@ -1,4 +1,4 @@
-"""Catch a broken promise on skewed data, and mend it with the default."""
+"""Catch a broken guarantee on skewed data, and mend it with the default."""
 
 import numpy as np
 

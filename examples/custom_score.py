@@ -1,4 +1,4 @@
-"""Plug in tests of your own: here, for features whose spread differs by class."""
+"""Plug in tests of your own: here, for features whose variance differs by class."""
 
 import numpy as np
 from scipy import stats
@@ -7,7 +7,7 @@ from skfwer import SelectKFWER
 from skfwer.scores import columnwise, f_classif
 
 
-def spread_of_all_columns(X, y):
+def variance_of_all_columns(X, y):
     """The Brown-Forsythe test: ANOVA on distances from the class median."""
     distances = np.empty(X.shape)
     for label in np.unique(y):
@@ -16,7 +16,7 @@ def spread_of_all_columns(X, y):
     return f_classif(distances, y)
 
 
-def spread_of_one_column(x, y):
+def variance_of_one_column(x, y):
     return stats.levene(*(x[y == label] for label in np.unique(y)))
 
 
@@ -24,5 +24,5 @@ X = np.random.default_rng(0).normal(size=(200, 300))
 y = np.arange(200) % 2
 X[y == 1, :3] *= 3
 
-for score_func in (spread_of_all_columns, columnwise(spread_of_one_column)):
+for score_func in (variance_of_all_columns, columnwise(variance_of_one_column)):
     print(SelectKFWER(score_func).fit(X, y).get_support(indices=True))

@@ -28,4 +28,4 @@ print(winner.summary().head().to_string())
 
 # Settings chosen from the data void the winner's own guarantee. This one survives.
 useless = PostHocBound().fit(X, y).max_false_positives(winner)
-print(f"At most {useless} of the {winner.get_support().sum()} features are useless.")
+print(f"At most {useless} of the {winner.get_support().sum()} features are null.")

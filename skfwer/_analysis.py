@@ -29,6 +29,7 @@ from skfwer._validity.check import (
     Check,
     Thresholds,
     check_pvalues,
+    check_selected,
     corrected_pvalues,
     has_too_few_rows,
 )
@@ -40,9 +41,9 @@ from skfwer.scores import f_classif
 from skfwer.scores._family import Data, Family, make_family
 from skfwer.scores._user import UserScore
 
-# P-values are corrected at least up to 0.05, and among a few features up to 250 / s or a half.
-# That keeps `pvalues_` the same over the usual range of k, gamma and alpha.
-_MIN_CUTOFF, _MIN_CORRECTED, _MAX_USUAL_CUTOFF = 0.05, 250, 0.5
+# Of s p-values, those up to 250 / s or a half are always corrected. That keeps `pvalues_` the
+# same over the usual range of k, gamma and alpha.
+_MIN_CORRECTED, _MAX_USUAL_CUTOFF = 250, 0.5
 # Times the highest threshold, since a nominal p-value may be too large.
 _CUTOFF_MARGIN = 3
 
@@ -123,6 +124,10 @@ def analyse(family: Family, settings: Settings, known: Cache | None = None) -> A
         if settings.pvalue_method == "auto":
             thresholds = _thresholds(decision, settings.rate)
             check = check_pvalues(family, results, thresholds, known)
+            if family.data.score_func is chi2 and not isinstance(
+                settings.rate, PostHoc
+            ):
+                check = check_selected(_correctable(family), decision, check)
         elif not check.passed:
             check = check._replace(too_few_rows=has_too_few_rows(family, results))
         # Correct them if they fail and that can be done, and decide again.
@@ -131,7 +136,7 @@ def analyse(family: Family, settings: Settings, known: Cache | None = None) -> A
             check = check._replace(passed=True)  # a caveat says so if they failed
         elif not check.passed:
             cutoff = _cutoff(pvalues, family, decision, settings.rate)
-            key = "corrected", cutoff, family.weights_key
+            key = "corrected", cutoff, family.data.weights_key
             if (pvalues := cache.get(key)) is None:
                 nominal = results if tested is family else tested.compute()
                 pvalues = cache[key] = corrected_pvalues(tested, nominal, cutoff)
@@ -259,7 +264,7 @@ def _cutoff(nominal: NDArray, family: Family, decision: Decision, rate: Rate) ->
     above it there. So it must exceed that critical value. It doubles, so that a cache can
     serve a grid.
     """
-    cutoff = min(max(_MIN_CORRECTED / family.n_tests, _MIN_CUTOFF), _MAX_USUAL_CUTOFF)
+    cutoff = min(_MIN_CORRECTED / family.n_tests, _MAX_USUAL_CUTOFF)
     if isinstance(rate, PostHoc):  # no p-value above alpha lowers a bound
         return max(cutoff, rate.alpha)
     smallest = nominal.reshape(-1, family.n_features).min(axis=0)

@@ -82,7 +82,7 @@ _CAVEATS = {
     ),
     "few_rows_with_covariate": (
         "there are too few rows to allow for a numeric covariate unless the features are"
-        " normal, and these are not. Collect more rows, or cut the covariate into a factor."
+        " normal, and these may not be. Collect more rows, or cut the covariate into a factor."
     ),
     "small_class": (
         "a class has too few rows ({}) for Welch's test, which then errs at two or three"

@@ -16,6 +16,27 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Of a grid of parameters, run each value once, and mark the other combinations slow."""
+    seen = set()
+    for item in items:
+        if hasattr(item, "callspec") and not item.get_closest_marker("slow"):
+            test, parameters = item.nodeid.split("[")[0], item.callspec.params
+            values = {(test, name, id(value)) for name, value in parameters.items()}
+            if values <= seen:
+                item.add_marker(pytest.mark.slow)
+            seen |= values
+
+
+def pytest_terminal_summary(terminalreporter):
+    """Give the reasons for all the skipped tests in one line."""
+    skipped = terminalreporter.stats.get("skipped", [])
+    reasons = {each.longrepr[2].removeprefix("Skipped: ") for each in skipped}
+    if reasons:
+        terminalreporter.write_line(f"Skipped: {'; '.join(sorted(reasons))}.")
+
+
 @pytest.fixture(autouse=True)
 def seeded_default():
     np.random.seed(0)  # noqa: NPY002, since random_state=None draws from here

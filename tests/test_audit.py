@@ -27,7 +27,7 @@ def skewed(rng):
         (SelectFdr(), "use skfwer.SelectFDP"),
     ],
 )
-def test_finds_a_broken_promise(selector, advice, skewed):
+def test_finds_a_broken_guarantee(selector, advice, skewed):
     audit = audit_error_rate(selector, *skewed, n_permutations=60, random_state=0)
     assert audit.confidence_interval[0] > audit.alpha == 0.05
     assert audit.rate == np.mean(audit.n_selected > 0)
@@ -48,7 +48,7 @@ def test_never_advises_what_is_in_force_or_refused(rng):
 
 
 def test_permutations_mend_it_and_each_fit_gets_its_own_seed(skewed):
-    # With 19 shuffles, sharing one seed would give a rate that depends on that seed.
+    # With 19 permutations, sharing one seed would give a rate that depends on that seed.
     selector = SelectKFWER(
         method="permutation", n_permutations=19, random_state=0, alpha=0.25
     )

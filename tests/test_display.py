@@ -26,7 +26,7 @@ def legend_of(ax):
     return [text.get_text() for text in ax.get_legend().get_texts()]
 
 
-def test_pvalues_thresholds_cut_names_and_promise(rng):
+def test_pvalues_thresholds_cut_names_and_guarantee(rng):
     selector = SelectKFWER(k=2).fit(*planted(rng))
     ax = drawn(selector.set_params(k=9, alpha=0.5), n_labels=3).ax_
     points, thresholds, cut = ax.lines
@@ -199,3 +199,13 @@ def test_a_notebook_shows_the_whole_guarantee_as_text(rng):
         assert selector.guarantee_.replace("<script>", "&lt;script&gt;") in page
     with config_context(display="text"):
         assert not hasattr(selector, "_repr_html_")
+
+
+@pytest.mark.parametrize("kind", ["pvalues", "volcano", "path", "bound"])
+def test_the_whole_curve_is_in_view(kind, rng):
+    Estimator = PostHocBound if kind == "bound" else SelectFDP
+    display = drawn(Estimator().fit(*planted(rng)), kind=kind)
+    low, high = display.ax_.get_ylim()
+    assert (
+        low <= display.line_.get_ydata().min() < display.line_.get_ydata().max() <= high
+    )

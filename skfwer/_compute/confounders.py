@@ -30,8 +30,9 @@ _REDUNDANT = 1e-10  # of a term's sum of squares; rounding leaves about 1e-13
 
 def membership(codes: NDArray) -> Sparse:
     """Return the sparse matrix that adds up the rows of each code."""
-    parts = np.ones(len(codes)), codes, np.arange(len(codes) + 1)
-    return sparse.csc_array(parts, shape=(codes.max() + 1, len(codes))).tocsr()
+    rows, ends = np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()
+    parts = np.ones(len(codes)), rows, np.append(0, ends)
+    return sparse.csr_array(parts, shape=(len(ends), len(codes)))
 
 
 @dataclass(frozen=True)
@@ -173,6 +174,8 @@ class Confounders:
     @classmethod
     def of(cls, strata: NDArray, columns: NDArray) -> "Confounders":
         alone = cls(strata, DenseBasis(np.empty((len(strata), 0))))
+        if not columns.size:
+            return alone
         return cls(strata, DenseBasis(alone.basis_beyond(columns)))
 
     @classmethod

@@ -62,6 +62,7 @@ _FEW_EVENTS = 30
 _FEW_ROWS = 30
 _MAX_SMALL_CLASS = 5  # rows, on which Welch's test erred at two or three times alpha
 _N_COMPARED = 256  # columns, whose residuals show any plain departure from normality
+_MAX_TIED = 0.1  # of the values; rounding to three digits ties far fewer
 _SELECTABLE = 0.05  # the nominal p-value of a column that permutations might select
 _MISSING_VALUES = 2**22  # how many values of X are read for their missing ones
 # With fewer, a few missing values in a small class would look plain by luck.
@@ -70,7 +71,7 @@ _MIN_MISSING, _MIN_INCOMPLETE_COLUMNS = 50, 10
 # standard errors.
 _MAX_AUTOCORRELATION_PRODUCT, _SERIAL_STANDARD_ERRORS = 0.25, 4
 # Which take a few percent of a fit.
-_SERIAL_ROWS, _SERIAL_VALUES, _SERIAL_COLUMNS = 2**10, 2**15, 256
+_SERIAL_ROWS, _SERIAL_VALUES, _SERIAL_COLUMNS = 2**9, 2**13, 64
 
 
 def has_repeated_measures(group: ColumnGroup, design: Design) -> bool:
@@ -234,9 +235,7 @@ def caveats_of_few_rows(family: Family, is_nominal: bool) -> list[Caveat]:
     if family.n_rows > _FEW_ROWS or family.scheme.exact:
         return []
     # A discrete or skewed column that follows the covariate can match tied values of y by luck.
-    has_ties = any(
-        2 * len(model.target.sizes) <= family.n_rows for model in family.models
-    )
+    has_ties = any(2 * len(each.y.sizes) <= family.n_rows for each in family.models)
     if has_ties and not all(map(_looks_normal, family.groups)):
         return [Caveat("few_rows_with_covariate")]
     return []
@@ -245,15 +244,17 @@ def caveats_of_few_rows(family: Family, is_nominal: bool) -> list[Caveat]:
 def _looks_normal(group: ColumnGroup) -> bool:
     """Compare the residuals with those of normal columns, by the Kolmogorov-Smirnov test."""
     X, score, _ = group
-    if not isinstance(score, CovariateAdjusted):
+    if not (isinstance(score, CovariateAdjusted) and score.info.assumes_normality):
         return False
     x = dense(load_columns(X, sample_columns(X.shape[1], _N_COMPARED)))
+    # On ten rows that test is too weak even for counts, which their ties give away.
+    if np.mean(np.diff(np.sort(x, axis=0), axis=0) == 0) > _MAX_TIED:
+        return False
     normal = np.random.RandomState(0).normal(size=(len(x), _N_COMPARED))
     model = score.model
     pooled = []
     for columns in (x, normal):
-        tested = unit_columns(as_tested(columns, score.info.values))
-        left = model.confounders.remove(tested)
+        left = model.confounders.remove(unit_columns(columns))
         residuals = unit_columns(left - model.y_basis @ (model.y_basis.T @ left))
         pooled.append(residuals[:, residuals.any(axis=0)].ravel())
     return not len(pooled[0]) or ks_2samp(*pooled, method="asymp").pvalue > _PLAIN

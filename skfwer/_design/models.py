@@ -88,14 +88,15 @@ class _Multinomial:
         ridge = 2 * PRIOR_PRECISION / len(inside)
         self.prior = ridge * np.kron(confounders.basis.gram, np.eye(self.df))
         with np.errstate(divide="ignore"):
-            self.log_shares = np.log(shares)
+            self.log_shares = np.log(shares.T, order="C")
 
     def log_probabilities(self, theta: NDArray) -> NDArray:
         basis = self.confounders.basis
         slopes, intercepts = np.split(theta.reshape(-1, self.df), [basis.rank])
         linear = basis.terms @ slopes + intercepts[self.confounders.strata]
-        log_odds = linear @ self.contrasts.T
-        return special.log_softmax(self.log_shares + log_odds, axis=1)
+        # With the classes as rows, since NumPy is slow along a short last axis.
+        log_odds = self.contrasts @ linear.T + self.log_shares
+        return special.log_softmax(log_odds, axis=0).T
 
     def value(self, theta: NDArray) -> float:
         slopes = theta[: len(self.prior)]

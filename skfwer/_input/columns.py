@@ -203,11 +203,14 @@ def number_rows(values: NDArray, *, in_order: bool = False) -> NDArray:
         numbers: dict[Hashable, int] = {}
         rows = values if values.ndim == 1 else map(tuple, values)
         return np.array([numbers.setdefault(row, len(numbers)) for row in rows], int)
-    axis = 0 if values.ndim > 1 else None
-    _, first, codes = np.unique(
-        values, axis=axis, return_index=True, return_inverse=True
-    )
-    return codes.ravel() if in_order else np.argsort(np.argsort(first))[codes.ravel()]
+    if values.ndim > 1:  # column by column, which is ten times as fast as sorting rows
+        keys = np.zeros(len(values), np.int64)
+        for column in values.T:
+            keys = number_rows(keys, in_order=True) * len(values)
+            keys += number_rows(column, in_order=True)
+        values = keys
+    _, first, codes = np.unique(values, return_index=True, return_inverse=True)
+    return codes if in_order else np.argsort(np.argsort(first))[codes]
 
 
 def varies_within(values: NDArray, groups: NDArray) -> bool:

@@ -123,6 +123,10 @@ def load_columns(X: Matrix, columns: NDArray) -> Block:
 
 
 def _checked(values: object) -> Block:
+    # check_array takes a third of a millisecond, and has nothing to say of a plain matrix.
+    is_plain = type(values) is np.ndarray and values.ndim == 2 and values.size > 0
+    if isinstance(values, np.ndarray) and is_plain and values.dtype.kind in "biuf":
+        return values
     X = check_array(values, ["csr", "csc"], dtype=None, ensure_all_finite=False)
     if sparse.issparse(X):
         return _canonical(X)

@@ -18,10 +18,9 @@ _FONT_SIZE, _MAX_NAME = 8, 34  # points, and characters
 _FONT = {"size": _FONT_SIZE}
 _OPEN_DOTS = {"linestyle": "none", "markerfacecolor": "none", "markeredgewidth": 0.5}
 _OPEN_DOTS |= {"markeredgecolor": "0.6"}
-_NAMES_FROM = 0.55  # of the width of the axes, which leaves the left to the legend
 _NAME_STYLE: dict[str, Any] = {"textcoords": "axes fraction", "va": "center"}
 _NAME_STYLE |= {"fontsize": _FONT_SIZE, "parse_math": False, "in_layout": False}
-_LEADER = {"arrowstyle": "-", "alpha": 0.4, "lw": 0.6, "shrinkB": 3, "relpos": (0, 0.5)}
+_LEADER = {"arrowstyle": "-", "alpha": 0.4, "lw": 0.6, "shrinkB": 3}
 
 
 class Curve(NamedTuple):
@@ -160,25 +159,34 @@ def _thinned(s: int, keep: int) -> NDArray:
 def _finish(
     curve: Curve, line: "Line2D", points: NDArray | None, *, at_top: bool
 ) -> None:
-    """Stack the names beside the legend, in a strip that is kept free of points."""
+    """Stack the names opposite the legend, in a strip that is kept free of points."""
     ax, named = curve.ax, list(enumerate(_shortened(curve.names)))
-    legend = ax.legend(loc="upper left" if at_top else "lower left", prop=_FONT)
-    if points is not None:
-        finite = np.flatnonzero(np.isfinite(points[: len(named)]).all(axis=1))
-        named = [named[rank] for rank in finite]
+    legend = ax.legend(loc="upper left" if at_top else "lower right", prop=_FONT)
+    style: dict[str, Any] = _NAME_STYLE | {"ha": "right" if at_top else "left"}
+    if points is None:
+        named = [(rank, f"{rank + 1}. {name}") for rank, name in named]
+    else:
+        named = [
+            (rank, name) for rank, name in named if np.isfinite(points[rank]).all()
+        ]
+        leader = {"color": line.get_color(), "relpos": (0 if at_top else 1, 0.5)}
+        style["arrowprops"] = _LEADER | leader
     # As a share of the axes.
     row = 1.6 * _FONT_SIZE / 72 * ax.figure.dpi / ax.bbox.height
     for place, (rank, name) in enumerate(named):
-        height = row * (place + 1)
-        leader = None if points is None else _LEADER | {"color": line.get_color()}
-        point = ax.dataLim.p0 if points is None else points[rank]
-        at = _NAMES_FROM, 1 - height if at_top else row * (len(named) - place)
-        ax.annotate(name, point, at, arrowprops=leader, **_NAME_STYLE)
+        at = (0.98, 1 - row * (place + 1)) if at_top else (0.02, row * (place + 1))
+        ax.annotate(
+            name, ax.dataLim.p0 if points is None else points[rank], at, **style
+        )
     strip = min(row * (max(len(ax.texts), len(legend.get_texts())) + 1), 0.6)
-    # That is a share of the axes whatever their scale, which may be logarithmic.
-    beyond = 1 / (1 - strip) if at_top else -strip / (1 - strip)
-    limit = (ax.transAxes + ax.transData.inverted()).transform((0, beyond))[1]
-    ax.set_ylim(**{"top": limit} if at_top else {"bottom": max(limit, 1e-320)})
+    # The limits move on the scale of the axis, which may be logarithmic.
+    scale = ax.yaxis.get_transform()
+    low, high = scale.transform(ax.get_ylim())
+    more = (high - low) * strip / (1 - strip)
+    limits = scale.inverted().transform(
+        [low, high + more] if at_top else [low - more, high]
+    )
+    ax.set_ylim(*(limits if at_top else limits.clip(1e-320)))
 
 
 def _shortened(names: Sequence[str]) -> list[str]:

@@ -177,7 +177,7 @@ class SelectionDisplay:
             adjusted = selector.adjusted_pvalues_[order]
             critical = selector.critical_values_
             sizes = _sizes(selector, order)
-        setting = fitted.get("setting", type(selector).__name__)
+        setting = fitted.get("setting", "bound")
         weights = getattr(selector, "feature_weights_", None)
         display = cls(
             pvalues=np.minimum(weighted(selector.pvalues_, weights), 1)[order],

@@ -34,7 +34,7 @@ from skfwer._compute.moments import F_TAIL, log_factorial, ratio
 from skfwer._compute.regression import PartialFit, stable_fit, variance_trend
 from skfwer._design.adjustment import ClassModel, CovariateModel
 from skfwer._input.columns import number_rows
-from skfwer._input.matrix import BLOCK_ELEMENTS, Block, dense, slices
+from skfwer._input.matrix import BLOCK_ELEMENTS, Block, Pair, dense, slices
 from skfwer._input.target import Classes, Numbers
 from skfwer._score import Values
 from skfwer._validity.margins import Margins
@@ -55,6 +55,8 @@ _MAX_CALIBRATED_ROWS = 300  # on more, the formula is right on normal columns
 # Which take a few milliseconds.
 _CALIBRATION_VALUES, _MAX_CALIBRATION_COLUMNS = 2**15, 512
 _MAX_STEPS = 60  # of Newton's method; most problems take under ten
+# The change in a row's log odds at the saddlepoint. Below it the expansion errs by under 8%.
+_SMALL_TILT = 0.3
 _NOISE = 2  # standard errors that the check takes off a variance ratio, to spare false alarms
 _MIN_NOISY_BLOCKS = 5  # with fewer, that standard error would be the ratio itself
 
@@ -173,19 +175,20 @@ class _ClassesNull(AdjustedNull):
             critical_r_squared(F_TAIL, each, df_residual + 1, ones), 4
         )
         x_squares = fit.total * df_residual / confounders.df_residual
-        probability, no_step = np.zeros((2, x.shape[1]))
+        probability = np.zeros(x.shape[1])
         for bernoulli in self._sums:
             y = confounders.remove(bernoulli.inside[:, None].astype(float))
             y_squares = np.sum(y**2)
             critical = np.sqrt(r_squared * x_squares * y_squares)
             # Least squares leave a bias where neither x nor the probability is linear.
             bias, terms = bernoulli.probability @ residuals, bernoulli.terms(residuals)
+            cumulants = bernoulli.cumulants(terms)
             for sign in self._signs:
-                tails = bernoulli.upper_tail(
-                    sign * terms, critical - sign * bias, no_step
-                )
-                tails[sign * bias >= critical] = 1
-                probability += np.where(critical > 0, tails, 0)
+                total = critical - sign * bias
+                tails, hard = cumulants.tail(sign, total)
+                signed, no_step = sign * terms[:, hard], np.zeros(len(hard))
+                tails[hard] = bernoulli.upper_tail(signed, total[hard], no_step)
+                probability += np.where(critical > 0, np.where(total > 0, tails, 1), 0)
         return probability
 
 
@@ -241,6 +244,25 @@ class _NumbersNull(AdjustedNull):
         return np.array([by_block, variance_trend(model.confounders, squares)])
 
 
+class _Cumulants(NamedTuple):
+    std: NDArray
+    skewness: NDArray
+    largest_term: NDArray
+
+    def tail(self, sign: int, total: NDArray) -> Pair:
+        """Return P(sign sum >= total), and the columns for which that needs a saddlepoint.
+
+        Where all terms are small, z - skewness (z² - 1) / 6 is normal (Cornish and Fisher).
+        """
+        z = total / self.std
+        is_smooth = (
+            self.largest_term * np.maximum(np.abs(z), 1) < _SMALL_TILT * self.std
+        )
+        z = np.where(is_smooth, z, 0)
+        tails = special.ndtr(sign * self.skewness * (z**2 - 1) / 6 - z)
+        return tails, np.flatnonzero(~is_smooth)
+
+
 class _BernoulliSum:
     """The distribution of sum_i a_i (y_i - p_i), for independent y_i ~ Bernoulli(p_i).
 
@@ -272,8 +294,17 @@ class _BernoulliSum:
         own = np.where(self.inside, self.probability, 1 - self.probability)
         return float(np.exp(np.log(own) @ self.counts))
 
+    def cumulants(self, terms: NDArray) -> _Cumulants:
+        stretched = terms.T / self.counts
+        squares, variances = stretched**2, self.counts * self.weights
+        std = np.sqrt(np.maximum(squares @ variances, 1e-200))
+        third = (squares * stretched) @ (variances * (1 - 2 * self.probability))
+        return _Cumulants(std, third / std**3, np.sqrt(squares.max(axis=1)))
+
     def upper_tail(self, terms: NDArray, total: NDArray, step: NDArray) -> NDArray:
         """Return P(sum >= total), with a continuity correction for a lattice of that step."""
+        if not len(total):
+            return total
         used = self.weights > 0
         counts, p = self.counts[used], self.probability[used]
         a, variances = terms[used].T / counts, counts * p * (1 - p)

@@ -16,7 +16,8 @@ There is one exemption. With so few rows that no permutation p-value could pass 
 only a normal model can select anything. If the score has one, test 1 is skipped, and test 2
 fails only above an error rate of 20%. The user is told the rate.
 
-A user-defined score has no formula, and gets test 2 on up to 20 permutations.
+A user-defined score has no formula, and gets test 2 on up to 20 permutations. That sees only
+a gross excess. scikit-learn's chi2 can be corrected, so all that it selects gets test 3 too.
 """
 
 from math import ceil
@@ -40,6 +41,7 @@ from skfwer._validity.samples import (
     thinned,
 )
 from skfwer._warnings import Caveat
+from skfwer.procedures._control import Decision, weighted
 from skfwer.scores._family import Family
 
 # Normal data have an inflation of 1, which the formula finds to within about a fifth.
@@ -137,6 +139,18 @@ def check_pvalues(
     return Check(True, inflation)
 
 
+def check_selected(family: Family, decision: Decision, check: Check) -> Check:
+    """Run test 3 on all that was selected by other p-values, which these tests can correct."""
+    (X, score, _), selected = family.groups[0], np.flatnonzero(decision.rejected)
+    if not (check.passed and score.null and len(selected)):
+        return check
+    pvalues = np.ones(family.n_features)
+    pvalues[selected] = _corrected(X, score.null, selected)
+    largest = weighted(pvalues, family.weights)[selected].max()
+    worst = largest / decision.critical_values[len(selected) - 1]
+    return Check(False, worst) if worst > _MAX_INFLATION_OF_FEW else check
+
+
 def has_too_few_rows(family: Family, results: list[ScoreResult]) -> bool:
     """Whether no permutation of a typical column is as rare as Bonferroni's threshold."""
     score = family.by_feature[0].score
@@ -220,7 +234,7 @@ class _Checker:
 
     def inflation(self, threshold: float) -> float:
         """Test 1."""
-        key = "inflation", threshold, self.family.weights_key
+        key = "inflation", threshold, self.family.data.weights_key
         if (known := self.cache.get(key)) is not None:
             return known
         total = 0.0
@@ -270,7 +284,7 @@ class _Checker:
         n_kept = _MAX_KEPT if is_user_score else 2 ** ceil(np.log2(last))
         smallest = np.ones((0, n_kept))
         for number in range(N_ROUNDS):
-            key = "permutations", number, n_kept, family.weights_key
+            key = "permutations", number, n_kept, family.data.weights_key
             if (more := self.cache.get(key)) is None:
                 more = self.cache[key] = sample.smallest_pvalues(number, n_kept)
             smallest = np.vstack([smallest, more])

@@ -81,6 +81,10 @@ class Margins(NamedTuple):
     def take(self, at: NDArray) -> "Margins":
         return Margins(*(field[at] for field in self))
 
+    def compact(self) -> "Margins":
+        counts, values = _without_empty_bins(self.counts, self.values)
+        return self._replace(counts=counts, values=values)
+
     def resized(self, n: float | NDArray) -> "Margins":
         """Scale the counts to a total of n. They need not stay whole."""
         counts = self.counts * ratio(np.asarray(n), self.counts.sum(axis=1))[:, None]

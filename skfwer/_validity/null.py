@@ -6,15 +6,16 @@ share of the rows. Then R² = sum of weight r², which for a table is Pearson's 
 
 The tail of one contrast comes from a saddlepoint. With several, each is replaced by the
 correlation that has the same tail on normal data, and their sum is referred to Pillai's beta
-distribution. With many, a gamma distribution is matched to Mardia's permutation variance.
+distribution. With many, a gamma distribution is matched to the permutation variance, which
+depends on Mardia's kurtosis.
 
 References
 ----------
 Pillai, K. C. S. (1955). Some new test criteria in multivariate analysis. The Annals of
 Mathematical Statistics 26, 117-121.
 
-Mardia, K. V. (1971). The effect of nonnormality on some multivariate tests and robustness to
-nonnormality in the linear model. Biometrika 58, 105-121.
+Mardia, K. V. (1970). Measures of multivariate skewness and kurtosis with applications.
+Biometrika 57, 519-530.
 """
 
 import operator

@@ -24,6 +24,7 @@ Barndorff-Nielsen, O. E. (1986). Inference on full or partial parameters based o
 standardized signed log likelihood ratio. Biometrika 73, 307-322.
 """
 
+from collections.abc import Iterator
 from math import prod
 from typing import Literal, NamedTuple
 
@@ -32,7 +33,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from skfwer._input.matrix import Pair, in_pieces
-from skfwer._validity.margins import Margins
+from skfwer._validity.margins import N_BINS, Margins
 
 # A Newton step holds several such arrays, which should stay in the cache.
 _CELLS_AT_ONCE = 2**15
@@ -99,8 +100,7 @@ def _upper_tails(
         xs, ys = x.take(at), y.take(at)
         table = _sorted_table(xs, ys)
         tails[at] = np.exp(log_table_probability(table, xs.counts, ys.counts))
-    for at in _batches(room > 1e-9 * n, x, y):
-        xs, ys = x.take(at), y.take(at)
+    for at, xs, ys in _cheapest_form(room > 1e-9 * n, x, y):
         smooth, t = _skovgaard(xs, ys, total[at], step[at], negligible[at])
         # Off a lattice, the smooth tail misses half of the observed arrangement itself.
         smooth += tails[at] * (is_atom & ~on_lattice[at]) / 2
@@ -112,6 +112,21 @@ def _batches(wanted: NDArray, x: Margins, y: Margins) -> list[NDArray]:
     problems = np.flatnonzero(wanted)
     cells = x.counts.shape[1] * (y.counts.shape[1] - 1)
     return in_pieces(problems, max(_CELLS_AT_ONCE // cells, 128))
+
+
+def _cheapest_form(
+    wanted: NDArray, x: Margins, y: Margins
+) -> Iterator[tuple[NDArray, Margins, Margins]]:
+    """Yield batches of problems, with the margins to solve them by.
+
+    S is symmetric in x and y, and each level of y costs a parameter. So a two-valued x changes
+    places with a y that has more values.
+    """
+    is_swapped = (np.count_nonzero(x.counts, axis=1) == 2) & (y.counts.shape[1] > 2)
+    for at in _batches(wanted & ~is_swapped, x, y):
+        yield at, x.take(at), y.take(at)
+    for at in in_pieces(np.flatnonzero(wanted & is_swapped), _CELLS_AT_ONCE // N_BINS):
+        yield at, y.take(at), x.take(at).compact()
 
 
 def _sorted_table(x: Margins, y: Margins) -> NDArray:

@@ -33,6 +33,7 @@ from skfwer._input.target import Classes, Numbers, RawTarget, Target
 from skfwer._permutation.loop import PermutationLoop, Smallest
 from skfwer._permutation.schemes import RandomPermutations
 from skfwer._score import ColumnGroup, NullApproximation, Score, ScoreResult
+from skfwer._validity.adjusted import AdjustedNull
 from skfwer._validity.null import PermutationNull, max_leverage
 from skfwer.procedures._control import weighted
 from skfwer.scores._adjusted import CovariateAdjusted
@@ -50,7 +51,8 @@ _SAMPLE_VALUES, _SAMPLE_CELLS = 2**21, 2**15
 # Few rows make the columns differ most. A smaller sample turned an inflation of 3.65 into 1.41.
 _MIN_SAMPLE, _MAX_SAMPLE, _SAMPLE_ROWS, _FEWEST_SAMPLED = 256, 1024, 10_000, 24
 _HEAVY, _N_HEAVY = 4, 128  # times the mean weight, and how many such features are drawn
-# On a smaller X, the leverages take less time than the probe that spares them.
+# On a smaller X, on a sparse one and under covariates, the leverages take less time than the
+# probe that spares them.
 _PROBED_VALUES = 2**22
 
 N_ROUNDS = 4  # of permutations; most checks end after the first
@@ -92,11 +94,12 @@ class Sample(NamedTuple):
         if size == s and n_rows < _VERY_TALL:
             return cls(np.arange(s), np.ones(s))
         # Spare the pass over a large X if no column could add a tenth to the estimate.
-        if X.size > _PROBED_VALUES:
+        is_large = X.size > _PROBED_VALUES and not sparse.issparse(X)
+        if is_large and isinstance(null, PermutationNull):
             worst = null.rejection_probability(_rare_columns(n_rows), threshold).max()
             if worst < threshold * size / 10:
                 return cls(sample_columns(s, size), np.ones(size), True)
-        if moments:
+        if moments or (isinstance(null, AdjustedNull) and null.values == "numeric"):
             leverage = max_leverage(X, moments)
         else:
             leverage = np.concatenate(map_blocks(null.leverage, X))

@@ -100,6 +100,12 @@ class Data:
     # If empty columns were left out of X: the column of X that stands for each feature.
     source: NDArray | None = None
 
+    @cached_property
+    def weights_key(self) -> bytes | None:
+        if self.weights is None:
+            return None
+        return hashlib.sha256(self.weights.tobytes()).digest()
+
 
 @dataclass(frozen=True)
 class Family:
@@ -144,12 +150,6 @@ class Family:
         if self.data.weights is None:
             return None
         return np.tile(self.data.weights, len(self.targets))
-
-    @cached_property
-    def weights_key(self) -> bytes | None:
-        if self.data.weights is None:
-            return None
-        return hashlib.sha256(self.data.weights.tobytes()).digest()
 
     @cached_property
     def by_feature(self) -> list[ColumnGroup]:

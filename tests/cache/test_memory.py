@@ -60,7 +60,7 @@ def test_a_grid_scores_each_fold_once(Selector, grid, as_memory, tmp_path, rng):
 @pytest.mark.parametrize(
     "selector", [SelectKFWER(counted), SelectKFWER(counted, k=2), SelectFDP(counted)]
 )
-def test_a_grid_over_alpha_shuffles_each_fold_once(selector, tmp_path, rng):
+def test_a_grid_over_alpha_permutes_each_fold_once(selector, tmp_path, rng):
     selector = clone(selector).set_params(
         method="permutation", n_permutations=39, random_state=0, memory=tmp_path
     )
@@ -68,7 +68,7 @@ def test_a_grid_over_alpha_shuffles_each_fold_once(selector, tmp_path, rng):
     assert len(CALLS) == 3 * (1 + 39)
 
 
-def test_shuffles_are_fresh_without_an_integer_seed(tmp_path, rng):
+def test_permutations_are_fresh_without_an_integer_seed(tmp_path, rng):
     X, y = planted(rng)
     selector = SelectKFWER(
         counted, method="permutation", n_permutations=39, memory=tmp_path

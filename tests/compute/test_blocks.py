@@ -13,7 +13,13 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from skfwer._compute import blocks
 from skfwer.scores import f_classif
 from tests.containers import LAYOUTS
-from tests.scores.references import ALL, ON_AMOUNTS, assert_scores, data_for, reference
+from tests.scores.references import (
+    ALL,
+    ON_MEASUREMENTS,
+    assert_scores,
+    data_for,
+    reference,
+)
 
 
 @pytest.fixture
@@ -26,9 +32,9 @@ def started_threads(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("score", ON_AMOUNTS)
+@pytest.mark.parametrize("score", ON_MEASUREMENTS)
 @pytest.mark.parametrize("shape", [(210, 17_000), (120_000, 40)])
-def test_every_tile_and_any_number_of_threads(score, shape, monkeypatch, rng):
+def test_every_block_and_any_number_of_threads(score, shape, monkeypatch, rng):
     X, y = data_for(score, rng, *shape)
     some = np.linspace(0, shape[1] - 1, 9).astype(int)
     X[:, : shape[1] // 2] += rng.normal(size=(shape[0], 1)) * 20  # keeps p above 0
@@ -50,7 +56,7 @@ def test_many_classes(layout, rng):
     assert_scores(f_classif(layout(X), y), reference(f_classif, X, y))
 
 
-def test_an_error_in_a_late_tile_names_its_column(rng):
+def test_an_error_in_a_late_block_names_its_column(rng):
     X = rng.normal(size=(200, 20_000))
     X[150, 18_765] = np.inf
     for layout in LAYOUTS:

@@ -82,7 +82,7 @@ def test_pandas_na(form, rng):
     assert_array_equal(SelectKFWER().fit_transform(given[form], y), X[:, :5])
 
 
-def test_sparse_dummies_beside_a_sparse_amount(rng):
+def test_sparse_dummies_beside_a_sparse_number(rng):
     X, y = planted(rng)
     frame = pd.get_dummies(pd.Series(y.astype(str)), sparse=True)
     frame["amount"] = pd.arrays.SparseArray(X[:, 0].clip(0), fill_value=0)
@@ -128,9 +128,9 @@ def test_transform_gives_an_array_of_its_own(library, rng):
 
 def test_dtypes_survive_a_change_of_library():
     y = np.arange(40) % 2
-    gappy = [None, *y[1:].tolist()]
+    incomplete = [None, *y[1:].tolist()]
     dtypes = {"a": "Int64", "b": "boolean", "c": "float32", "d": "UInt8"}
-    frame = pd.DataFrame(dict.fromkeys(dtypes, gappy)).astype(dtypes)
+    frame = pd.DataFrame(dict.fromkeys(dtypes, incomplete)).astype(dtypes)
     in_polars = SelectKFWER().set_output(transform="polars").fit_transform(frame, y)
     assert in_polars.dtypes == [pl.Int64, pl.Boolean, pl.Float32, pl.UInt8]
     back = SelectKFWER().set_output(transform="pandas").fit_transform(in_polars, y)

@@ -120,11 +120,11 @@ def test_one_result_for_a_table_in_every_container(seed, kinds):
         lambda: np.array([Decimal(int(v)) / 4 for v in rng.integers(40, size=N)]),
     ]
     table = {f"c{j}": makers[kind]().tolist() for j, kind in enumerate(kinds)}
-    gappy = {name: [None, *values[1:]] for name, values in table.items()}
+    incomplete = {name: [None, *values[1:]] for name, values in table.items()}
     for found in (
         [pvalues(X, covariates=make(table)) for make in TABLES.values()],
         [pvalues(make(table)) for make in FRAMES.values()],
-        [pvalues(make(gappy)) for make in FRAMES.values()],
+        [pvalues(make(incomplete)) for make in FRAMES.values()],
     ):
         assert_allclose(found, [found[0]] * len(found), rtol=1e-8)
 
@@ -255,7 +255,7 @@ def test_subjects_seen_once_are_not_counted(X):
     assert "independent groups" in selector.guarantee_
 
 
-def test_few_rows_with_gaps_keep_their_power(rng):
+def test_few_rows_with_nan_keep_their_power(rng):
     y = np.arange(20) < 10
     for _ in range(5):
         X = rng.normal(size=(20, 2000)) + 4 * np.outer(y, np.arange(2000) < 100)

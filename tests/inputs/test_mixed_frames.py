@@ -80,7 +80,7 @@ def test_any_way_to_hold_categories(dtype, survey):
     assert_allclose(scores.f_classif(frame, y), expected)
 
 
-def test_ordered_numbers_and_foreign_scores_keep_their_amounts(rng):
+def test_ordered_numbers_and_user_defined_scores_keep_their_numbers(rng):
     x, y = rng.integers(4, size=60), np.arange(60) % 2
     expected = scores.f_classif(np.c_[x], y)[1]
     ordered, unordered = (
@@ -111,9 +111,9 @@ def test_permutations_equal_a_literal_loop(score, k, survey):
     selector = SelectKFWER(
         score, k=k, method="permutation", n_permutations=39, random_state=0
     )
-    shuffles = RandomPermutations(200, 39, 0).rows(slice(0, 39))
+    permutations = RandomPermutations(200, 39, 0).rows(slice(0, 39))
     assert_literal(
-        selector.fit(frame, y), [score(frame, y[rows])[1] for rows in shuffles]
+        selector.fit(frame, y), [score(frame, y[rows])[1] for rows in permutations]
     )
     assert selector.rejected_[:2].all()
 
@@ -180,7 +180,7 @@ def test_house_sales_pass_the_audit(ames):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("score", [scores.f_classif, scores.f_regression])
-def test_a_thousand_levels_keep_the_promise(score, rng):
+def test_a_thousand_levels_keep_the_guarantee(score, rng):
     X = pd.DataFrame(rng.zipf(1.2, (20_000, 10)) % 3000).astype("category")
     y = rng.lognormal(size=20_000) * np.where(X[0] == 1, 3, 1)
     y = y > 12 if score is scores.f_classif else y

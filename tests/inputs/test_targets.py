@@ -64,9 +64,9 @@ def test_survival_records_name_their_score(score, form, rng):
 @pytest.mark.parametrize("number", [Decimal, Fraction])
 def test_exact_numbers_are_numbers(number, rng):
     X, y = planted(rng)
-    amounts = y + rng.integers(4, size=80) / 4
-    exact = [number(amount) for amount in amounts]
-    assert_array_equal(scores.f_regression(X, exact), scores.f_regression(X, amounts))
+    numbers = y + rng.integers(4, size=80) / 4
+    exact = [number(amount) for amount in numbers]
+    assert_array_equal(scores.f_regression(X, exact), scores.f_regression(X, numbers))
     assert_array_equal(
         scores.f_classif(X, [number(int(v)) for v in y]), scores.f_classif(X, y)
     )

@@ -108,11 +108,11 @@ def pause():
 def test_warnings_show_while_another_thread_permutes(pause, rng):
     (hold, start), (X, y) = pause, planted(rng)
 
-    def score(X, shuffled):
-        if (shuffled != y).any():
+    def score(X, permuted):
+        if (permuted != y).any():
             hold()
-            warnings.warn("once a shuffle", stacklevel=1)
-        return scores.f_classif(X, shuffled)
+            warnings.warn("once a permutation", stacklevel=1)
+        return scores.f_classif(X, permuted)
 
     start(permuting(score).fit, X, y)
     with pytest.raises(UserWarning, match="k=31 is above"):  # the suite's own filter

@@ -1,4 +1,4 @@
-"""The permutation methods as slow loops over a full table of shuffled p-values."""
+"""The permutation methods as slow loops over a full table of permuted p-values."""
 
 from fractions import Fraction
 from math import floor
@@ -10,12 +10,12 @@ def level(pivots, bound):
     return (1 + np.count_nonzero(pivots <= bound * (1 + 1e-9))) / (len(pivots) + 1)
 
 
-def levels_by_rank(selector, observed, shuffled):
+def levels_by_rank(selector, observed, permuted):
     """Return the ranking, and a function from (rank, p-value) to its level."""
     s = len(observed)
     order = np.argsort(observed, kind="stable")
-    shuffled = np.nan_to_num(shuffled, nan=1)
-    ascending = np.sort(shuffled)
+    permuted = np.nan_to_num(permuted, nan=1)
+    ascending = np.sort(permuted)
     if hasattr(selector, "gamma"):
         gamma = Fraction(str(selector.gamma))
         K = min(floor(gamma * s) + 1, 1000)
@@ -25,12 +25,12 @@ def levels_by_rank(selector, observed, shuffled):
         return order, lambda i, p: level(psi, p / (min(floor(gamma * i) + 1, K) - 0.75))
     if selector.k > 1:
         return order, lambda i, p: level(ascending[:, selector.k - 1], p)
-    return order, lambda i, p: level(shuffled[:, order[i - 1 :]].min(axis=1), p)
+    return order, lambda i, p: level(permuted[:, order[i - 1 :]].min(axis=1), p)
 
 
-def assert_literal(selector, shuffled):
+def assert_literal(selector, permuted):
     observed = selector.pvalues_
-    order, level_at = levels_by_rank(selector, observed, shuffled)
+    order, level_at = levels_by_rank(selector, observed, permuted)
     ordered = np.nan_to_num(observed[order], nan=1)
     levels = [level_at(i, p) for i, p in enumerate(ordered, start=1)]
     stepup = hasattr(selector, "gamma")

@@ -22,7 +22,7 @@ may_be_empty = pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning"
 
 
 def fit_and_record(selector, X, y):
-    """Fit by the general path, and return each shuffled y and its p-values."""
+    """Fit by the general path, and return each permuted y and its p-values."""
     calls, score = [], selector.score_func
 
     def recording(X, y):
@@ -65,9 +65,9 @@ def test_equals_a_literal_loop(seed, s, n_permutations, alpha, options, pool):
     Selector = SelectKFWER if "k" in options else SelectFDP
     selector = Selector(arbitrary, method="permutation", alpha=alpha, **options)
     selector.set_params(n_permutations=n_permutations, random_state=0)
-    fitted, _, shuffled = fit_and_record(selector, np.zeros((9, s)), np.arange(9))
-    assert len(shuffled) == n_permutations
-    assert_literal(fitted, shuffled)
+    fitted, _, permuted = fit_and_record(selector, np.zeros((9, s)), np.arange(9))
+    assert len(permuted) == n_permutations
+    assert_literal(fitted, permuted)
 
 
 @pytest.mark.parametrize("score", ALL)
@@ -89,9 +89,9 @@ def test_the_fast_path_equals_the_general_path(
     X[:, 15], X[:, 16], X[:, 17] = 0, 0.1, X[:, 0]
     X[::11, rng.permutation(20)[:missing]] = np.nan
     selector = Permuting(score, n_permutations=49, alpha=0.1)
-    general, _, shuffled = fit_and_record(selector, X, y)
+    general, _, permuted = fit_and_record(selector, X, y)
     assert general.rejected_.any()
-    assert_literal(general, shuffled)
+    assert_literal(general, permuted)
     assert_same_fit(selector.fit(layout(X), y), general)
     use_small_blocks()
     assert_same_fit(selector.fit(layout(X), y), general)
@@ -115,17 +115,17 @@ def test_the_paths_agree_on_wide_data(Permuting, score, rng):
     "score", [scores.f_classif, scores.kruskal_classif, scores.f_regression]
 )
 @pytest.mark.parametrize("layout", [np.array, sparse.csc_array])
-def test_the_paths_agree_where_many_shuffles_tie(Permuting, score, layout, rng):
+def test_the_paths_agree_where_many_permutations_tie(Permuting, score, layout, rng):
     y = np.repeat([0, 1], 5)
     X = np.c_[y * 0.3, 1e9 + y, rng.integers(3, size=(10, 12)) * 0.1]
-    general, _, shuffled = fit_and_record(Permuting(score), X, y)
-    assert_literal(general, shuffled)
+    general, _, permuted = fit_and_record(Permuting(score), X, y)
+    assert_literal(general, permuted)
     assert_array_equal(
         Permuting(score).fit(layout(X), y).adjusted_pvalues_, general.adjusted_pvalues_
     )
 
 
-def test_gaps_that_go_with_y_warn(rng):
+def test_nan_that_go_with_y_warn(rng):
     X, y = planted(rng)
     selector = SelectKFWER(method="permutation", n_permutations=39)
     selector.fit(np.where(rng.random(X.shape) < 0.2, np.nan, X), y)
@@ -166,9 +166,9 @@ def test_small_samples_are_enumerated(Permuting, y, rng):
     X = rng.normal(size=(len(y), 6))
     others = set(permutations(y)) - {tuple(y)}
     selector = Permuting(scores.f_regression, n_permutations=len(others), alpha=0.3)
-    fitted, targets, shuffled = fit_and_record(selector, X, y)
+    fitted, targets, permuted = fit_and_record(selector, X, y)
     assert Counter(map(tuple, targets)) == Counter(others)
-    assert_literal(fitted, shuffled)
+    assert_literal(fitted, permuted)
     selector.set_params(n_permutations=10**7, random_state=1)
     assert_same_fit(selector.fit(X, y), fitted)
     _, targets, _ = fit_and_record(
@@ -178,7 +178,7 @@ def test_small_samples_are_enumerated(Permuting, y, rng):
 
 
 @may_be_empty
-def test_shuffles_are_uniform_and_unrelated_to_data_from_the_same_seed():
+def test_permutations_are_uniform_and_unrelated_to_data_from_the_same_seed():
     X = np.random.default_rng(0).random((1, 8)).T
     selector = SelectKFWER(
         lambda X, y: ([0], [0.5]), method="permutation", random_state=0
@@ -231,7 +231,7 @@ def test_a_column_of_zeros_harms_no_other(Permuting, score, rng):
 @may_be_empty
 @pytest.mark.parametrize("n_permutations", [30, 999])
 @pytest.mark.parametrize("score", [*ALL, user_f_test])
-def test_every_shuffle_ties(Selector, score, n_permutations):
+def test_every_permutation_ties(Selector, score, n_permutations):
     selector = Selector(score, method="permutation", n_permutations=n_permutations)
     selector.fit(np.c_[[1] * 7 + [9]], [0] * 4 + [1] * 4)
     assert selector.adjusted_pvalues_.tolist() == [1]

@@ -1,4 +1,4 @@
-"""Balanced shuffles: `method="permutation", pvalue_method="corrected"`."""
+"""Prepivoted permutations: `method="permutation", pvalue_method="corrected"`."""
 
 from functools import partial
 
@@ -40,7 +40,7 @@ def mixed(rng, s=90):
         "greater",
     ],
 )
-def test_equals_a_fit_for_each_shuffle(name, rng):
+def test_equals_a_fit_for_each_permutation(name, rng):
     X, y, score = mixed(rng), Y, getattr(scores, name, scores.f_classif)
     X = (X > 1) * 1.0 if name in ("contingency_classif", "fisher_classif") else X
     X[::7, 70:] = np.nan
@@ -56,18 +56,18 @@ def test_equals_a_fit_for_each_shuffle(name, rng):
     y = np.where(Y, 2, np.arange(N) % 2) if name == "per_class" else y
     options = BALANCED | more | {"n_permutations": 9}
     fit = SelectKFWER(score, **options).fit(X, y)
-    shuffles = RandomPermutations(N, 9, 0).rows(slice(0, 9))
+    permutations = RandomPermutations(N, 9, 0).rows(slice(0, 9))
     one = clone(fit).set_params(n_permutations=1)
-    shuffled = np.array([one.fit(X, y[rows]).pvalues_ for rows in shuffles]) * (
+    permuted = np.array([one.fit(X, y[rows]).pvalues_ for rows in permutations]) * (
         1 - 1e-9
     )
 
     order = np.argsort(fit.pvalues_, kind="stable")
     ordered = fit.pvalues_[order]
-    later = np.minimum.accumulate(shuffled[:, order[::-1]], axis=1)[:, ::-1]
+    later = np.minimum.accumulate(permuted[:, order[::-1]], axis=1)[:, ::-1]
     levels = (1 + (later <= ordered).sum(axis=0)) / 10
     assert_allclose(fit.adjusted_pvalues_[order], np.maximum.accumulate(levels))
-    psi = (np.sort(shuffled)[:, :10] / (np.arange(10) + 0.25)).min(axis=1)
+    psi = (np.sort(permuted)[:, :10] / (np.arange(10) + 0.25)).min(axis=1)
     fdp = SelectFDP(score, alpha=0.3, **options).fit(X, y)
     assert_allclose(fdp.critical_values_[0], np.sort(psi)[2] * 0.25, rtol=1e-6)
 

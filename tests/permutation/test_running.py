@@ -91,11 +91,11 @@ def test_an_interrupt_stops_the_work_and_cleans_up(interruptible, monkeypatch, r
     X, y = planted(rng, n_columns=20_000)
     calls, statistics = [], Projection.statistics
 
-    def interrupting(self, shuffles):
-        calls.append(len(shuffles))
+    def interrupting(self, permutations):
+        calls.append(len(permutations))
         if len(calls) == 3:
             _thread.interrupt_main()
-        return statistics(self, shuffles)
+        return statistics(self, permutations)
 
     monkeypatch.setattr(Projection, "statistics", interrupting)
     before = threadpool_info()
@@ -108,11 +108,11 @@ def test_an_interrupt_stops_the_work_and_cleans_up(interruptible, monkeypatch, r
     assert not [t for t in threading.enumerate() if t.name.startswith("skfwer")]
 
 
-def test_a_score_that_fails_on_a_shuffle(rng):
+def test_a_score_that_fails_on_a_permutation(rng):
     X, y = planted(rng)
 
-    def fragile(X, shuffled):
-        return np.ones(30), np.full(30, 0.5 if (shuffled == y).all() else 2)
+    def fragile(X, permuted):
+        return np.ones(30), np.full(30, 0.5 if (permuted == y).all() else 2)
 
     with pytest.raises(ValueError, match="fragile returned the p-value 2"):
         SelectKFWER(fragile, method="permutation").fit(X, y)

@@ -1,4 +1,4 @@
-"""Scores computed from sums must give what calling them on each shuffle gives."""
+"""Scores computed from sums must give what calling them on each permutation gives."""
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from skfwer.scores import _fisher
 
 pytestmark = pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
 
-AMOUNTS = {
+NUMBERS = {
     "normal": lambda rng, shape: rng.normal(size=shape),
     "rare": lambda rng, shape: rng.poisson(0.1, shape) * 1.0,
     "outliers": lambda rng, shape: rng.lognormal(sigma=9, size=shape),
@@ -44,7 +44,7 @@ def assert_equals_calls(selector, X, y, width=2**14):
 @given(
     seed=st.integers(0, 2**32),
     name=st.sampled_from(SCORES),
-    kind=st.sampled_from(list(AMOUNTS)),
+    kind=st.sampled_from(list(NUMBERS)),
     sizes=st.lists(st.sampled_from([2, 4, 15, 30]), min_size=2, max_size=4),
     missing=st.sampled_from([0, 0.05, 0.6]),
     layout=st.sampled_from([np.array, np.asfortranarray, sparse.csr_array]),
@@ -57,7 +57,7 @@ def test_equals_calls(seed, name, kind, sizes, missing, layout, options, width):
     y = np.repeat(np.arange(len(sizes)), sizes)
     shape = len(y), 300
     if name in SCORES[:4]:
-        X = AMOUNTS[kind](rng, shape)
+        X = NUMBERS[kind](rng, shape)
     else:
         most = 1 if name == "fisher_classif" else rng.choice([1, 2, 7], 300)
         X = (
@@ -100,7 +100,7 @@ def test_fisher_with_too_many_tables_to_keep(Permuting, monkeypatch, rng):
 
 
 @pytest.mark.parametrize("name", SCORES)
-def test_no_score_is_called_for_each_shuffle(name, monkeypatch, rng):
+def test_no_score_is_called_for_each_permutation(name, monkeypatch, rng):
     monkeypatch.setattr("skfwer._permutation.statistics.Refitted.refit", None)
     X, y = (
         rng.choice([0, 1, np.nan], (100, 80), p=[0.5, 0.45, 0.05]),

@@ -22,7 +22,7 @@ def romano_shaikh_constant(gamma, s):
 
 
 def beta_cdf(p, a, b):
-    """The chance that a or more of a + b - 1 uniforms are at most p."""
+    """The probability that a or more of a + b - 1 uniforms are at most p."""
     n = a + b - 1
     return sum(comb(n, j) * p**j * (1 - p) ** (n - j) for j in range(a, n + 1))
 

@@ -243,7 +243,7 @@ def test_numpy_parameters_are_accepted():
     ).rejected.all()
 
 
-def test_the_result_is_frozen_and_states_its_promise():
+def test_the_result_is_frozen_and_states_its_guarantee():
     pvalues = np.array([0.5, 0.001])
     result = kfwer_control(pvalues, k=2, method="guo-romano")
     assert pvalues.tolist() == [0.5, 0.001]

@@ -92,8 +92,8 @@ def test_no_stepdown_constant_can_grow(rng, k, i):
 def lemma_3_1(rng, betas, t):
     """Return t uniform p-values, and how many of them were made small."""
     edges = np.r_[0, betas]
-    chances = t * np.diff(edges) / np.arange(1, len(edges))
-    n_small = rng.choice(len(edges), p=np.r_[1 - chances.sum(), chances])
+    probabilities = t * np.diff(edges) / np.arange(1, len(edges))
+    n_small = rng.choice(len(edges), p=np.r_[1 - probabilities.sum(), probabilities])
     pvalues = np.full(t, rng.uniform(edges[-1], 1))
     if n_small:
         pvalues[:n_small] = rng.uniform(edges[n_small - 1], edges[n_small])

@@ -41,5 +41,7 @@ def test_fdp_counts(golub_in_r, method, count):
     ],
 )
 def test_adjusted_pvalues(golub_in_r, column, control, method):
+    if column not in golub_in_r:
+        pytest.skip("the reference values were made without R's FDX")
     result = control(golub_in_r["p_anova"], method=method)
     assert_allclose(result.adjusted_pvalues, golub_in_r[column], rtol=1e-8)

@@ -49,7 +49,7 @@ ALL = list(REFERENCES)
 ON_TABLES = [scores.contingency_classif, scores.fisher_classif]
 ON_NUMBERS = [scores.f_regression, scores.spearman_regression]
 ON_CLASSES = [score for score in ALL if score not in ON_NUMBERS]
-ON_AMOUNTS = [score for score in ALL if score not in ON_TABLES]
+ON_MEASUREMENTS = [score for score in ALL if score not in ON_TABLES]
 ON_MOMENTS = [scores.f_classif, scores.welch_classif, scores.f_regression]
 
 
@@ -67,7 +67,7 @@ def assert_scores(found, expected, rtol=1e-8):
 
 
 def data_for(score, rng, n_rows=240, n_columns=12):
-    """Columns with zeros and ties, from strong to useless, that suit the score."""
+    """Columns with zeros and ties, from strong to null, that suit the score."""
     n_classes = 2 if score is scores.fisher_classif else 3
     y = rng.permutation(np.arange(n_rows) % 7 % n_classes)
     strength = np.clip(np.linspace(1.5, -1.5, n_columns), 0, None)

@@ -15,8 +15,8 @@ from skfwer import scores
 from tests.containers import CONTAINERS, LAYOUTS
 from tests.scores.references import (
     ALL,
-    ON_AMOUNTS,
     ON_CLASSES,
+    ON_MEASUREMENTS,
     ON_NUMBERS,
     assert_scores,
     data_for,
@@ -46,7 +46,7 @@ def test_far_into_the_tail(score, rng):
     assert_scores(score(X, y), expected)
 
 
-@pytest.mark.parametrize("score", ON_AMOUNTS)
+@pytest.mark.parametrize("score", ON_MEASUREMENTS)
 @settings(max_examples=25)
 @given(
     seed=st.integers(0, 2**32),
@@ -105,7 +105,7 @@ def test_a_perfect_fit(score, rng):
     assert score(np.outer(y, [3, -0.1]), y)[1].tolist() == [0, 0]
 
 
-@pytest.mark.parametrize("score", ON_AMOUNTS)
+@pytest.mark.parametrize("score", ON_MEASUREMENTS)
 @every_layout
 @pytest.mark.parametrize(("dtype", "offset"), [(np.float32, 1000), (np.float64, 1e9)])
 @pytest.mark.parametrize("moved", [slice(None), slice(7, 8)], ids=["all", "one"])
@@ -117,7 +117,7 @@ def test_large_offsets(score, layout, dtype, offset, moved, rng):
     assert_scores(score(layout(X), y), reference(score, X - offsets, y))
 
 
-@pytest.mark.parametrize("score", ON_AMOUNTS)
+@pytest.mark.parametrize("score", ON_MEASUREMENTS)
 def test_columns_on_different_scales(score, rng):
     X, y = data_for(score, rng)
     scales = np.resize(2.0 ** np.array([-40, 40, 0, -700, 700]), X.shape[1])

@@ -95,7 +95,7 @@ def test_bad_targets(spoil, message, trial):
 
 
 @pytest.mark.slow
-def test_skewed_features_keep_the_promise(trial, rng):
+def test_skewed_features_keep_the_guarantee(trial, rng):
     X, y = np.c_[trial[0][:, 0], rng.lognormal(size=(150, 400))], np.c_[trial[1:]]
     y[:, 0] *= y[:, 1] <= 1  # few events, which skews the scores
     X[:, 0] += 2 * y[:, 0]

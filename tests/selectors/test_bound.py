@@ -67,12 +67,13 @@ def test_permutations_equal_a_literal_loop(rng):
     bound = PostHocBound(
         method="permutation", n_permutations=99, random_state=0, alpha=0.1
     ).fit(X, y)
-    shuffles, weights = (
+    permutations, weights = (
         RandomPermutations(80, 99, 0).rows(slice(0, 99)),
         np.arange(30) + 0.25,
     )
     psi = [
-        np.min(np.sort(scores.f_classif(X, y[rows])[1]) / weights) for rows in shuffles
+        np.min(np.sort(scores.f_classif(X, y[rows])[1]) / weights)
+        for rows in permutations
     ]
     thresholds, order = np.sort(psi)[9] * weights, np.argsort(bound.pvalues_)
     for chosen in [
@@ -208,7 +209,7 @@ def test_holds_for_sets_chosen_after_seeing_y(rng):
         )
         winner = search.fit(X, y).best_estimator_[0].get_support()
         for number, bound in enumerate(bounds):
-            # The adversary knows the truth: if any set fails, that of all the useless does.
+            # The adversary knows the truth: if any set fails, that of the null features does.
             bound.fit(X, y)
             failures[number, run] = any(
                 bound.max_false_positives(s) < (s & ~true).sum()

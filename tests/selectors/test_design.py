@@ -164,7 +164,7 @@ def test_pairs_are_enumerated_and_corrected_as_flips_of_sign(rng):
 
 
 @pytest.mark.parametrize("columns", [["site"], ["age", "site"]])
-def test_columns_with_nan_see_the_same_shuffles(columns, study):
+def test_columns_with_nan_see_the_same_permutations(columns, study):
     X, y, covariates = study
     X = np.r_[np.nan_to_num(X), np.zeros((1, 8))]
     # The last row is a site of its own, so its values can make no difference.
@@ -309,7 +309,7 @@ def test_a_function_that_names_covariates_gets_them(grouped, method, rng):
     assert all(np.array_equal(counts, seen[0][1]) for _, counts in seen)
 
 
-def test_shuffles_of_two_events_warn(rng):
+def test_permutations_of_two_events_warn(rng):
     X, z = rng.normal(size=(60, 5)), rng.normal(size=60)
     selector = SelectKFWER(method="permutation", n_permutations=39)
     with pytest.warns(UserWarning, match="a few events.*default method"):
@@ -318,7 +318,7 @@ def test_shuffles_of_two_events_warn(rng):
 
 
 @pytest.mark.parametrize("container", [np.asarray, sparse.csr_array])
-def test_shuffles_warn_where_gaps_leave_a_strong_column_a_tiny_class(container, rng):
+def test_permutations_warn_where_nan_leave_a_strong_column_a_tiny_class(container, rng):
     y, z = np.arange(120) < 30, rng.normal(size=120)
     X = rng.normal(size=(120, 5)) + 4 * y[:, None]
     X[::3, 0] = X[1:, 1] = np.nan  # enough of each class, and nothing to test
@@ -327,7 +327,7 @@ def test_shuffles_warn_where_gaps_leave_a_strong_column_a_tiny_class(container, 
     X[2:90, 2] = np.nan
     with pytest.warns(UserWarning, match="missing values are left out.*default method"):
         selector.fit(container(X), y, covariates=z)
-    selector.fit(container(X), y, covariates=z > 0)  # a factor's shuffles are exact
+    selector.fit(container(X), y, covariates=z > 0)  # a factor's permutations are exact
 
 
 def test_sizes_that_go_with_y_warn_once(rng):
@@ -480,8 +480,8 @@ def test_the_audit_respects_the_design(name, rng):
 
 
 @pytest.mark.parametrize("n_rows", [300, 3000])
-def test_one_huge_value_has_the_chance_of_its_row(n_rows, rng):
-    """On many rows the chance of the most extreme y underflows, which is no bound."""
+def test_one_huge_value_has_the_probability_of_its_row(n_rows, rng):
+    """On many rows the probability of the most extreme y underflows, which is no bound."""
     z = rng.normal(size=n_rows)
     y = rng.random(n_rows) < 1 / (1 + np.exp(2.5 - z / 4))
     X = rng.normal(size=(n_rows, 6))

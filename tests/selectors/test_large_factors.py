@@ -21,7 +21,7 @@ def crossed(rng, layout):
         "chain": (first + rng.integers(2, size=N_ROWS)).clip(1, 88),
     }[layout]
     table = pd.DataFrame({"first": first, "second": second, "nested": second // 9})
-    # The second amount adds nothing to the factors.
+    # The second number adds nothing to the factors.
     return table.astype("category").assign(age=rng.normal(size=N_ROWS), code=second)
 
 

@@ -125,7 +125,7 @@ def test_thin_tables_warn_only_when_unchecked(rng):
 
 
 @pytest.mark.parametrize("kind", ["0/1", "skewed"])
-def test_few_rows_that_shuffles_contradict_are_corrected(kind, rng):
+def test_few_rows_that_permutations_contradict_are_corrected(kind, rng):
     y = np.arange(12) < 6 if kind == "0/1" else np.arange(100) < 2
     X = rng.lognormal(size=(len(y), 2000))
     X = np.c_[y, X > 1] if kind == "0/1" else X
@@ -138,10 +138,10 @@ def test_few_rows_that_shuffles_contradict_are_corrected(kind, rng):
     assert selector.inflation_ > 4
 
 
-def test_few_rows_state_the_rate_that_all_the_shuffles_give(rng):
+def test_few_rows_state_the_rate_that_all_the_permutations_give(rng):
     X, y = rng.normal(size=(10, 2000)), np.arange(10) < 4
     others = [np.isin(np.arange(10), rows) for rows in combinations(range(10), 4)][1:]
-    # Give one shuffle in six a column that fits it.
+    # Give one permutation in six a column that fits it.
     X[:, :25] += 30 * np.array(others[:25]).T
     rate = np.mean(
         [scores.f_classif(X, other)[1].min() <= 0.05 / 2000 for other in others]
@@ -155,7 +155,7 @@ def test_few_rows_state_the_rate_that_all_the_shuffles_give(rng):
     )
 
 
-def test_shuffles_see_what_the_formula_misses(rng):
+def test_permutations_see_what_the_formula_misses(rng):
     X, y = rng.random((200, 500)) < 0.1, np.arange(200) < 20
     fits = [SelectKFWER(scores.welch_classif).fit(X, y) for _ in range(2)]
     assert fits[0].pvalue_method_ == "corrected"
@@ -163,7 +163,7 @@ def test_shuffles_see_what_the_formula_misses(rng):
     assert fits[0].inflation_ == fits[1].inflation_ > 10
 
 
-def test_the_check_looks_where_the_promise_does(rng):
+def test_the_check_looks_where_the_guarantee_does(rng):
     # A lone 1 in the small class has p = 0.001: above 0.05 / s, and below 10 times that.
     y = np.arange(120) < 10
     X = rng.permuted(np.tile(np.arange(120)[:, None] == 0, 300), axis=0)

@@ -27,7 +27,7 @@ from tests.monte_carlo import exceeds
 
 pytestmark = pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
 Nominal = partial(SelectKFWER, pvalue_method="nominal")
-SHUFFLES = {"method": "permutation", "n_permutations": 19, "random_state": 0}
+PERMUTATIONS = {"method": "permutation", "n_permutations": 19, "random_state": 0}
 N = 90
 ROWS = np.arange(N)
 Y, THREE = (ROWS % 3 == 0) * 1, ROWS % 3
@@ -84,15 +84,15 @@ def test_one_side_equals_scipy(name, alternative, X):
 @pytest.mark.filterwarnings("ignore:.*expected count")
 @pytest.mark.parametrize("name", [*SCIPY, "contingency_classif"])
 @pytest.mark.parametrize("Selector", [SelectKFWER, SelectFDP])
-def test_shuffles_use_that_side(Selector, name, X):
+def test_permutations_use_that_side(Selector, name, X):
     X, score = np.c_[for_score(name, X), 0 * Y], getattr(scores, name)
 
     def by_calls(X, y):
         fit = Nominal(score, alternative="less", min_features=1).fit(X, y)
         return fit.scores_, fit.pvalues_
 
-    found = Selector(score, alternative="less", alpha=0.3, **SHUFFLES).fit(X, Y)
-    expected = Selector(by_calls, alpha=0.3, **SHUFFLES).fit(X, Y)
+    found = Selector(score, alternative="less", alpha=0.3, **PERMUTATIONS).fit(X, Y)
+    expected = Selector(by_calls, alpha=0.3, **PERMUTATIONS).fit(X, Y)
     assert_allclose(found.adjusted_pvalues_, expected.adjusted_pvalues_)
     assert_allclose(found.critical_values_, expected.critical_values_, rtol=1e-6)
 
@@ -127,7 +127,7 @@ def test_the_correction_takes_the_long_tail_or_the_short(score, design, rng):
     assert inflations[0] > 5 > 1 > inflations[1]
 
 
-@pytest.mark.parametrize("options", [{}, {"pvalue_method": "corrected"}, SHUFFLES])
+@pytest.mark.parametrize("options", [{}, {"pvalue_method": "corrected"}, PERMUTATIONS])
 @pytest.mark.parametrize(
     "design", [{"groups": ROWS % 45}, {"covariates": np.sin(ROWS)}]
 )
@@ -246,18 +246,18 @@ def test_every_form_of_y_and_a_constant_target(X):
     "Selector", [SelectKFWER, partial(SelectKFWER, k=4), SelectFDP]
 )
 @pytest.mark.parametrize("score", [scores.f_classif, scores.welch_classif])
-def test_shuffles_move_whole_rows(Selector, score, X):
+def test_permutations_move_whole_rows(Selector, score, X):
     def of_pairs(_, y):
         return 0 * np.tile(X[1], 3), np.ravel([score(X, y == c)[1] for c in range(3)])
 
     def of_features(X, y):
         return X[1], np.minimum(3 * of_pairs(X, y)[1].reshape(3, -1).min(axis=0), 1)
 
-    found = Selector(score, per_class=True, alpha=0.3, **SHUFFLES).fit(X, THREE)
-    expected = Selector(of_features, alpha=0.3, **SHUFFLES).fit(X, THREE)
+    found = Selector(score, per_class=True, alpha=0.3, **PERMUTATIONS).fit(X, THREE)
+    expected = Selector(of_features, alpha=0.3, **PERMUTATIONS).fit(X, THREE)
     assert_allclose(found.critical_values_, expected.critical_values_, rtol=1e-6)
     assert_allclose(found.adjusted_pvalues_, expected.adjusted_pvalues_)
-    pairs = Selector(of_pairs, alpha=0.3, **SHUFFLES).fit(np.tile(X, 3), THREE)
+    pairs = Selector(of_pairs, alpha=0.3, **PERMUTATIONS).fit(np.tile(X, 3), THREE)
     table = found.summary(per_target=True)
     assert_allclose(
         table["adjusted_pvalue"],
@@ -285,7 +285,7 @@ def test_the_table_of_pairs_is_one_family(X):
     )
 
 
-@pytest.mark.parametrize("options", [{}, SHUFFLES | {"n_permutations": 99}])
+@pytest.mark.parametrize("options", [{}, PERMUTATIONS | {"n_permutations": 99}])
 def test_with_text_a_design_the_bound_and_the_audit(options, X):
     frame = (
         pd.DataFrame(X[:, :9])
@@ -311,7 +311,7 @@ def test_with_text_a_design_the_bound_and_the_audit(options, X):
 @pytest.mark.parametrize(
     "options", [{}, {"method": "permutation", "n_permutations": 99}]
 )
-def test_the_promise_on_pairs_beside_true_markers(options, rng):
+def test_the_guarantee_on_pairs_beside_true_markers(options, rng):
     y, failures, found = np.repeat([0, 1, 2, 3], [10, 20, 30, 60]), [], []
     selector = SelectKFWER(
         per_class=True, alternative="greater", random_state=rng, **options

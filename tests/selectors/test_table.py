@@ -83,7 +83,7 @@ def test_a_table_gives_cramers_v(rng):
     )
 
 
-def test_unknown_for_a_foreign_score(rng):
+def test_unknown_for_a_user_defined_score(rng):
     table = effects_of(SelectKFWER(user_f_test).fit(*planted(rng)))
     assert table[["n_rows", "effect"]].isna().all(axis=None)
 

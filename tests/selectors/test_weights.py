@@ -67,7 +67,7 @@ def test_equal_weights_change_nothing(Selector, method, rng):
 
 
 @pytest.mark.parametrize("score", [scores.f_classif, scores.welch_classif, user_f_test])
-def test_shuffles_divide_by_the_weights(score, rng):
+def test_permutations_divide_by_the_weights(score, rng):
     X, y = planted(rng, n_columns=150, effect=1)
     weights = rng.lognormal(size=150) * (np.arange(150) % 7 > 0)
     weights /= weights.mean()
@@ -85,7 +85,7 @@ def test_shuffles_divide_by_the_weights(score, rng):
         )
 
 
-def test_weights_on_the_useless_keep_the_promise_and_spend_it(rng):
+def test_weights_on_null_features_keep_the_guarantee_and_spend_it(rng):
     weights, failures = np.r_[np.full(20, 0.01), rng.lognormal(size=80)], []
     for _ in range(3000):
         pvalues = np.r_[np.zeros(20), rng.random(80)]

@@ -8,17 +8,25 @@ from scipy import special, stats
 from statsmodels.duration.hazard_regression import PHReg
 
 from benchmarks.random_arguments import ArguedStudy
+from benchmarks.random_corners import FewRowsStudy, OtherScoreStudy, SignalStudy
 from benchmarks.random_designs import DesignedStudy
 from benchmarks.random_studies import Study
 from benchmarks.sweep import judge, pooled, run_once
-from skfwer import PostHocBound, SelectKFWER, audit_error_rate, kfwer_control, scores
+from skfwer import (
+    PostHocBound,
+    SelectKFWER,
+    ValidityWarning,
+    audit_error_rate,
+    kfwer_control,
+    scores,
+)
 from tests.monte_carlo import LEVEL, exceeds
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
 RUNS, ALPHA, S = 60, 0.05, 100
 
 
-def gappy(rng, X):
+def incomplete(rng, X):
     return np.where(rng.random(X.shape) < rng.random(X.shape[1]) * 0.8, np.nan, X)
 
 
@@ -38,9 +46,9 @@ PLAIN = {
         lambda rng: rng.lognormal(size=(20, 1000)),
         np.arange(20) < 3,
     ),
-    "Spearman with gaps": (
+    "Spearman with NaN": (
         scores.spearman_regression,
-        lambda rng: gappy(rng, rng.poisson(1, (12, 300))),
+        lambda rng: incomplete(rng, rng.poisson(1, (12, 300))),
         np.arange(12.0),
     ),
     "one y above 0": (
@@ -272,7 +280,7 @@ def rare_events(rng, n_rows, n_events):
     return X, y, z
 
 
-def test_shuffles_of_events_that_a_covariate_predicts(rng):
+def test_permutations_of_events_that_a_covariate_predicts(rng):
     selector = SelectKFWER(method="permutation", n_permutations=99, random_state=rng)
     studies = (rare_events(rng, 1000, 60) for _ in range(RUNS))
     masks = np.array(
@@ -282,24 +290,57 @@ def test_shuffles_of_events_that_a_covariate_predicts(rng):
     assert masks[:, 0].mean() > 0.9
 
 
-def test_the_default_holds_where_shuffles_of_a_few_events_warn(rng):
+def test_the_default_holds_where_permutations_of_a_few_events_warn(rng):
     masks, warned = [], []
     for _ in range(RUNS):
         X, y, z = rare_events(rng, 200, 8)
-        shuffled = SelectKFWER(
+        permuted = SelectKFWER(
             method="permutation", n_permutations=99, random_state=rng
         )
-        warned.append("a few events" in shuffled.fit(X, y, covariates=z).guarantee_)
+        warned.append("a few events" in permuted.fit(X, y, covariates=z).guarantee_)
         masks.append(SelectKFWER().fit(X, y, covariates=z).rejected_)
     assert np.mean(warned) > 0.9
     assert not exceeds(np.array(masks)[:, 1:].any(axis=1), ALPHA)
     assert np.array(masks)[:, 0].mean() > 0.5
 
 
+@pytest.mark.parametrize("n_rows", [9, 12, 21, 30])
+@pytest.mark.parametrize("score", [scores.f_classif, scores.kruskal_classif])
+def test_counts_on_few_rows_with_a_covariate_hold_or_warn(n_rows, score, rng):
+    silent, found = [], []
+    for _ in range(RUNS):
+        y = rng.permutation(n_rows) % 3
+        z = y - 1 + rng.normal(size=n_rows)
+        X = np.floor(np.exp(0.6 * z[:, None] + rng.normal(size=(n_rows, 1000)) - 1))
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", ValidityWarning)
+            selector = SelectKFWER(score).fit(X, y, covariates=z)
+        silent.append(selector.rejected_.any() and not caught)
+        normal = rng.normal(size=(n_rows, 20)) + z[:, None]
+        normal[:, 0] += 20 * (y == 1)
+        found.append(SelectKFWER().fit(normal, y, covariates=z).rejected_[0])
+    assert not exceeds(silent, ALPHA)
+    assert np.mean(found) > 0.7
+
+
+def test_welch_on_five_rows_a_class_holds_or_warns():
+    runs = [run_once(Study.drawn(71918), number) for number in range(5 * RUNS)]
+    assert not exceeds([run.failed for run in runs], 0.01)
+    assert any(run.warned for run in runs)
+
+
+@pytest.mark.parametrize("n_events", [16, 20])
+def test_permutations_just_above_fifteen_events_warn(n_events, rng):
+    selector = SelectKFWER(method="permutation", n_permutations=39, random_state=rng)
+    X, y, z = rare_events(rng, 400, n_events)
+    with pytest.warns(ValidityWarning, match="a few events"):
+        selector.fit(X, y, covariates=z)
+
+
 @pytest.mark.parametrize(
     "seed",
     [20460, 20814, 30113, 30806],
-    ids=["short columns", "huge values", "a tiny class", "a tiny class, shuffled"],
+    ids=["short columns", "huge values", "a tiny class", "a tiny class, permuted"],
 )
 def test_hard_studies_of_the_sweep(seed):
     study = DesignedStudy.drawn(seed)
@@ -307,18 +348,26 @@ def test_hard_studies_of_the_sweep(seed):
     assert not exceeds(failures, 2 * study.options["alpha"])
 
 
-def test_shuffles_hold_or_warn_where_gaps_leave_tiny_classes():
+def test_permutations_hold_or_warn_where_nan_leave_tiny_classes():
     runs = [run_once(DesignedStudy.drawn(50509), number) for number in range(RUNS)]
-    assert not exceeds([run.failed and not run.few_rows for run in runs], ALPHA)
+    assert not exceeds([run.failed for run in runs], ALPHA)
     assert np.mean([run.found for run in runs]) > 0.2
 
 
 @pytest.mark.parametrize(
-    ("kind", "count"), [(Study, 150), (DesignedStudy, 60), (ArguedStudy, 60)]
+    ("kind", "count", "least_found"),
+    [
+        (Study, 150, 0.3),
+        (DesignedStudy, 60, 0.3),
+        (ArguedStudy, 60, 0.3),
+        (OtherScoreStudy, 40, 0.3),
+        (SignalStudy, 40, 0.3),
+        (FewRowsStudy, 40, 0.02),
+    ],
 )
-def test_a_slice_of_the_sweep(kind, count):
+def test_a_slice_of_the_sweep(kind, count, least_found):
     verdicts = [judge(kind.drawn(seed)) for seed in range(count)]
     assert [str(verdict) for verdict in verdicts if verdict.broken] == []
     failed, alpha = pooled(verdicts)
     assert stats.poisson.sf(failed.sum() - 1, alpha.sum()) > LEVEL
-    assert np.nanmean([run.found for v in verdicts for run in v.screen]) > 0.3
+    assert np.nanmean([run.found for v in verdicts for run in v.screen]) > least_found

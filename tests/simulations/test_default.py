@@ -1,4 +1,4 @@
-"""The default keeps its promise on the data that break each score's own p-values."""
+"""The default keeps its guarantee on the data that break each score's own p-values."""
 
 import numpy as np
 import pandas as pd

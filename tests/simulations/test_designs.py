@@ -1,4 +1,4 @@
-"""With groups and covariates the promise holds, and without them it fails."""
+"""With groups and covariates the guarantee holds, and without them it fails."""
 
 import numpy as np
 import pytest
@@ -11,7 +11,7 @@ pytestmark = [
     pytest.mark.slow,
     pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning"),
     # Now and then one row holds most of a lognormal y. Those runs count like the rest.
-    pytest.mark.filterwarnings("ignore:The promise is in doubt. too few rows, such as"),
+    pytest.mark.filterwarnings("ignore::skfwer.ValidityWarning"),
 ]
 RUNS, ALPHA = 200, 0.05
 
@@ -23,18 +23,18 @@ def test_the_design_matters(name, rng):
     permuting = SelectKFWER(
         score, method="permutation", n_permutations=99, random_state=rng
     )
-    rejected, kept, doubted = [], [], []
+    rejected, kept, warned = [], [], []
     for _ in range(RUNS):
         X, y, design = STUDIES[name](rng)
         rejected.append([s.fit(X, y, **design).rejected_ for s in (default, permuting)])
         kept.append(default.pvalue_method_ == "nominal")
-        doubted.append("in doubt" in permuting.guarantee_)
+        warned.append("may not hold" in permuting.guarantee_)
         rejected[-1].append(default.fit(X, y).rejected_)
     failures = np.array(rejected)[..., N_TRUE:].any(axis=2).T
     power = np.array(rejected)[..., :N_TRUE].mean(axis=(0, 2))
     assert not exceeds(failures[0], ALPHA * (1 + np.mean(kept) / 2))
     assert not exceeds(failures[1], ALPHA)
-    assert np.mean(doubted) < ALPHA
+    assert np.mean(warned) < ALPHA
     assert power[:2].min() > 0.7
     # Ignoring pairs errs on the safe side, and finds little.
     assert power[2] < 0.2 if name == "pairs" else exceeds(failures[2], ALPHA)

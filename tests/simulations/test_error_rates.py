@@ -1,4 +1,4 @@
-"""Whole selectors in simulation: the promise holds, and true features are found."""
+"""Whole selectors in simulation: the guarantee holds, and true features are found."""
 
 import numpy as np
 import pytest
@@ -67,7 +67,7 @@ def simulate(selectors, design, n_true, rng, runs=RUNS):
 
 @pytest.mark.parametrize("design", [lognormal, rare, equicorrelated, blocks])
 @pytest.mark.parametrize("n_true", [0, N_TRUE])
-def test_permutations_keep_the_promise(design, n_true, rng):
+def test_permutations_keep_the_guarantee(design, n_true, rng):
     options = {"method": "permutation", "n_permutations": 99}
     selectors = [
         SelectKFWER(**options),
@@ -88,7 +88,7 @@ def test_permutations_keep_the_promise(design, n_true, rng):
 
 @pytest.mark.parametrize("design", [independent, equicorrelated, blocks])
 @pytest.mark.parametrize("n_true", [0, N_TRUE])
-def test_procedures_on_pvalues_keep_the_promise(design, n_true, rng):
+def test_procedures_on_pvalues_keep_the_guarantee(design, n_true, rng):
     selectors = [
         *(
             SelectKFWER(k=k, method=m)
@@ -116,7 +116,7 @@ def test_guo_romano_fails_on_correlated_features(rng):
     assert exceeds(failures, ALPHA)
 
 
-def unequal_spread(rng, n_true):
+def unequal_variance(rng, n_true):
     X = rng.normal(size=(200, 500))
     X[:20] = 3 * X[:20] + 5 * (np.arange(500) < n_true)
     return X, UNBALANCED
@@ -125,7 +125,7 @@ def unequal_spread(rng, n_true):
 @pytest.mark.parametrize(
     ("design", "right", "wrong"),
     [
-        (unequal_spread, scores.welch_classif, scores.kruskal_classif),
+        (unequal_variance, scores.welch_classif, scores.kruskal_classif),
         (lambda *a: lognormal(*a, s=500), scores.kruskal_classif, scores.welch_classif),
         (lambda *a: rare(*a, s=500), scores.fisher_classif, scores.kruskal_classif),
     ],

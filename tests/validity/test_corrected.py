@@ -28,8 +28,8 @@ def unit(X):
     return X / np.linalg.norm(X, axis=0)
 
 
-def r_squared_of_shuffles(X, y, classes, count, rng):
-    """One line for each shuffle, after the observed one."""
+def r_squared_of_permutations(X, y, classes, count, rng):
+    """One line for each permutation, after the observed one."""
     basis = unit(y[:, None] * 1.0)
     if classes:
         basis = np.linalg.qr(unit(np.eye(y.max() + 1)[y, 1:]))[0]
@@ -52,13 +52,13 @@ def test_equals_the_hypergeometric_law(n, size, score):
     columns, exact = [], []
     for ones in (1, 2, 3, 5, 10, n // 4):
         possible = np.arange(min(ones, size) + 1)
-        chances = stats.hypergeom.pmf(possible, n, ones, size)
+        probabilities = stats.hypergeom.pmf(possible, n, ones, size)
         distances = np.abs(possible * n - ones * size)
         for inside in possible:
             columns.append(
                 np.r_[np.arange(size) < inside, np.arange(n - size) < ones - inside]
             )
-            exact.append(chances[distances >= distances[inside]].sum())
+            exact.append(probabilities[distances >= distances[inside]].sum())
     rows, exact = np.random.default_rng(0).permutation(n), np.array(exact)
     found = corrected(np.transpose(columns)[rows], rows < size, score)
     assert exact.min() < 1e-4
@@ -83,7 +83,7 @@ def test_is_close_to_exact_enumeration(score, size, rng):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["two classes", "numbers", "four classes"])
-def test_is_close_to_a_long_run_of_shuffles(kind, rng):
+def test_is_close_to_a_long_run_of_permutations(kind, rng):
     y = {
         "two classes": (np.arange(120) < 15) * 1,
         "numbers": rng.lognormal(size=120),
@@ -92,8 +92,8 @@ def test_is_close_to_a_long_run_of_shuffles(kind, rng):
     signal = np.log(y) if kind == "numbers" else 2.0 * (y == 1)
     X = rng.lognormal(np.outer(signal, np.linspace(0.1, 0.6, 60)))
     X[:, ::2] = rng.poisson(X[:, ::2] / 3)
-    shuffled = r_squared_of_shuffles(X, y, kind != "numbers", 200_000, rng)
-    events = (shuffled[1:] >= shuffled[0] - 1e-12).sum(axis=0)
+    permuted = r_squared_of_permutations(X, y, kind != "numbers", 200_000, rng)
+    events = (permuted[1:] >= permuted[0] - 1e-12).sum(axis=0)
     counted = (events > 30) & (events < 10_000)
     found = corrected(
         X, y, scores.f_regression if kind == "numbers" else scores.f_classif
@@ -112,7 +112,7 @@ def test_is_close_to_a_long_run_of_shuffles(kind, rng):
     score=st.sampled_from(CORRECTABLE),
     noise=st.sampled_from([0, 0.01, 1]),
 )
-def test_is_never_below_the_least_of_any_shuffle(seed, sizes, score, noise):
+def test_is_never_below_the_least_of_any_permutation(seed, sizes, score, noise):
     rng, y = np.random.default_rng(seed), np.repeat(range(len(sizes)), sizes)
     X = np.c_[y, y == 0, -(y**3), y % 2] + noise * rng.lognormal(size=(len(y), 4))
     X = X.round().clip(-5, 5) if score is scores.contingency_classif else X
@@ -154,17 +154,17 @@ def test_units_and_offsets_do_not_matter(score, container, rng):
 @pytest.mark.slow
 @pytest.mark.parametrize("draw", ["normal", "lognormal", "poisson"])
 @pytest.mark.parametrize("sizes", [(20, 180), (11, 27), (5, 15, 30, 150), None])
-def test_the_inflation_is_what_shuffles_show(draw, sizes, rng):
+def test_the_inflation_is_what_permutations_show(draw, sizes, rng):
     y = (
         rng.lognormal(size=100)
         if sizes is None
         else np.repeat(range(len(sizes)), sizes)
     )
     X = getattr(rng, draw)(size=(len(y), 200))
-    shuffled = r_squared_of_shuffles(X, y, sizes is not None, 20_000, rng)
+    permuted = r_squared_of_permutations(X, y, sizes is not None, 20_000, rng)
     df, level = 1 if sizes is None else len(sizes) - 1, 0.05 / 200
     true = (
-        np.mean(shuffled >= stats.beta.isf(level, df / 2, (len(y) - 1 - df) / 2))
+        np.mean(permuted >= stats.beta.isf(level, df / 2, (len(y) - 1 - df) / 2))
         / level
     )
     selector = SelectKFWER(scores.f_classif if sizes else scores.f_regression)

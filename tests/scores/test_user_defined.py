@@ -1,0 +1,197 @@
+"""Any score that SelectKBest takes works, and keeps the guarantee or warns."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from sklearn import feature_selection
+from sklearn.base import clone
+
+from skfwer import PostHocBound, SelectFDP, SelectKFWER, ValidityWarning, scores
+from tests.data import TRUE, planted, user_f_test
+
+pytestmark = pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
+PERMUTATIONS = {"method": "permutation", "n_permutations": 99, "random_state": 0}
+CALLS = []
+
+
+def counted(X, y):
+    CALLS.append(None)
+    return scores.f_classif(X, y)
+
+
+def mean_difference(X, y):
+    return np.abs(X[y == 1].mean(axis=0) - X[y == 0].mean(axis=0))
+
+
+@pytest.fixture
+def skewed(rng):
+    X, y = rng.lognormal(size=(200, 600)), rng.permutation(200) < 20
+    X[y, :5] += 6
+    return X, y
+
+
+@pytest.mark.parametrize("name", ["f_classif", "f_regression"])
+@pytest.mark.parametrize(
+    "options", [{}, {"alternative": "less"}, {"pvalue_method": "corrected"}]
+)
+@pytest.mark.parametrize("adjusted", [False, True])
+def test_the_f_tests_of_scikit_learn_run_as_ours(name, options, adjusted, skewed, rng):
+    design = {"covariates": rng.normal(size=200)} if adjusted else {}
+    theirs, ours = (
+        SelectKFWER(getattr(module, name), **options).fit(*skewed, **design)
+        for module in (feature_selection, scores)
+    )
+    assert_array_equal(theirs.pvalues_, ours.pvalues_)
+    assert theirs.guarantee_ == ours.guarantee_
+
+
+def test_scikit_learn_f_classif_takes_per_class_and_batches(rng):
+    X, y = planted(rng, n_rows=90)
+    selector = SelectKFWER(feature_selection.f_classif)
+    batches = clone(selector).partial_fit(X[:40], y[:40]).partial_fit(X[40:], y[40:])
+    assert_allclose(batches.pvalues_, feature_selection.f_classif(X, y)[1])
+    three = rng.permutation(90) % 3
+    assert selector.set_params(per_class=True).fit(X, three).targets_.tolist() == [
+        0,
+        1,
+        2,
+    ]
+
+
+def test_scikit_learn_f_regression_keeps_an_exact_predictor(rng):
+    for _ in range(20):
+        X = rng.normal(size=(30, 5))
+        selector = SelectKFWER(feature_selection.f_regression).fit(X, 2 * X[:, 0] + 1)
+        assert selector.rejected_[0]
+
+
+def test_a_y_that_only_scikit_learn_takes_still_works(rng):
+    X, y = planted(rng)
+    selector = SelectKFWER(feature_selection.f_classif).fit(X, y + 0.5)
+    assert_allclose(selector.pvalues_, feature_selection.f_classif(X, y)[1])
+    assert_array_equal(selector.rejected_, TRUE)
+
+
+@pytest.mark.parametrize("container", [np.array, sparse.csr_matrix])
+def test_chi2_keeps_its_statistics_and_is_corrected(container, skewed):
+    X, y = container(skewed[0].round()), skewed[1]
+    selector = SelectKFWER(feature_selection.chi2).fit(X, y)
+    statistics, pvalues = feature_selection.chi2(X, y)
+    assert_allclose(selector.scores_, statistics)
+    assert_allclose(selector.nominal_pvalues_, pvalues)
+    assert selector.pvalue_method_ == "corrected"
+    assert (pvalues < 0.05 / 600).sum() > 10
+    assert_array_equal(selector.get_support(indices=True), range(5))
+
+
+def test_chi2_is_left_alone_on_the_counts_that_it_is_meant_for(rng):
+    y = rng.permutation(200) % 2
+    X = rng.poisson(5 + 3 * np.outer(y, TRUE))
+    selector = SelectKFWER(feature_selection.chi2).fit(X, y)
+    assert_allclose(selector.pvalues_, feature_selection.chi2(X, y)[1])
+
+
+def test_chi2_selects_about_as_many_words_as_the_default(words):
+    ours, theirs = (
+        SelectKFWER().fit(*words),
+        SelectKFWER(feature_selection.chi2).fit(*words),
+    )
+    assert theirs.rejected_.sum() == pytest.approx(ours.rejected_.sum(), rel=0.1)
+
+
+@pytest.mark.parametrize("Estimator", [SelectKFWER, SelectFDP, PostHocBound])
+def test_invalid_pvalues_warn_with_the_count_and_the_remedy(Estimator, skewed):
+    pattern = r"\d+ of 20 permutations.*user-defined score user_f_test.*'permutation'"
+    with pytest.warns(ValidityWarning, match=pattern):
+        fitted = Estimator(user_f_test).fit(*skewed)
+    assert_allclose(fitted.pvalues_, user_f_test(*skewed)[1])
+    assert "of 20 permutations" in fitted.guarantee_
+
+
+def test_the_remedy_works(skewed):
+    selector = SelectKFWER(user_f_test, **PERMUTATIONS).fit(*skewed)
+    assert_array_equal(selector.get_support(indices=True), range(5))
+
+
+@pytest.mark.parametrize(
+    ("effect", "pvalue_method", "n_calls"),
+    [(2, "auto", 6), (2, "nominal", 1), (0, "auto", 1)],
+)
+def test_what_the_check_costs(effect, pvalue_method, n_calls, rng):
+    CALLS.clear()
+    SelectKFWER(counted, pvalue_method=pvalue_method).fit(*planted(rng, effect=effect))
+    assert len(CALLS) == n_calls
+
+
+def test_memory_stores_the_check(rng, tmp_path):
+    X, y = planted(rng)
+    SelectKFWER(counted, memory=tmp_path).fit(X, y)
+    CALLS.clear()
+    SelectKFWER(counted, k=2, alpha=0.01, memory=tmp_path).fit(X, y)
+    assert not CALLS
+
+
+def test_a_function_that_fails_on_permuted_y_still_gives_its_result(rng):
+    X, y = planted(rng)
+
+    def fussy(X, permuted):
+        if (permuted != y).any():
+            raise RuntimeError("not my y")
+        return scores.f_classif(X, y)
+
+    with pytest.warns(ValidityWarning, match="could not be checked.*not my y"):
+        assert_array_equal(SelectKFWER(fussy).fit(X, y).rejected_, TRUE)
+
+
+def test_statistics_alone_equal_a_literal_max_t_test(rng):
+    X, y = planted(rng, n_rows=10, n_columns=8)
+    selector = SelectKFWER(mean_difference, method="permutation").fit(X, y)
+    every = [np.array(list(f"{n:010b}"), int) for n in range(1024)]
+    permuted = np.array([mean_difference(X, each) for each in every if each.sum() == 5])
+    observed = mean_difference(X, y)
+    order = np.argsort(-observed)
+    by_rank = [
+        np.mean(permuted[:, order[i:]].max(axis=1) >= observed[order[i]] - 1e-12)
+        for i in range(8)
+    ]
+    assert_allclose(selector.adjusted_pvalues_[order], np.maximum.accumulate(by_rank))
+    assert_allclose(selector.scores_, observed)
+
+
+@pytest.mark.parametrize("Estimator", [SelectKFWER, SelectFDP, PostHocBound])
+def test_statistics_alone_need_permutations(Estimator, rng):
+    X, y = planted(rng, effect=3)
+    fitted = Estimator(mean_difference, **PERMUTATIONS).fit(X, y)
+    if Estimator is PostHocBound:
+        assert fitted.max_false_positives(TRUE) == 0
+        assert fitted.max_false_positives(~TRUE) == 25
+    else:
+        assert_array_equal(fitted.rejected_, TRUE)
+    message = "scikit-learn's mutual_info_classif.*no p-values.*method='permutation'"
+    with pytest.raises(ValueError, match=message):
+        Estimator(feature_selection.mutual_info_classif).fit(X[:, :2], y)
+
+
+@pytest.mark.slow
+def test_mutual_information_on_several_processes_with_a_progress_bar(rng, capsys):
+    X, y = planted(rng, n_columns=8, effect=3)
+    score = partial(feature_selection.mutual_info_classif, random_state=0)
+    alone = SelectKFWER(score, **PERMUTATIONS).fit(X, y)
+    shared = clone(alone).set_params(n_jobs=2, verbose=True).fit(X, y)
+    assert_array_equal(alone.rejected_, TRUE[:8])
+    assert_array_equal(alone.adjusted_pvalues_, shared.adjusted_pvalues_)
+    assert "99/99" in capsys.readouterr().err
+
+
+def test_a_message_says_whose_function_it_is(rng):
+    X, y = planted(rng)
+    for score, whose in [
+        (feature_selection.chi2, "scikit-learn's chi2"),
+        (scores.welch_classif, "skfwer's welch_classif"),
+        (user_f_test, "user-defined score user_f_test"),
+    ]:
+        with pytest.raises(ValueError, match=f"{whose} does not work with covariates"):
+            SelectKFWER(score).fit(abs(X), y, covariates=X[:, -1])
