@@ -1,4 +1,4 @@
-"""How often each guarantee breaks, and what is found: one table for each kind of data."""
+"""How often each guarantee fails, and what is found, on real or simulated data."""
 
 import argparse
 import warnings
@@ -42,22 +42,22 @@ def on_simulated_data(name, rng):
     X, y = designs.DESIGNS[name](rng)
     # The methods share their p-values, so one fit serves them all.
     pvalues = SelectKFWER().fit(X, y).pvalues_
-    yield "k=1, `SelectFwe`", mask(SelectFwe(), X, y), 1
-    yield "k=1, **default**", kfwer_control(pvalues).rejected, 1
-    yield "k=1, Welch", mask(SelectKFWER(scores.welch_classif), X, y), 1
-    yield "k=10, **default**", kfwer_control(pvalues, k=10).rejected, 10
+    yield "`SelectFwe`", mask(SelectFwe(), X, y), 1
+    yield "k = 1", kfwer_control(pvalues).rejected, 1
+    yield "k = 1, Welch", mask(SelectKFWER(scores.welch_classif), X, y), 1
+    yield "k = 10", kfwer_control(pvalues, k=10).rejected, 10
     yield (
-        "k=10, guo-romano",
+        "k = 10, Guo-Romano",
         kfwer_control(pvalues, k=10, method="guo-romano").rejected,
         10,
     )
-    yield "FDP, **default**", fdp_control(pvalues).rejected, None
+    yield "FDP", fdp_control(pvalues).rejected, None
     yield (
-        "FDP, prepivoted permutations",
+        "FDP, prepivoted",
         mask(SelectFDP(**PREPIVOTED, random_state=rng), X, y),
         None,
     )
-    yield "`SelectFdr(alpha=0.1)`", mask(SelectFdr(alpha=GAMMA), X, y), None
+    yield "`SelectFdr`", mask(SelectFdr(alpha=GAMMA), X, y), None
 
 
 def simulate(run, n_true, runs, seed):
@@ -90,21 +90,22 @@ def simulate_all(run, names, n_true, runs):
     return dict(zip(names, Parallel(-1)(jobs), strict=True))
 
 
-def cell(contender, rate, low, high, found):
-    broken = low > 100 * ALPHA and "SelectFdr" not in contender  # it guarantees no FDP
-    shown = f"**{rate:.1f}**" if broken else f"{rate:.1f}"
-    return f"{shown} ({low:.1f}-{high:.1f})<br>{found:.0f}"
+def error_cell(contender, rate, low, *_):
+    broken = low > 100 * ALPHA and "SelectFdr" not in contender  # it claims no FDP
+    return f"**{rate:.1f}**" if broken else f"{rate:.1f}"
 
 
-def print_table(results, transposed=False):
+def found_cell(contender, *figures):
+    return f"{figures[-1]:.0f}"
+
+
+def print_tables(results):
     contenders = list(next(iter(results.values())))
-    cells = np.array(
-        [[cell(c, *found[c]) for c in contenders] for found in results.values()]
-    )
-    rows, columns = (contenders, results) if transposed else (results, contenders)
-    header("", *columns)
-    for name, line in zip(rows, cells.T if transposed else cells, strict=True):
-        row(name, *line)
+    for cell in (error_cell, found_cell):
+        header("", *contenders)
+        for name, found in results.items():
+            row(name, *(cell(each, *found[each]) for each in contenders))
+        print()
 
 
 def draw_power(ax, names):
@@ -137,12 +138,12 @@ def draw(results, runs, path):
         for place, rate in zip(places + shift, rates, strict=True):
             ax.text(max(rate, 5) + 1, place, f"{rate:.1f}%", va="center", color=color)
     ax.axvline(
-        100 * ALPHA, color="0.2", linestyle="--", linewidth=1, label="guaranteed: 5%"
+        100 * ALPHA, color="0.2", linestyle="--", linewidth=1, label="alpha = 5%"
     )
     ax.set_yticks(places, list(results))
     ax.invert_yaxis()
     ax.set(xlim=(0, 110), xlabel=f"% of {runs:,} runs with permuted labels")
-    ax.set_title("How often is a null feature selected?", weight="bold")
+    ax.set_title("How often is there a false positive?", weight="bold")
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(frameon=False, loc="lower right")
     draw_power(other, list(results))
@@ -161,10 +162,10 @@ if __name__ == "__main__":
         for name, found in results.items():
             for contender, chosen, _ in on_real_data(name, None, permuted=False):
                 found[contender][-1] = chosen.sum()
-        print_table(results)
+        print_tables(results)
         draw(results, options.runs, options.figure)
     else:
         results = simulate_all(
             on_simulated_data, designs.DESIGNS, designs.N_TRUE, options.runs
         )
-        print_table(results, transposed=True)
+        print_tables(results)

@@ -1,63 +1,71 @@
-"""Does selecting help a classifier? Accuracy, features and time under cross-validation."""
+"""Does selecting help a classifier? Each selector is tuned in nested cross-validation."""
 
 import warnings
+from tempfile import TemporaryDirectory
 
 import numpy as np
 from real_data import golub, metastasis, tumours, words
 from scipy import sparse
-from sklearn.feature_selection import SelectFdr, SelectKBest
+from sklearn.feature_selection import SelectKBest
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV, StratifiedKFold, cross_validate
-from sklearn.pipeline import Pipeline
+from sklearn.naive_bayes import MultinomialNB
+from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import StandardScaler
 from timing import header, row
 
 from skfwer import SelectFDP, SelectKFWER
 
-SELECTORS = {
-    "No selection": "passthrough",
-    "`SelectKBest`, tuned": SelectKBest(),
-    "`SelectFdr`": SelectFdr(),
-    "`SelectKFWER()`": SelectKFWER(min_features=1),
-    "`SelectFDP()`": SelectFDP(min_features=1),
-    "`SelectFDP()`, balanced": SelectFDP(
-        min_features=1, method="permutation", pvalue_method="corrected", random_state=0
-    ),
-}
+SIZES, ALPHAS = [1, 10, 100, 1000, 3000], [0.05, 0.5]
 DATA = {
-    "Leukemia genes": golub,
-    "Tumour genes": tumours,
-    "Breast cancer genes": metastasis,
-    "Words": words,
+    "Leukemia genes": (golub, LogisticRegression(max_iter=1000)),
+    "Tumour genes": (tumours, LogisticRegression(max_iter=1000)),
+    "Breast cancer genes": (metastasis, LogisticRegression(max_iter=1000)),
+    "Words, logistic": (words, LogisticRegression(max_iter=1000)),
+    "Words, naive Bayes": (words, MultinomialNB()),
 }
 
 
-def outcome(selector, X, y):
-    scale = "passthrough" if sparse.issparse(X) else StandardScaler()
-    model = Pipeline(
-        [
-            ("select", selector),
-            ("scale", scale),
-            ("model", LogisticRegression(max_iter=1000)),
-        ]
-    )
-    if isinstance(selector, SelectKBest):
-        grid = [k for k in (3, 10, 30, 100, 300, 1000, 3000) if k < X.shape[1]]
-        model = GridSearchCV(model, {"select__k": grid}, cv=3)
-    folds = StratifiedKFold(5, shuffle=True, random_state=0)
-    found = cross_validate(model, X, y, cv=folds, return_estimator=True)
-    fitted = [getattr(each, "best_estimator_", each) for each in found["estimator"]]
-    widths = [getattr(each[-1], "n_features_in_", 0) for each in fitted]
-    accuracy = found["test_score"]
-    failed = (
-        f", {np.isnan(accuracy).sum()} folds empty" if np.isnan(accuracy).any() else ""
-    )
-    seconds = found["fit_time"].mean()
-    return f"{np.nanmean(accuracy):.1%}, {np.mean(widths):.0f}, {seconds:.2f} s{failed}"
+def grids(n_features, memory):
+    sizes = [k for k in [*SIZES, 3, 30, 300] if k < n_features]
+    ours = {"min_features": 1, "memory": memory}
+    loose = {"select__alpha": ALPHAS}
+    return {
+        "No selection": {"select": ["passthrough"]},
+        "`SelectKBest`, tuned": {"select": [SelectKBest()], "select__k": sorted(sizes)},
+        "`SelectKFWER`, tuned": loose
+        | {
+            "select": [SelectKFWER(**ours)],
+            "select__k": [k for k in SIZES if k in sizes],
+        },
+        "`SelectFDP`, tuned": loose
+        | {"select": [SelectFDP(**ours)], "select__gamma": [0.1, 0.5, 0.9]},
+        "`SelectKFWER()`": {"select": [SelectKFWER(**ours)]},
+    }
+
+
+def outcome(grid, X, y, classifier):
+    """Return the mean accuracy, and the mean number of features."""
+    if not sparse.issparse(X):
+        classifier = make_pipeline(StandardScaler(), classifier)
+    model = Pipeline([("select", "passthrough"), ("model", classifier)])
+    inner, outer = (StratifiedKFold(n, shuffle=True, random_state=0) for n in (3, 5))
+    search = GridSearchCV(model, grid, cv=inner)
+    found = cross_validate(search, X, y, cv=outer, return_estimator=True, n_jobs=-1)
+    widths = [each.best_estimator_[-1].n_features_in_ for each in found["estimator"]]
+    return f"{100 * found['test_score'].mean():.1f}", f"{np.mean(widths):,.0f}"
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    header("", *DATA)
-    for name, selector in SELECTORS.items():
-        row(name, *(outcome(selector, *load()) for load in DATA.values()))
+    results = {}
+    with TemporaryDirectory() as memory:
+        for name, (load, classifier) in DATA.items():
+            X, y = load()
+            by_selector = grids(X.shape[1], memory)
+            results[name] = [outcome(g, X, y, classifier) for g in by_selector.values()]
+    for figure in range(2):
+        header("", *by_selector)
+        for name, cells in results.items():
+            row(name, *(cell[figure] for cell in cells))
+        print()

@@ -29,6 +29,15 @@ def food_words():
     return X, topics == "food"
 
 
+def unequal_topics():
+    """Keep all the texts on computers, and ever fewer of each further topic."""
+    X, topics = words()
+    place = pd.Series(topics).groupby(topics).cumcount().to_numpy()
+    sizes = {"computers": 1051, "politics": 500, "science": 200, "law": 50, "food": 15}
+    kept = place < [sizes.get(topic, 5) for topic in topics]
+    return X[kept], topics[kept]
+
+
 @cache
 def houses():
     table = pd.read_csv(path("ames.csv.gz"), keep_default_na=False)

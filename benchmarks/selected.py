@@ -3,7 +3,7 @@
 from functools import partial
 
 import numpy as np
-from real_data import golub, houses, words
+from real_data import golub, houses, unequal_topics, words
 from timing import header, row
 
 from skfwer import SelectFDP, SelectKFWER, scores
@@ -13,12 +13,16 @@ PREPIVOTED = PERMUTATIONS | {"pvalue_method": "corrected"}
 WEIGHTED = {"feature_weights": "variance"}
 METHODS = {
     "Default": {},
-    'With `"variance"`': WEIGHTED,
+    'Default, `"variance"` weights': WEIGHTED,
     "Plain permutations": PERMUTATIONS,
-    "Prepivoted permutations": PREPIVOTED,
-    'Balanced, with `"variance"`': PREPIVOTED | WEIGHTED,
+    "Prepivoted": PREPIVOTED,
+    'Prepivoted, `"variance"` weights': PREPIVOTED | WEIGHTED,
 }
-SELECTORS = SelectKFWER, partial(SelectKFWER, k=10), SelectFDP
+SELECTORS = {
+    "k = 1": SelectKFWER,
+    "k = 10": partial(SelectKFWER, k=10),
+    "FDP": SelectFDP,
+}
 
 
 def selected(Selector, X, y, options):
@@ -34,9 +38,11 @@ if __name__ == "__main__":
     for name, data in [
         ("Leukemia genes", golub()),
         ("Words", words()),
+        ("Words, unequal topics", unequal_topics()),
         ("Every sixth house", sixth),
     ]:
-        counts = (
-            [selected(each, *data, o) for each in SELECTORS] for o in METHODS.values()
-        )
-        row(name, *(", ".join(map(str, each)) for each in counts))
+        for rate, Selector in SELECTORS.items():
+            counts = (
+                selected(Selector, *data, options) for options in METHODS.values()
+            )
+            row(f"{name}, {rate}", *map(str, counts))

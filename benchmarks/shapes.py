@@ -1,13 +1,26 @@
-"""The whole default `fit` in each shape of X, and how the costly options grow."""
+"""The whole default `fit` in each shape of X, a grid search, and the costly options."""
 
+import argparse
 import warnings
 from functools import partial
+from tempfile import TemporaryDirectory
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from real_data import words
+from real_data import golub, houses, words
 from scipy import sparse
-from sklearn.feature_selection import SelectFwe, f_regression
+from sklearn.datasets import load_iris, load_wine
+from sklearn.feature_selection import (
+    SelectFwe,
+    SelectKBest,
+    f_regression,
+    mutual_info_classif,
+)
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import GridSearchCV
+from sklearn.naive_bayes import MultinomialNB
+from sklearn.pipeline import Pipeline
 from timing import describe_machine, header, median_seconds, peak_bytes, row
 
 from skfwer import SelectKFWER, scores
@@ -21,42 +34,88 @@ def fit(X, y, score=scores.f_classif, design=None, **options):
     return partial(SelectKFWER(score, **options).fit, X, y, **design or {})
 
 
-def beside_select_fwe(work, X, y, numeric=False):
-    ours = fit(X, y, scores.f_regression if numeric else scores.f_classif)
-    peer = SelectFwe(f_regression) if numeric else SelectFwe()
-    theirs, mine = median_seconds(partial(peer.fit, X, y), ours)
-    size = X.data.nbytes + X.indices.nbytes if sparse.issparse(X) else X.nbytes
-    times = f"{1000 * theirs:.0f}", f"{1000 * mine:.0f}", f"{theirs / mine:.1f}x"
-    row(work, ours().pvalue_method_, *times, f"{peak_bytes(ours) / size:.0%}")
-
-
-def shapes():
-    header("X", "P-values", "`SelectFwe`, ms", "skfwer, ms", "Speed-up", "Extra memory")
-    beside_select_fwe("1,000 x 50,000, two classes", X, two[:1000])
-    beside_select_fwe("The same, regression", X, rng.normal(size=1000), numeric=True)
-    beside_select_fwe(
-        "The same, lognormal, 100 v 900", np.exp(X), np.arange(1000) < 100
-    )
-    beside_select_fwe("1,000,000 x 50", X.reshape(-1, 50), two)
+def data_sets():
+    yield "`load_iris`", *load_iris(return_X_y=True)
+    yield "`load_wine`", *load_wine(return_X_y=True)
+    yield "Leukemia genes", *golub()
+    yield "100 x 2,000, normal", X[:100, :2000].copy(), two[:100]
+    yield "Words", *words()
+    yield "House prices", *houses()
+    gamma = rng.gamma(2, size=(400, 1024))
+    yield "400 x 1,024, gamma, 40 classes", gamma, rng.permutation(400) % 40
     wide = sparse.random(20_000, 100_000, density=0.005, format="csr", random_state=rng)
-    beside_select_fwe(
-        "CSR 20,000 x 100,000 at 0.5%, five classes", wide, np.arange(20_000) % 5
+    yield "CSR 20,000 x 100,000 at 0.5%, 5 classes", wide, rng.permutation(20_000) % 5
+    yield "1,000 x 50,000, regression", X, rng.normal(size=1000)
+    yield "1,000 x 50,000, lognormal, 100 v 900", np.exp(X), rng.permutation(1000) < 100
+    yield "1,000 x 50,000, two classes", X, two[:1000]
+    yield "1,000,000 x 50, two classes", X.reshape(-1, 50), two
+
+
+def shapes(figure):
+    header("X", "P-values", "`SelectFwe`, ms", "skfwer, ms", "Time ratio", "Extra MB")
+    ratios = {}
+    for name, data, y in data_sets():
+        is_numeric = y.dtype == float
+        ours = fit(data, y, scores.f_regression if is_numeric else scores.f_classif)
+        peer = SelectFwe(f_regression) if is_numeric else SelectFwe()
+        theirs, mine = median_seconds(partial(peer.fit, data, y), ours, rounds=11)
+        ratios[name.replace("`", "")] = mine / theirs
+        times = f"{1000 * theirs:.0f}", f"{1000 * mine:.0f}", f"{mine / theirs:.2g}"
+        row(name, ours().pvalue_method_, *times, f"{peak_bytes(ours) / 1e6:.0f}")
+    draw(ratios, figure)
+
+
+def draw(ratios, path):
+    figure, ax = plt.subplots(figsize=(8.5, 4.2), layout="constrained")
+    values = np.array(list(ratios.values()))
+    colors = np.where(values < 1, "#1f6fb2", "#d9822b")
+    ax.barh(list(ratios), values - 1, left=1, color=colors)
+    ax.axvline(1, color="0.2", linewidth=1)
+    ax.set(
+        xscale="log", xlabel="time of SelectKFWER().fit, over that of SelectFwe().fit"
     )
-    counts = sparse.csr_matrix(rng.poisson(rng.lognormal(-1.5, 1, 765), (700, 765)))
-    beside_select_fwe(
-        "700 x 765 sparse counts, ten classes",
-        counts,
-        rng.choice(10, 700, p=np.arange(1, 11) / 55),
-    )
-    beside_select_fwe("38 x 3,051", X[:38, :3051].copy(), np.arange(38) < 11)
+    ax.set_xticks(ticks := [0.2, 0.5, 1, 2, 5, 10, 20], map(str, ticks))
+    ax.invert_yaxis()
+    ax.spines[["top", "right"]].set_visible(False)
+    figure.savefig(path, dpi=100)
+
+
+def search():
+    """Six settings in five folds, as a predictor is tuned."""
+
+    def run(selector, grid, data, classifier, cached=False):
+        model = Pipeline([("select", selector), ("model", classifier)])
+        with TemporaryDirectory() as folder:
+            grid = grid | {"select__memory": [folder]} if cached else grid
+            GridSearchCV(model, grid).fit(*data)
+
+    best = {"select__k": [3, 10, 30, 100, 300, 1000]}
+    ours = {"select__k": [1, 10, 100], "select__alpha": [0.05, 0.5]}
+    header("Search", "`SelectKBest`, s", "Time ratio", "Time ratio with `memory=`")
+    for name, *problem in [
+        ("Leukemia genes, logistic", golub(), LogisticRegression()),
+        ("Words, naive Bayes", words(), MultinomialNB()),
+    ]:
+        tuned = partial(run, SelectKFWER(min_features=1), ours, *problem)
+        peer = partial(run, SelectKBest(), best, *problem)
+        theirs, *mine = median_seconds(peer, tuned, partial(tuned, True), rounds=3)
+        row(name, f"{theirs:.2f}", *(f"{each / theirs:.1f}" for each in mine))
 
 
 def growth():
     def compare(work, yardstick, small, large, rounds=3):
         base, seconds = median_seconds(small, large, rounds=rounds)
-        row(work, f"{1000 * seconds:.0f}", yardstick, f"{seconds / base:.1f}x")
+        row(work, f"{1000 * seconds:.0f}", yardstick, f"{seconds / base:.2g}")
 
-    header("Work", "ms", "Beside", "Cost")
+    header("Work", "ms", "Beside", "Time ratio")
+    z, rows = rng.normal(size=50_000), X.reshape(-1, 200)[:50_000]
+    three = (np.outer(z, [-0.5, 0, 0.5]) + rng.gumbel(size=(50_000, 3))).argmax(axis=1)
+    design = {"covariates": {"z": z, "batch": rng.integers(5, size=50_000).astype(str)}}
+    both = fit(rows, three), fit(rows, three, design=design)
+    compare("A covariate and a batch, 50,000 x 200, 3 classes", "none", *both)
+    square = X[:, :1000].copy(), two[:1000]
+    both = partial(mutual_info_classif, *square), fit(*square, scores.binned_classif)
+    compare("`binned_classif`, 1,000 x 1,000", "`mutual_info_classif`", *both, rounds=1)
     targets = rng.integers(2, size=(1000, 20))
     compare(
         "20 targets, 1,000 x 50,000",
@@ -111,8 +170,12 @@ def growth():
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", UserWarning)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--figure", default="speed.png")
+    warnings.simplefilter("ignore")
     describe_machine()
-    shapes()
+    shapes(parser.parse_args().figure)
+    print()
+    search()
     print()
     growth()

@@ -12,6 +12,9 @@ from scipy import sparse
 from skfwer import SelectFDP, SelectKFWER
 
 matplotlib.use("Agg")
+# Idle BLAS threads spin, and would take the core of the other test process, which inherits
+# this.
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 

@@ -47,6 +47,7 @@ def test_never_advises_what_is_in_force_or_refused(rng):
     )
 
 
+@pytest.mark.slow
 def test_permutations_mend_it_and_each_fit_gets_its_own_seed(skewed):
     # With 19 permutations, sharing one seed would give a rate that depends on that seed.
     selector = SelectKFWER(

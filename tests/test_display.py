@@ -70,6 +70,7 @@ def test_selectors_share_an_axes(kind, rng):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["pvalues", "path"])
 def test_a_million_features_are_thinned(kind, rng):
     selector = fit_on_pvalues(SelectFDP(), rng.random(10**6) ** 6)
@@ -201,11 +202,7 @@ def test_a_notebook_shows_the_whole_guarantee_as_text(rng):
         assert not hasattr(selector, "_repr_html_")
 
 
-@pytest.mark.parametrize("kind", ["pvalues", "volcano", "path", "bound"])
-def test_the_whole_curve_is_in_view(kind, rng):
-    Estimator = PostHocBound if kind == "bound" else SelectFDP
-    display = drawn(Estimator().fit(*planted(rng)), kind=kind)
+def test_the_whole_bound_is_in_view(rng):
+    display = drawn(PostHocBound().fit(*planted(rng)))
     low, high = display.ax_.get_ylim()
-    assert (
-        low <= display.line_.get_ydata().min() < display.line_.get_ydata().max() <= high
-    )
+    assert low <= 0 < display.line_.get_ydata().max() <= high

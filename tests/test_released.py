@@ -12,19 +12,27 @@ from tests.fits import ESTIMATORS, cases, path_of, result_of
 # Earlier SciPy inverts Student's tail to eight digits only, for the release as for us.
 EXACT = 1e-9 if np.lib.NumpyVersion(scipy.__version__) >= "1.17.0" else 1e-6
 APPROXIMATE = 0.02
-RELEASED = json.loads(path_of("0.3.0").read_text())
+# For ranks across several levels, the corrected p-values of 0.3.0 were too small.
+RAISED = [f"spearman_regression, {frame}, corrected" for frame in ("pandas", "polars")]
 
 
 @pytest.mark.parametrize("kind", ESTIMATORS)
-def test_each_design_and_kind_of_column(kind):
+@pytest.mark.parametrize("release", ["0.3.0", "0.4.0"])
+def test_each_design_and_kind_of_column(kind, release):
+    stored = json.loads(path_of(release).read_text())
     chosen = {f"{name}, {kind}": case for name, *case in cases() if case[0] == kind}
     assert len(chosen) > 50
     for name, case in chosen.items():
-        found, released = result_of(*case), RELEASED[name]
-        if released["inflation"][0] < 0.5 and found["pvalue_method"] == "corrected":
+        found, released = result_of(*case), stored[name]
+        was_too_large = release == "0.3.0" and released["inflation"][0] < 0.5
+        if was_too_large and found["pvalue_method"] == "corrected":
             # 0.3.0 kept p-values that were far too large.
             found["pvalue_method"], found["decided"] = "nominal", released["decided"]
         assert found["pvalue_method"] == released["pvalue_method"], name
+        if release == "0.3.0" and name in RAISED:
+            ratios = np.divide(found["decided"], released["decided"])
+            assert 1 - APPROXIMATE < ratios.min() <= ratios.max() < 1.2, name
+            found["decided"] = released["decided"]
         is_nominal = found["pvalue_method"] == "nominal"
         for key, rtol in [
             ("exact", EXACT),

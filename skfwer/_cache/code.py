@@ -48,6 +48,8 @@ _BOOKKEEPING = {
     "__slotnames__",
     "__warningregistry__",
     "__annotations__",
+    "__annotate_func__",
+    "__annotations_cache__",
     "__dataclass_fields__",
     "__dataclass_params__",
     "_abc_impl",

@@ -235,8 +235,10 @@ def caveats_of_few_rows(family: Family, is_nominal: bool) -> list[Caveat]:
     if family.n_rows > _FEW_ROWS or family.scheme.exact:
         return []
     # A discrete or skewed column that follows the covariate can match tied values of y by luck.
+    # Permuted residuals fail on so few rows even without ties.
     has_ties = any(2 * len(each.y.sizes) <= family.n_rows for each in family.models)
-    if has_ties and not all(map(_looks_normal, family.groups)):
+    permutes = family.data.design and family.data.design.purpose == "permutation"
+    if (has_ties or permutes) and not all(map(_looks_normal, family.groups)):
         return [Caveat("few_rows_with_covariate")]
     return []
 

@@ -1,8 +1,9 @@
 """Read what a user gives feature by feature: weights, and sets of features."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
+from typing import Any, SupportsIndex
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,17 +13,37 @@ from skfwer._validation import is_instance
 from skfwer._warnings import warn
 
 
+@dataclass(frozen=True)
+class Numbered:
+    """Names such as x0, x1, ..., which are made only when needed, since a million take long."""
+
+    prefix: str
+    count: int
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __getitem__(self, position: SupportsIndex) -> str:
+        return f"{self.prefix}{position}"
+
+    def __iter__(self) -> Iterator[str]:
+        return map(self.__getitem__, range(self.count))
+
+
+Names = list[str] | Numbered
+
+
 def has_labels(values: object) -> bool:
     return isinstance(values, Mapping) or is_instance(values, "pandas", "Series")
 
 
-def positions_of_labels(labels: Sequence[object], names: list[str]) -> NDArray:
+def positions_of_labels(labels: Sequence[object], names: Names) -> NDArray:
     """Find each label among the features, or give -1.
 
     Labels are names. Failing that, integers are positions, as in the index of `summary`.
     """
     words = list(map(str, labels))
-    if words == names:
+    if words == list(names):
         return np.arange(len(names))
     position = {name: j for j, name in enumerate(names)}
     are_integers = all(isinstance(label, Integral) for label in labels)
@@ -39,7 +60,7 @@ def positions_of_labels(labels: Sequence[object], names: list[str]) -> NDArray:
 
 
 def read_weights(
-    given: Any, names: list[str], argument: str, *, are_given: bool
+    given: Any, names: Names, argument: str, *, are_given: bool
 ) -> NDArray:
     """Return one weight for each of the features `names`, scaled to mean 1.
 
@@ -77,11 +98,11 @@ def read_weights(
     return weights * (len(weights) / weights.sum())
 
 
-def _in_order(given: Any, names: list[str], argument: str, are_given: bool) -> list:
+def _in_order(given: Any, names: Names, argument: str, are_given: bool) -> list:
     labels, values = list(given.keys()), [value for _, value in given.items()]
     if are_given and set(names) <= set(words := list(map(str, labels))):
         # The other weights are for columns that an earlier step has dropped.
-        wanted = np.flatnonzero(np.isin(words, names))
+        wanted = np.flatnonzero(np.isin(words, list(names)))
         labels, values = [words[at] for at in wanted], [values[at] for at in wanted]
     elif not isinstance(given, Mapping) and labels == list(range(len(labels))):
         return values  # a Series with the default index
@@ -104,7 +125,7 @@ def _in_order(given: Any, names: list[str], argument: str, are_given: bool) -> l
     return [values[at] for at in np.argsort(positions)]
 
 
-def read_feature_set(features: Any, names: list[str]) -> NDArray:
+def read_feature_set(features: Any, names: Names) -> NDArray:
     """Return the distinct positions that a mask, positions or names stand for."""
     n_features = len(names)
     if has_labels(features):
@@ -150,18 +171,18 @@ def read_feature_set(features: Any, names: list[str]) -> NDArray:
     return positions
 
 
-def _aligned_mask(labels: list[object], mask: NDArray, names: list[str]) -> NDArray:
+def _aligned_mask(labels: list[object], mask: NDArray, names: Names) -> NDArray:
     """Return the positions that a labelled mask marks or, if it does not fit, the mask."""
     # A default index that is too short belongs to a mask for other features.
-    if labels == list(range(len(labels))) and list(map(str, labels)) != names:
+    if labels == list(range(len(labels))) and list(map(str, labels)) != list(names):
         return mask
     positions = positions_of_labels(labels, names)
     in_range = all(isinstance(j, Integral) and 0 <= int(j) < len(names) for j in labels)
-    if in_range and list(map(str, labels)) != names:  # as `summary` gives them
+    if in_range and list(map(str, labels)) != list(names):  # as `summary` gives them
         positions = np.array(labels)
     if (positions >= 0).all() and len(set(labels)) == len(labels):
         return positions[mask]
-    if len(labels) == len(names) and list(map(str, labels)) != names:
+    if len(labels) == len(names) and list(map(str, labels)) != list(names):
         warn(
             "The index of the mask holds neither the positions nor the names of the features, "
             "so the mask is read by position. If that is right, pass mask.to_numpy()."

@@ -164,7 +164,8 @@ def plain_column(column: Any) -> Any:
 
 def is_missing(values: NDArray) -> NDArray:
     if values.dtype.kind == "O":
-        return np.frompyfunc(_is_missing, 1, 1)(values).astype(bool)
+        with np.errstate(invalid="ignore"):  # comparing NaN can set that flag
+            return np.frompyfunc(_is_missing, 1, 1)(values).astype(bool)
     return values != values
 
 

@@ -193,7 +193,7 @@ class Survival(Numbers):
         event, time = _event_and_time(y.values)
         if not event.any():
             raise ValueError("y has no events: every row is censored.")
-        if time.dtype.kind in "iufm" and (time < time.dtype.type(0)).any():
+        if time.dtype.kind in "iufm" and (time < np.zeros(1, time.dtype)).any():
             warn(
                 "y has negative times. Only their order is used; if one stands for a missing "
                 "time, or for a censored row, recode it."

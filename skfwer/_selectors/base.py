@@ -20,7 +20,7 @@ from skfwer._analysis import Analysis, Settings, analyse, by_feature, choose_fam
 from skfwer._cache import as_memory
 from skfwer._compute.sums import measure_columns
 from skfwer._design.design import Purpose, read_design
-from skfwer._input.by_feature import read_weights
+from skfwer._input.by_feature import Names, Numbered, read_weights
 from skfwer._input.columns import column_names, frame_library
 from skfwer._input.features import MixedColumns
 from skfwer._input.frames import distinct_text_names, other_labels, warn_if_reordered
@@ -328,9 +328,14 @@ def _check_score_supports(info: ScoreInfo, estimator: ScoringEstimator) -> None:
 def read_feature_weights(estimator: ScoringEstimator, given: object) -> NDArray | None:
     if given is None:
         return None
-    has_names = hasattr(estimator, "feature_names_in_") or estimator._labels is not None
-    names = estimator._names_of(np.arange(estimator.n_features_in_))
-    return read_weights(given, names, "feature_weights", are_given=has_names)
+    names = all_names(estimator)
+    are_given = not isinstance(names, Numbered)
+    return read_weights(given, names, "feature_weights", are_given=are_given)
+
+
+def all_names(estimator: ScoringEstimator) -> Names:
+    names = getattr(estimator, "feature_names_in_", estimator._labels)
+    return Numbered("x", estimator.n_features_in_) if names is None else names.tolist()
 
 
 def _log_variances(X: Matrix | MixedColumns) -> NDArray:

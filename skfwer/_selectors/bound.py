@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 from skfwer._analysis import Analysis, Settings
 from skfwer._input.by_feature import read_feature_set
 from skfwer._report.guarantee import guarantee, why_unattainable
-from skfwer._selectors.base import ScoringEstimator
+from skfwer._selectors.base import ScoringEstimator, all_names
 from skfwer._selectors.migration import State
 from skfwer._validation import RandomStateLike, check_alpha
 from skfwer._warnings import EmptySelectionWarning, warn
@@ -120,8 +120,7 @@ class PostHocBound(ScoringEstimator):
         check_is_fitted(self)
         if hasattr(features, "fit") or hasattr(features, "get_support"):
             features = self._selected_by(features)
-        names = self._names_of(np.arange(self.n_features_in_))
-        steps = np.sort(self._steps[read_feature_set(features, names)])
+        steps = np.sort(self._steps[read_feature_set(features, all_names(self))])
         return int(len(steps) - min_true_positives(steps).max(initial=0))
 
     max_useless = max_false_positives

@@ -297,7 +297,8 @@ class SelectKFWER(BaseSelector):
     scores_ : ndarray of shape (n_features,)
         The statistics from `score_func`.
     pvalues_ : ndarray of shape (n_features,)
-        The p-values that the method was given.
+        The p-values that the method was given. If they are corrected, large ones that no
+        threshold can reach stay nominal.
     nominal_pvalues_ : ndarray of shape (n_features,)
         The p-values from `score_func`.
     pvalue_method_ : {"nominal", "corrected"}
@@ -448,7 +449,8 @@ class SelectFDP(BaseSelector):
     scores_ : ndarray of shape (n_features,)
         The statistics from `score_func`.
     pvalues_ : ndarray of shape (n_features,)
-        The p-values that the method was given.
+        The p-values that the method was given. If they are corrected, large ones that no
+        threshold can reach stay nominal.
     nominal_pvalues_ : ndarray of shape (n_features,)
         The p-values from `score_func`.
     pvalue_method_ : {"nominal", "corrected"}

@@ -55,6 +55,7 @@ from skfwer._validity.saddlepoint import (
 _Y_BINS = 16
 # A weaker contrast is in the bulk, where its tail needs no correction.
 _MIN_CORRECTED_Z = 1.5
+_LIGHT_TAILS = -0.6  # an excess kurtosis, halfway from normal values to ranks
 _MANY_DF = 10  # beyond which no single contrast makes the tail
 # Of the threshold: a smaller tail changes no inflation by more than this.
 _NEGLIGIBLE = 0.01
@@ -229,8 +230,27 @@ def corrected_pvalues(contrasts: Contrasts, side: int) -> NDArray:
         np.minimum(r_squared, nominal, out=r_squared, where=contrasts.df > _MANY_DF)
         combined = contrasts.normal_tail(r_squared)
         floor = np.exp(contrasts.log_probability)
+        floor = np.maximum(floor, _light_tailed_floor(contrasts, nominal))
         pvalues[several] = np.maximum(combined, floor)[several]
     return np.minimum(pvalues, 1)
+
+
+def _light_tailed_floor(contrasts: Contrasts, r_squared: NDArray) -> NDArray:
+    """Return the tail of a beta distribution with the permutation variance, or else 0.
+
+    In ranks and other light-tailed columns no one contrast can be large, yet their sum varies
+    more than on normal data. Corrected contrast by contrast, ranks in seven classes of three
+    rows would err seven times too often.
+    """
+    n, df = np.maximum(contrasts.n, 2), np.maximum(contrasts.df, 1)
+    is_light = np.zeros(len(n), dtype=bool)
+    is_light[contrasts.column] = contrasts.x.kurtosis()[contrasts.x_row] < _LIGHT_TAILS
+    is_light &= (contrasts.kurtosis > 0) & (contrasts.max_r_squared == 1) & (df < n - 1)
+    # Both degrees of freedom shrink by the ratio of the variances.
+    normal = 2 * df * np.maximum(1 - df / n, 1e-9)
+    share = normal / (normal + np.maximum(contrasts.kurtosis, 0) / n)
+    tail = _normal_tail(r_squared, 1 + share * (n - 1), share * df, 1)
+    return np.where(is_light, tail, 0)
 
 
 def probability_above(

@@ -10,6 +10,7 @@ References
 Cochran, W. G. (1977). Sampling Techniques, 3rd edition. Wiley.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -51,9 +52,9 @@ _SAMPLE_VALUES, _SAMPLE_CELLS = 2**21, 2**15
 # Few rows make the columns differ most. A smaller sample turned an inflation of 3.65 into 1.41.
 _MIN_SAMPLE, _MAX_SAMPLE, _SAMPLE_ROWS, _FEWEST_SAMPLED = 256, 1024, 10_000, 24
 _HEAVY, _N_HEAVY = 4, 128  # times the mean weight, and how many such features are drawn
-# On a smaller X, on a sparse one and under covariates, the leverages take less time than the
+# On fewer values, or under covariates on fewer columns, the leverages take less time than the
 # probe that spares them.
-_PROBED_VALUES = 2**22
+_PROBED_VALUES, _PROBED_COLUMNS = 2**22, 5000
 
 N_ROUNDS = 4  # of permutations; most checks end after the first
 # Enough to show a gross excess, and more where they are cheap.
@@ -66,6 +67,7 @@ _INCOMPLETE_FACTOR = 32  # times the cost of a complete column, for one with NaN
 # How many values of X are permuted: on few rows, on many, and for Welch's test, in whose
 # formula a class that has lost its variance does not show on any number of rows.
 _PERMUTED_VALUES, _PERMUTED_IF_MANY, _PERMUTED_FOR_WELCH = 2**19, 2**17, 2**23
+_LOADED_AT_ONCE = 2**18  # values, whose copies then take about 10 MB
 _FEWEST_PERMUTED = 8  # columns
 _RARELY_REPEATED = 1e-6  # a probability that a permutation gives y again
 
@@ -94,8 +96,8 @@ class Sample(NamedTuple):
         if size == s and n_rows < _VERY_TALL:
             return cls(np.arange(s), np.ones(s))
         # Spare the pass over a large X if no column could add a tenth to the estimate.
-        is_large = X.size > _PROBED_VALUES and not sparse.issparse(X)
-        if is_large and isinstance(null, PermutationNull):
+        is_cheap = isinstance(null, PermutationNull) or s > _PROBED_COLUMNS
+        if X.size > _PROBED_VALUES and is_cheap:
             worst = null.rejection_probability(_rare_columns(n_rows), threshold).max()
             if worst < threshold * size / 10:
                 return cls(sample_columns(s, size), np.ones(size), True)
@@ -217,10 +219,9 @@ class PermutedSample:
         if not self.n_columns or not len(rows := self._permutations(round_number)):
             return np.ones((0, count))
         family, found = self.family, [np.ones((len(rows), count))]
-        if self.complete:
-            in_order = -np.arange(family.n_tests)
-            loop = PermutationLoop(Smallest(count), in_order, family.weights)
-            found.append(np.vstack(loop.run(self._loaded, rows)))
+        in_order = -np.arange(family.n_tests)
+        loop = PermutationLoop(Smallest(count), in_order, family.weights)
+        found += [np.vstack(loop.run([group], rows)) for group in self._loaded()]
         for (X, score, tests), columns in self.incomplete:
             values = dense(load_columns(X, columns)).T.astype(float)
             pvalues = _permute_observed(score, values, rows, family.scheme.blocks)
@@ -228,13 +229,15 @@ class PermutedSample:
             found.append(weighted(pvalues, weights))
         return np.sort(np.hstack(found), axis=1)[:, :count]
 
-    @cached_property
-    def _loaded(self) -> list[ColumnGroup]:
-        loaded = []
+    def _loaded(self) -> Iterator[ColumnGroup]:
         for (X, score, tests), columns in self.complete:
-            X = X if len(columns) == len(tests) else load_columns(X, columns)
-            loaded.append(ColumnGroup(X, score, tests[columns]))
-        return loaded
+            size = len(columns)
+            # Welch's test takes many columns, which are loaded a few at a time.
+            if score.info.needs == "variances" and isinstance(X, np.ndarray):
+                size = max(_LOADED_AT_ONCE // len(X), _FEWEST_PERMUTED)
+            for few in in_pieces(columns, size):
+                block = X if len(few) == len(tests) else load_columns(X, few)
+                yield ColumnGroup(block, score, tests[few])
 
     def _permutations(self, round_number: int) -> NDArray:
         target, size = self.family.scheme.target, _USER_ROUND

@@ -2,7 +2,11 @@
 
 Under independence the m-th smallest of n null p-values is Beta(m, n - m + 1), whose quantiles
 are the critical values of Guo and Romano. Romano and Shaikh divide the constants of the FDP
-stepdown by D(gamma, s), and so make it valid under any dependence.
+stepdown by D(gamma, s), and so make it valid under any dependence. With G = floor(gamma s),
+
+    D = the largest, over n = 1 ... s, of n sum(t = 1 ... N) (b(t) - b(t-1)) / t,
+    b(0) = 0,  b(t) = t / max(s + t - ceil(t / gamma) + 1, n) up to G,  b(G + 1) = (G + 1) / n,
+    N = min(G + 1, n, floor(gamma ((s - n) / (1 - gamma) + 1)) + 1).
 
 References
 ----------
@@ -11,7 +15,7 @@ error rates under independence. Statistical Applications in Genetics and Molecul
 article 3.
 
 Romano, J. P. and Shaikh, A. M. (2006). On stepdown control of the false discovery proportion.
-IMS Lecture Notes-Monograph Series 49, 33-50.
+IMS Lecture Notes-Monograph Series.
 """
 
 from collections.abc import Iterator

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from skfwer._input.by_feature import read_weights
+from skfwer._input.by_feature import Numbered, read_weights
 from skfwer._validation import check_choice
 from skfwer.procedures._bounds import last_step
 from skfwer.procedures._constants import BetaQuantile
@@ -169,7 +169,7 @@ def _control(
         labels = given.keys() if hasattr(given, "keys") else None
         if labels is None and hasattr(weights, "to_numpy"):
             weights = weights.to_numpy()  # there are no names to pair it with
-        names = list(map(str, range(len(pvalues)) if labels is None else labels))
+        names = Numbered("", len(pvalues)) if labels is None else list(map(str, labels))
         weights = read_weights(weights, names, "weights", are_given=labels is not None)
     decision = step_down(pvalues, rate, method, weights)
     arrays = decision.rejected, decision.adjusted_pvalues, decision.critical_values

@@ -81,7 +81,7 @@ def info_of(score_func: object) -> ScoreInfo:
     score_class = score_class_of(score_func)
     if score_class is None:
         return user_info(score_func)
-    if score_func.__module__.startswith("sklearn."):
+    if str(score_func.__module__).startswith("sklearn."):
         return replace(score_class.info, name=user_info(score_func).name)
     return score_class.info
 

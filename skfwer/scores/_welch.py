@@ -194,7 +194,7 @@ class _WelchSums(FromSums):
         missing, self.n = missing_indicators(block)
         x = fill_missing(_about_middle(block), np.zeros(len(columns)))
         classes = score.target.indicators().astype(float)
-        self.cost = len(columns) * (self.df + 1)
+        self.cost = len(columns) * self.df
         self.products = [(classes, x), (classes, x * x)]
         self.products += counts_by_class(score.target, missing)
 

@@ -223,4 +223,4 @@ def test_functions_of_a_script_in_worker_processes_and_under_one_name(tmp_path):
         [sys.executable, "script.py"], cwd=tmp_path, text=True
     )
     assert printed.split() == ["0.001", "0.002"]
-    assert (tmp_path / "calls").read_text().split() == ["call"]
+    assert (tmp_path / "calls").read_text().split() == ["call"] * 6  # five to check

@@ -6,11 +6,12 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
-from scipy import sparse
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse, stats
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from skfwer._compute import blocks
+from skfwer._compute.moments import f_test
 from skfwer.scores import f_classif
 from tests.containers import LAYOUTS
 from tests.scores.references import (
@@ -102,3 +103,13 @@ def test_sparse_input_is_never_made_dense(score, rng):
     tracemalloc.stop()
     assert peak < n_rows * n_columns / 20
     assert pvalues[16] == pytest.approx(reference(score, X[:, [16]].toarray(), y)[1, 0])
+
+
+@pytest.mark.parametrize(
+    ("df_model", "df_residual"), [(1, 1), (1, 36), (4, 2e4), (10, 3)]
+)
+def test_many_pvalues_at_once_equal_scipy(df_model, df_residual):
+    statistic = np.r_[0, np.geomspace(1e-6, 500, 9000), np.inf]
+    explained = statistic * df_model / df_residual
+    _, pvalues = f_test(explained, np.ones(1), df_model, df_residual)
+    assert_allclose(pvalues, stats.f.sf(statistic, df_model, df_residual), rtol=1e-9)

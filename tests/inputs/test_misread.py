@@ -104,6 +104,7 @@ def test_a_boolean_series_is_aligned(names, X):
         bound.max_false_positives(pd.Series([True] * 3))
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(
     seed=st.integers(0, 2**32),

@@ -40,6 +40,7 @@ def assert_equals_calls(selector, X, y, width=2**14):
     assert_allclose(summed[1], selector.critical_values_, rtol=1e-7, atol=1e-300)
 
 
+@pytest.mark.slow
 @settings(max_examples=50)
 @given(
     seed=st.integers(0, 2**32),

@@ -74,6 +74,7 @@ def theorem_2_3(rng, constants, k, i):
     return np.r_[np.zeros(i - k), rng.permutation(nulls)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("k", "i"), [(1, 1), (1, 6), (3, 3), (3, 8), (2, 11)])
 def test_no_stepdown_constant_can_grow(rng, k, i):
     s = 12
@@ -100,6 +101,7 @@ def lemma_3_1(rng, betas, t):
     return rng.permutation(pvalues), n_small
 
 
+@pytest.mark.slow
 def test_the_harmonic_sum_is_what_lemma_3_1_needs(rng):
     s, gamma, m = 20, 0.2, 5
     paper = np.arange(1, m + 1) * ALPHA / s / np.sum(1 / np.arange(1, m + 1))
@@ -132,12 +134,14 @@ def fdp_failures(rng, method, scale):
     return failures, n_null * np.sum(np.diff(betas, prepend=0) / t)
 
 
+@pytest.mark.slow
 def test_the_plain_fdp_stepdown_needs_its_assumption(rng):
     failures, bound = fdp_failures(rng, "stepdown", scale=1)
     assert attains(failures, bound)
     assert exceeds(failures, ALPHA)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "scale"),
     [

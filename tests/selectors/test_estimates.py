@@ -62,6 +62,7 @@ def test_least_squares(numeric, design, container, X):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("container", ["fortran", "csr", "dask"])
 @pytest.mark.parametrize("design", ["none", "covariate", "factor"])
 def test_the_log_hazard_ratio_is_that_of_a_cox_model(design, container, rng):

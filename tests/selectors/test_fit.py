@@ -268,6 +268,7 @@ def test_every_parameter_can_be_searched(rng):
     assert search.cv_results_["mean_test_score"].min() > 0.9
 
 
+@pytest.mark.slow
 def test_golub_in_a_grid_search(golub):
     X, y = golub
     pipeline = Pipeline([("select", SelectFDP()), ("model", LogisticRegression())])

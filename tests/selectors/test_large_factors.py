@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import sparse
+from scipy import linalg, sparse
 
 from skfwer import SelectKFWER, scores
 from skfwer._compute import confounders
@@ -35,15 +35,17 @@ def columns_and_y(rng, table):
 
 
 @pytest.mark.parametrize("layout", ["random", "islands", "chain"])
-@pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
 def test_nominal_pvalues_equal_statsmodels(rng, layout):
     table = crossed(rng, layout)
     X, y = columns_and_y(rng, table)
     X[:200, 3] = np.nan
     selector = SelectKFWER(scores.f_regression, pvalue_method="nominal")
     pvalues = selector.fit(X, y, covariates=table).pvalues_
-    design = np.c_[y, pd.get_dummies(table).to_numpy(float)]
-    expected = [sm.OLS(x, design, missing="drop").fit().pvalues[0] for x in X.T[2:]]
+    dummies, expected = pd.get_dummies(table).to_numpy(float), []
+    for x in X.T[2:]:
+        rows = ~np.isnan(x)
+        design = np.c_[y[rows], linalg.orth(dummies[rows], rcond=1e-10)]
+        expected.append(sm.OLS(x[rows], design).fit().pvalues[0])
     assert_allclose(pvalues[2:], expected, rtol=1e-8)
     assert pvalues[0] < 1e-20
     assert pvalues[1] == 1

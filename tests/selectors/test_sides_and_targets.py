@@ -285,6 +285,7 @@ def test_the_table_of_pairs_is_one_family(X):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, PERMUTATIONS | {"n_permutations": 99}])
 def test_with_text_a_design_the_bound_and_the_audit(options, X):
     frame = (

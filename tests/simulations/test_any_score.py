@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from sklearn import feature_selection
 
-from benchmarks.random_corners import range_of_means
+from benchmarks.random_corners import OtherScoreStudy, range_of_means
+from benchmarks.sweep import run_once
 from skfwer import SelectFDP, SelectKFWER, ValidityWarning, audit_error_rate, scores
 from tests.data import planted, user_f_test
 from tests.monte_carlo import exceeds
@@ -24,6 +25,11 @@ def test_the_scores_of_scikit_learn_hold_on_word_counts(score, words):
     audit = audit_error_rate(selector, *words, n_permutations=60, random_state=0)
     assert not exceeds(audit.n_selected > 0, 0.05)
     assert selector.fit(*words).rejected_.sum() > 80
+
+
+def test_chi2_holds_on_rare_columns_where_few_permutations_show_little():
+    study = OtherScoreStudy.drawn(200113)
+    assert not exceeds([run_once(study, number).failed for number in range(150)], 0.01)
 
 
 def test_a_valid_function_rarely_draws_a_warning(rng):

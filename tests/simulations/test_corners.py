@@ -323,6 +323,14 @@ def test_counts_on_few_rows_with_a_covariate_hold_or_warn(n_rows, score, rng):
     assert np.mean(found) > 0.7
 
 
+@pytest.mark.parametrize("seed", [200059, 200204, 200217, 300357])
+def test_hard_studies_on_few_rows_hold_or_warn(seed):
+    study = FewRowsStudy.drawn(seed)
+    runs = [run_once(study, number) for number in range(RUNS)]
+    assert any(run.excused for run in runs)
+    assert not exceeds([run.failed for run in runs], study.options["alpha"])
+
+
 def test_welch_on_five_rows_a_class_holds_or_warns():
     runs = [run_once(Study.drawn(71918), number) for number in range(5 * RUNS)]
     assert not exceeds([run.failed for run in runs], 0.01)

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import stats
 
 import skfwer
-from skfwer import SelectFDP, SelectKFWER, UselessBound, scores
+from skfwer import PostHocBound, SelectFDP, SelectKFWER, scores
 
 y = np.arange(120) % 2
 flags = np.random.default_rng(0).random((120, 6)) < 0.3 + 0.4 * np.outer(
@@ -57,7 +57,7 @@ def designs_and_bounds():
         (SelectFDP(scores.kruskal_classif), mixed, y, {}),
         (SelectFDP(), X, y, design),
         *(
-            (UselessBound(method=method, random_state=0), X, y, {})
+            (PostHocBound(method=method, random_state=0), X, y, {})
             for method in ("simes", "harmonic", "permutation")
         ),
     ]
@@ -69,7 +69,7 @@ def designs_and_bounds():
 
 def sides_weights_and_targets():
     three, z = np.arange(120) % 3 * y, np.sin(np.arange(120))
-    balanced = {
+    prepivoted = {
         "method": "permutation",
         "pvalue_method": "corrected",
         "random_state": 0,
@@ -77,9 +77,9 @@ def sides_weights_and_targets():
     cases = [
         (SelectKFWER(alternative="greater", feature_weights="variance"), X, y, {}),
         (SelectFDP(per_class=True, feature_weights=np.arange(6, 0, -1)), X, three, {}),
-        (SelectKFWER(**balanced), X, np.c_[y, three], {}),
+        (SelectKFWER(**prepivoted), X, np.c_[y, three], {}),
         (SelectFDP(scores.kruskal_classif), X.astype({"a": str}), y, {"covariates": z}),
-        (UselessBound(alternative="greater", **balanced), X, y, {}),
+        (PostHocBound(alternative="greater", **prepivoted), X, y, {}),
     ]
     return [
         (estimator.fit(frame, target, **more), frame.to_dict("list"), target, more)

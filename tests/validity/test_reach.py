@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from skfwer import PostHocBound, SelectFDP, SelectKFWER, scores
 from skfwer._input.target import Classes
 from skfwer._validity.null import PermutationNull
+from tests.monte_carlo import attains
 
 pytestmark = pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
 
@@ -60,3 +61,12 @@ def test_the_bound_corrects_up_to_its_alpha(rare):
     bound = PostHocBound(alpha=0.4).fit(X, y)
     reached = bound.pvalues_ <= 0.4
     assert_allclose(bound.pvalues_[reached], corrected[reached], rtol=0.01)
+
+
+@pytest.mark.parametrize("sizes", [[3] * 7, [6] * 6])
+def test_corrected_ranks_in_many_small_classes_are_calibrated(sizes, rng):
+    y = rng.permutation(np.repeat(range(len(sizes)), sizes))
+    selector = SelectKFWER(scores.kruskal_classif, k=2000, alpha=0.5)
+    selector.fit(rng.normal(size=(len(y), 50_000)), y)
+    assert selector.pvalue_method_ == "corrected"
+    assert attains(selector.pvalues_ <= 1e-3, 1e-3)
