@@ -1,21 +1,36 @@
 site_name: skfwer
 strict: true
-theme: readthedocs
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.footer, search.highlight]
+hooks: [docs/mathml.py]
+exclude_docs: |
+  *.py
+  __pycache__/
+markdown_extensions:
+  - pymdownx.arithmatex:
+      generic: true
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
 validation:
   omitted_files: warn
   unrecognized_links: warn
   anchors: warn
 nav:
-  - Choosing: index.md
+  - User guide: index.md
   - Walk-through: walk-through.md
   - Study designs: designs.md
   - Pitfalls: pitfalls.md
   - Methods: methods.md
-  - Writing a score function: score-functions.md
+  - Score functions: score-functions.md
   - Large data: large-data.md
   - Recipes: recipes.md
-  - Figures: figures.md
+  - Benchmarks: benchmarks.md
   - API reference: api.md
+  - Bibliography: bibliography.md
   - Contributing: contributing.md
 plugins:
   - search

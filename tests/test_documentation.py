@@ -18,7 +18,7 @@ PAGES = [
 ]
 PRINTS = {
     "quickstart": ["25 real and 0 noise"],
-    "grid_search": ["worst concave points", "At most 0 of the"],
+    "grid_search": ["worst concave points", "are false positives"],
     "custom_score": ["[0 1 2]\n[0 1 2]"],
     "audit_skewed_data": ["not compatible"],
     "sparse_text": ["garlic goal league oven referee simmer"],
@@ -49,6 +49,7 @@ def test_python_blocks(page, tmp_path, monkeypatch, capsys):
     blocks = BLOCK.findall(text)
     assert len(blocks) == text.count("```python")
     for code, output in blocks:
-        exec(code, namespace)
+        # Only the walk-through builds on its earlier blocks; the others show their imports.
+        exec(code, namespace if page.stem == "walk-through" else {})
         assert capsys.readouterr().out.split() == output.split()
     plt.close("all")

@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 from sklearn.utils import check_random_state
 
 from skfwer._input.columns import number_rows
-from skfwer._input.target import Numbers, RawTarget, Target
+from skfwer._input.target import Classes, Numbers, RawTarget, Target
 from skfwer._validation import MAX_PERMUTATIONS, RandomStateLike
 
 # Keeps the permutations apart from data that the user has drawn with the same seed.
@@ -86,7 +86,7 @@ class PermutationScheme:
         codes = number_rows(self.target.values)
         patterns = codes[np.vstack([np.arange(n_rows), rows])]
         n_values = codes.max() + 1
-        if n_values == 2 or not isinstance(self.target, Numbers):
+        if n_values == 2 or isinstance(self.target, Classes):
             # Each class is named after its first row.
             first_rows = [(patterns == code).argmax(axis=1) for code in range(n_values)]
             patterns = np.take_along_axis(np.column_stack(first_rows), patterns, axis=1)

@@ -111,6 +111,18 @@ def test_invalid_pvalues_warn_with_the_count_and_the_remedy(Estimator, skewed):
     assert "of 20 permutations" in fitted.guarantee_
 
 
+@pytest.mark.parametrize("kind", ["two classes", "three classes", "numbers"])
+def test_the_check_runs_on_few_rows_with_any_y(kind, rng):
+    y = {"two classes": np.arange(24) % 2, "three classes": np.arange(24) % 3}
+    y = rng.permutation(y.get(kind, np.linspace(0, 1, 24)))
+
+    def always_significant(X, y):
+        return np.ones(3), np.full(3, 1e-9)
+
+    with pytest.warns(ValidityWarning, match="20 of 20 permutations"):
+        SelectKFWER(always_significant).fit(rng.normal(size=(24, 3)), y)
+
+
 def test_the_remedy_works(skewed):
     selector = SelectKFWER(user_f_test, **PERMUTATIONS).fit(*skewed)
     assert_array_equal(selector.get_support(indices=True), range(5))
