@@ -31,6 +31,7 @@ from skfwer._input.matrix import (
     columns_known_as,
     gather_columns,
     is_in_memory,
+    slices,
 )
 
 Task = TypeVar("Task")
@@ -57,14 +58,14 @@ def map_blocks(
 ) -> list[Result]:
     """Return `function(block, *args)` for blocks of columns that fit in the cache.
 
-    `columns` picks some columns, in ascending order and without copying them all at once.
+    `columns` picks distinct columns, in ascending order and without copying them all at once.
     `cells` is how many numbers the function holds for each column, besides its values.
     `blas` says that the function multiplies matrices, as work on cells always does.
     """
     if columns is not None and len(columns) == X.shape[1]:
         columns = None
     if columns is not None and not isinstance(X, np.ndarray):
-        X, columns = X[:, columns], None
+        X, columns = _some_columns(X, columns), None
     if not is_in_memory(X):
         each = partial(_map_blocks_of_task, function, args, cells, blas)
         return reduce_whole_columns(each, operator.add, X)
@@ -80,6 +81,22 @@ def map_blocks(
     tasks = column_slices(picked, BLOCK_ELEMENTS * (3 if cells else 1), cells=4 * cells)
     work = picked.size + _WORK_PER_CELL * cells * picked.shape[1]
     return thread_map(run, tasks, work=work, blas=blas or cells > 0)
+
+
+def _some_columns(X: Matrix, columns: NDArray) -> Matrix:
+    """Return X[:, columns]. For CSR, SciPy reads all the indices twice, and on one thread."""
+    if isinstance(X, np.ndarray) or not is_in_memory(X) or X.format != "csr":
+        return X[:, columns]
+    is_wanted = np.bincount(columns, minlength=X.shape[1]) > 0
+
+    def wanted_among(stored: slice) -> NDArray:
+        return stored.start + np.flatnonzero(is_wanted.take(X.indices[stored]))
+
+    pieces = slices(max(X.nnz, 1), BLOCK_ELEMENTS)
+    at = np.concatenate(thread_map(wanted_among, pieces, work=X.nnz))
+    new_numbers = np.cumsum(is_wanted) - 1
+    parts = X.data[at], new_numbers[X.indices[at]], np.searchsorted(at, X.indptr)
+    return type(X)(parts, shape=(X.shape[0], len(columns)))
 
 
 def join_blocks(records: Sequence[Record]) -> Record:

@@ -20,7 +20,15 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from skfwer._compute.moments import ratio, unit_columns
-from skfwer._input.matrix import BLOCK_ELEMENTS, Block, Pair, Sparse, dense, slices
+from skfwer._input.matrix import (
+    BLOCK_ELEMENTS,
+    Block,
+    Pair,
+    Sparse,
+    dense,
+    slices,
+    with_data,
+)
 
 # A term that adds less than this share of its length adds only rounding.
 COLLINEAR = 1e-9
@@ -155,8 +163,9 @@ def orthonormal(columns: NDArray) -> NDArray:
 def centred_within(
     columns: NDArray, members: Sparse, strata: NDArray, weights: NDArray
 ) -> NDArray:
-    weights = weights[:, None]
-    return columns - ratio(members @ (weights * columns), members @ weights)[strata]
+    weighted_members = with_data(members, weights[members.indices])
+    means = ratio(weighted_members @ columns, (members @ weights)[:, None])
+    return columns - means.take(strata, axis=0)
 
 
 def scale_rows(terms: Block, factors: NDArray) -> Block:
@@ -209,7 +218,8 @@ class Confounders:
 
     def remove(self, columns: NDArray) -> NDArray:
         """Return the residuals of a least-squares fit on the confounders."""
-        within = columns - (self.members @ columns / self.sizes[:, None])[self.strata]
+        means = self.members @ columns / self.sizes[:, None]
+        within = columns - means.take(self.strata, axis=0)
         within -= self.basis.combined(self.basis.coordinates(within))
         return within
 

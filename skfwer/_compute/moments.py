@@ -20,7 +20,12 @@ from numpy.typing import NDArray
 from scipy import special
 from scipy.interpolate import CubicSpline
 
-from skfwer._input.matrix import Pair, refuse_columns, refuse_infinite
+from skfwer._input.matrix import (
+    Pair,
+    along_longer_side,
+    refuse_columns,
+    refuse_infinite,
+)
 
 # Merging and comparing classes need some room below the largest float.
 _MAX_VALUE = 1e300
@@ -302,8 +307,8 @@ def two_pass_moments(block: NDArray) -> tuple[Moments, NDArray]:
 
     Also return the columns centred and scaled to length 1, with 0 in place of NaN.
     """
-    refuse_infinite(block)
-    values = block.astype(float)
+    values = along_longer_side(block).astype(float)
+    refuse_infinite(values)
     missing = np.isnan(values)
     n = len(values) - missing.sum(axis=0)
     anchor = np.where(n > 0, np.fmax.reduce(values, axis=0), 0)

@@ -11,6 +11,7 @@ McCullagh, P. and Nelder, J. A. (1989). Generalized Linear Models, 2nd edition. 
 Hall.
 """
 
+from itertools import combinations_with_replacement
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -69,19 +70,22 @@ def fit_classes(confounders: Confounders, inside: NDArray) -> Fitted:
     n_parameters = (confounders.basis.rank + len(confounders.sizes)) * model.df
     theta, value, converged = maximise(model, np.zeros(n_parameters))
     logs = model.log_probabilities(theta)
-    floor = logs.max(axis=1, keepdims=True) - _MAX_LOG_ODDS
-    logs = np.where(shares > 0, np.maximum(logs, floor), -np.inf)
-    return Fitted(special.softmax(logs, axis=1), value, converged)
+    logs = np.maximum(logs, logs.max(axis=0) - _MAX_LOG_ODDS)
+    logs[shares.T == 0] = -np.inf
+    return Fitted(special.softmax(logs, axis=0).T, value, converged)
 
 
 class _Multinomial:
-    """Slopes, and then intercepts, are on orthonormal contrasts: no class is a reference."""
+    """Slopes, and then intercepts, are on orthonormal contrasts: no class is a reference.
+
+    Arrays have a row for each class or contrast, since NumPy is slow along a short last axis.
+    """
 
     def __init__(
         self, confounders: Confounders, inside: NDArray, shares: NDArray
     ) -> None:
         self.confounders = confounders
-        self.inside = inside
+        self.inside = np.ascontiguousarray(inside.T)
         self.df = inside.shape[1] - 1
         ones = np.ones((self.df + 1, 1))
         self.contrasts = np.linalg.qr(ones, mode="complete")[0][:, 1:]
@@ -93,15 +97,13 @@ class _Multinomial:
     def log_probabilities(self, theta: NDArray) -> NDArray:
         basis = self.confounders.basis
         slopes, intercepts = np.split(theta.reshape(-1, self.df), [basis.rank])
-        linear = basis.terms @ slopes + intercepts[self.confounders.strata]
-        # With the classes as rows, since NumPy is slow along a short last axis.
-        log_odds = self.contrasts @ linear.T + self.log_shares
-        return special.log_softmax(log_odds, axis=0).T
+        linear = basis.terms @ slopes + intercepts.take(self.confounders.strata, axis=0)
+        return special.log_softmax(self.contrasts @ linear.T + self.log_shares, axis=0)
 
     def value(self, theta: NDArray) -> float:
         slopes = theta[: len(self.prior)]
         penalty = slopes @ self.prior @ slopes / 2
-        return self.log_probabilities(theta)[self.inside > 0].sum() - penalty
+        return np.where(self.inside, self.log_probabilities(theta), 0).sum() - penalty
 
     def newton(self, theta: NDArray) -> Pair:
         terms = self.confounders.basis.terms
@@ -109,24 +111,26 @@ class _Multinomial:
         contrasts = self.contrasts
         df = self.df
         probabilities, n_terms = np.exp(self.log_probabilities(theta)), terms.shape[1]
-        errors = (self.inside - probabilities) @ contrasts
-        mean = probabilities @ contrasts
+        errors = (contrasts.T @ (self.inside - probabilities)).T
+        mean = contrasts.T @ probabilities
         of_slopes = (terms.T @ errors).ravel() - self.prior @ theta[: n_terms * df]
         of_strata = members @ errors
 
-        weights = np.tensordot(
-            probabilities, np.einsum("ka,kb->kab", contrasts, contrasts), 1
-        )
-        weights -= mean[:, :, None] * mean[:, None]
+        # The information of the slopes, of the intercepts, and between them.
         information = np.empty((n_terms, df, n_terms, df))
+        own = np.empty((members.shape[0], df, df))
         cross = np.empty((members.shape[0], df, n_terms, df))
-        for a, b in np.ndindex(df, df):
-            weighted = scale_rows(terms, weights[:, a, b])
-            information[:, a, :, b] = dense(terms.T @ weighted)
-            cross[:, a, :, b] = dense(members @ weighted)
+        for a, b in combinations_with_replacement(range(df), 2):
+            product = (contrasts[:, a] * contrasts[:, b]) @ probabilities
+            covariance = product - mean[a] * mean[b]
+            weighted = scale_rows(terms, covariance)
+            information[:, a, :, b] = information[:, b, :, a] = dense(
+                terms.T @ weighted
+            )
+            own[:, a, b] = own[:, b, a] = members @ covariance
+            cross[:, a, :, b] = cross[:, b, :, a] = dense(members @ weighted)
         # With a root of the inverse of their information, what the intercepts take from that of
         # the slopes is one symmetric product.
-        own = (members @ weights.reshape(len(weights), -1)).reshape(-1, df, df)
         squares, axes = np.linalg.eigh(own)
         root = axes / np.sqrt(np.maximum(squares, 0) + 1e-12)[:, None]
         shared = np.einsum("sab,satc->sbtc", root, cross).reshape(-1, n_terms * df)

@@ -210,8 +210,10 @@ def number_rows(values: NDArray, *, in_order: bool = False) -> NDArray:
             keys = number_rows(keys, in_order=True) * len(values)
             keys += number_rows(column, in_order=True)
         values = keys
+    if in_order:  # which needs no stable sort
+        return np.unique(values, return_inverse=True)[1]
     _, first, codes = np.unique(values, return_index=True, return_inverse=True)
-    return codes if in_order else np.argsort(np.argsort(first))[codes]
+    return np.argsort(np.argsort(first))[codes]
 
 
 def varies_within(values: NDArray, groups: NDArray) -> bool:

@@ -68,6 +68,11 @@ def column_major(X: Matrix) -> Matrix:
     return X if isinstance(X, np.ndarray) or not is_in_memory(X) else X.tocsc()
 
 
+def along_longer_side(block: NDArray) -> NDArray:
+    """Lay a block out so that NumPy's inner loops are long, since each has a fixed cost."""
+    return np.asarray(block, order="F" if len(block) > block.shape[1] else "C")
+
+
 def gather_columns(X: Matrix, columns: NDArray) -> Matrix:
     # `take` is the faster, but would first copy all of an X in any other order.
     if isinstance(X, np.ndarray) and X.flags.c_contiguous:

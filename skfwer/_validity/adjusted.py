@@ -177,9 +177,7 @@ class _ClassesNull(AdjustedNull):
         x_squares = fit.total * df_residual / confounders.df_residual
         probability = np.zeros(x.shape[1])
         for bernoulli in self._sums:
-            y = confounders.remove(bernoulli.inside[:, None].astype(float))
-            y_squares = np.sum(y**2)
-            critical = np.sqrt(r_squared * x_squares * y_squares)
+            critical = np.sqrt(r_squared * x_squares * bernoulli.residual_squares)
             # Least squares leave a bias where neither x nor the probability is linear.
             bias, terms = bernoulli.probability @ residuals, bernoulli.terms(residuals)
             cumulants = bernoulli.cumulants(terms)
@@ -275,6 +273,7 @@ class _BernoulliSum:
         self.confounders = confounders
         self.inside = inside
         self.probability = probability
+        self.residual_squares = np.sum(confounders.remove(inside[:, None] * 1.0) ** 2)
         self.weights = probability * (1 - probability)
         self.basis = confounders.basis.weighted(confounders.strata, self.weights)
         totals = (confounders.members @ self.weights)[confounders.strata]
@@ -295,7 +294,7 @@ class _BernoulliSum:
         return float(np.exp(np.log(own) @ self.counts))
 
     def cumulants(self, terms: NDArray) -> _Cumulants:
-        stretched = terms.T / self.counts
+        stretched = np.divide(terms.T, self.counts, order="C")
         squares, variances = stretched**2, self.counts * self.weights
         std = np.sqrt(np.maximum(squares @ variances, 1e-200))
         third = (squares * stretched) @ (variances * (1 - 2 * self.probability))

@@ -17,6 +17,7 @@ from skfwer._input.matrix import (
     Block,
     Pair,
     Sparse,
+    along_longer_side,
     column_ranges,
     slices,
     stored_columns,
@@ -68,8 +69,8 @@ class Margins(NamedTuple):
 
     @classmethod
     def of_columns(cls, block: Block) -> "Margins":
-        counts, sums, _ = histograms(block, np.zeros(block.shape[0], np.uint8), 1)
-        return cls.of_bins(counts[..., 0], sums[..., 0])
+        binned = histograms(block, np.zeros(block.shape[0], np.uint8), 1)
+        return cls.of_bins(binned.counts, binned.sums)
 
     @classmethod
     def of_indicator(cls, ones: NDArray, n: NDArray) -> "Margins":
@@ -121,8 +122,11 @@ def _without_empty_bins(counts: NDArray, sums: NDArray) -> Pair:
 class Histograms(NamedTuple):
     """Of columns scaled to mean 0 and variance 1. NaN is left out."""
 
-    counts: NDArray  # (n_columns, n_bins, n_classes), with the bins ascending
+    table: NDArray  # (n_columns, n_bins, n_classes) of counts, with the bins ascending
+    counts: NDArray  # (n_columns, n_bins)
     sums: NDArray  # of the values that were counted there
+    class_sizes: NDArray  # (n_columns, n_classes)
+    class_sums: NDArray
     products: NDArray  # (n_columns,): the sums of x y, or 0 if y was not given
 
 
@@ -140,7 +144,8 @@ class _DenseValues:
     """The values that a block stores, and how to relate them to its rows and columns."""
 
     def __init__(self, block: NDArray) -> None:
-        self.block, self.values, self.n_zeros = block, block, np.zeros(1, int)
+        self.block = self.values = along_longer_side(block)
+        self.n_zeros = np.zeros(1, int)
 
     def of_column(self, by_column: NDArray) -> NDArray:
         return by_column
@@ -176,7 +181,7 @@ def _histograms(
     low, high = column_ranges(stored.block)
     extent = np.where(high > low, np.maximum(high - low, 1e-300), 1)
     # Brought into [0, 1] first, so that no square overflows and no sum cancels.
-    values = np.subtract(stored.values, stored.of_column(low), dtype=float, order="C")
+    values = np.subtract(stored.values, stored.of_column(low), dtype=float)
     values *= stored.of_column(1 / extent)
     n, total, missing = np.full(len(low), len(codes)), stored.total(values), None
     if np.isnan(total).any():
@@ -196,26 +201,31 @@ def _histograms(
     shape = len(low), N_BINS + 1, n_classes
     bins *= n_classes
     bins += stored.of_row(codes.astype(np.int32))
-    keys = (bins + stored.of_column(np.arange(len(low)) * shape[1] * n_classes)).ravel()
-    counts = np.bincount(keys, None, np.prod(shape)).reshape(shape).astype(float)
-    sums = (
-        np.bincount(keys, values.ravel(), np.prod(shape)).reshape(shape).astype(float)
-    )
+    keys = bins + stored.of_column(np.arange(len(low)) * shape[1] * n_classes)
+    keys, weights = keys.ravel(order="K"), values.ravel(order="K")  # in one layout
+    table = np.bincount(keys, None, np.prod(shape)).reshape(shape).astype(float)
+    # bincount returns integers if there are no keys.
+    cell_sums = np.asarray(np.bincount(keys, weights, table.size), float).reshape(shape)
     if stored.n_zeros.any():
         at_zero = np.arange(len(low)), _bins(zero, *grid)
-        unstored = np.bincount(codes, minlength=n_classes) - counts.sum(axis=1)
-        counts[at_zero] += unstored
-        sums[at_zero] += unstored * zero[:, None]
-    counts, sums = counts[:, :N_BINS], sums[:, :N_BINS]
-    sums = (sums - counts * mean[:, None, None]) / std[:, None, None]
+        unstored = np.bincount(codes, minlength=n_classes) - np.einsum("jbg->jg", table)
+        table[at_zero] += unstored
+        cell_sums[at_zero] += unstored * zero[:, None]
+    table, cell_sums = table[:, :N_BINS], cell_sums[:, :N_BINS]
+
+    def standardised_totals(subscripts: str) -> Pair:
+        counts, sums = np.einsum(subscripts, table), np.einsum(subscripts, cell_sums)
+        return counts, (sums - counts * mean[:, None]) / std[:, None]
+
+    by_bin, by_class = standardised_totals("jbg->jb"), standardised_totals("jbg->jg")
     if y is None:
-        return Histograms(counts, sums, np.zeros(len(low)))
+        return Histograms(table, *by_bin, *by_class, np.zeros(len(low)))
     y_stored = stored.of_row(y)
     y_missing = 0 if missing is None else stored.total(missing, y_stored)
     products = stored.total(values, y_stored) - mean * (y.sum() - y_missing)
     if stored.n_zeros.any():
         products += zero * (y.sum() - stored.total(y_stored))
-    return Histograms(counts, sums, products / std)
+    return Histograms(table, *by_bin, *by_class, products / std)
 
 
 def _grid(mean: NDArray, std: NDArray) -> list[NDArray]:
@@ -229,7 +239,7 @@ def _grid(mean: NDArray, std: NDArray) -> list[NDArray]:
 def _bins(
     values: NDArray, mean: NDArray, knee: NDArray, slope: NDArray, intercept: NDArray
 ) -> NDArray:
-    place = np.empty(values.shape, np.float32)
+    place = np.empty_like(values, np.float32)
     np.subtract(values, mean, out=place, casting="same_kind")
     size = np.abs(place)
     size += knee

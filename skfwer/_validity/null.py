@@ -330,9 +330,8 @@ def _normal_tail(r_squared: NDArray, n: NDArray, df: Df, most: Df) -> NDArray:
 
 
 def _numbers_by_class(block: Block, target: Classes) -> Contrasts:
-    counts, sums, _ = histograms(block, target.values, len(target.labels))
-    x = Margins.of_bins(np.einsum("jbg->jb", counts), np.einsum("jbg->jb", sums))
-    sizes = np.einsum("jbg->jg", counts)
+    binned = histograms(block, target.values, len(target.labels))
+    x, sizes = Margins.of_bins(binned.counts, binned.sums), binned.class_sizes
     n = sizes.sum(axis=1)
     df = np.where(x.values.any(axis=1), np.count_nonzero(sizes, axis=1) - 1, 0)
     column, code = np.nonzero((sizes > 0) & (df > 0)[:, None])
@@ -341,8 +340,9 @@ def _numbers_by_class(block: Block, target: Classes) -> Contrasts:
     kurtosis = log_p = np.zeros(len(n))
     if target.df > 1:
         kurtosis = x.kurtosis() * _kurtosis_of_classes(sizes)
-        log_p = log_table_probability(counts, x.counts, sizes) + _log_symmetries(sizes)
-    r = np.einsum("jbg->jg", sums)[column, code] / np.sqrt(size * (rows - size))
+        log_p = log_table_probability(binned.table, x.counts, sizes)
+        log_p += _log_symmetries(sizes)
+    r = binned.class_sums[column, code] / np.sqrt(size * (rows - size))
     weight, y = 1 - size / rows, Margins.of_indicator(size, rows)
     contrasts = Contrasts(n, df, column, weight, r, x, column, y, kurtosis, log_p)
     return replace(contrasts, orientation=-1)  # the first contrast is the first class's
@@ -372,11 +372,8 @@ class BinnedTarget(NamedTuple):
 
 
 def numbers_by_number(block: Block, target: BinnedTarget) -> Contrasts:
-    counts, sums, products = histograms(
-        block, target.codes, len(target.means), target.y
-    )
-    x = Margins.of_bins(np.einsum("jbg->jb", counts), np.einsum("jbg->jb", sums))
-    sizes = np.einsum("jbg->jg", counts)
+    binned = histograms(block, target.codes, len(target.means), target.y)
+    x, sizes = Margins.of_bins(binned.counts, binned.sums), binned.class_sizes
     n = sizes.sum(axis=1)
     y = Margins.of_bins(sizes, sizes * target.means, np.full(len(n), target.within))
     testable = x.values.any(axis=1) & (np.count_nonzero(sizes, axis=1) > 1) & (n > 2)
@@ -387,7 +384,7 @@ def numbers_by_number(block: Block, target: BinnedTarget) -> Contrasts:
             powers.sum(axis=1)[:, None] - powers @ missing_indicators(block)[0]
         )
         y_std = np.sqrt(np.maximum(ratio(squares, n) - ratio(total, n) ** 2, 0))
-    r, weight = ratio(products, n * y_std)[column], np.ones(len(column))
+    r, weight = ratio(binned.products, n * y_std)[column], np.ones(len(column))
     return Contrasts(
         n, testable.astype(int), column, weight, r, x, column, y.take(column)
     )

@@ -141,13 +141,12 @@ def _largest_sum(x: Margins, y: Margins) -> NDArray:
     """Each step up in y multiplies the sum of the values of x that are sorted above it."""
     occupied = np.where(y.counts > 0, y.values, -1e9)
     steps = np.diff(np.maximum.accumulate(occupied, axis=1))
-    ends, below = x.counts.cumsum(axis=1), y.counts.cumsum(axis=1)
-    sums = np.zeros(len(ends))
-    for level in range(steps.shape[1]):
-        above = np.minimum(np.maximum(ends - below[:, level, None], 0), x.counts)
-        step = np.where(below[:, level] > 0, steps[:, level], 0)
-        sums += step * np.einsum("jb,jb->j", above, x.values)
-    return sums
+    ends, below = x.counts.cumsum(axis=1), y.counts.cumsum(axis=1)[:, :-1]
+    # For each step, how many values in each bin of x lie above it.
+    above = np.maximum(ends[:, None] - below[..., None], 0)
+    np.minimum(above, x.counts[:, None], out=above)
+    sums_above = np.einsum("jmb,jb->jm", above, x.values)
+    return np.einsum("jm,jm->j", np.where(below > 0, steps, 0), sums_above)
 
 
 class _Model(NamedTuple):

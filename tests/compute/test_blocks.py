@@ -113,3 +113,14 @@ def test_many_pvalues_at_once_equal_scipy(df_model, df_residual):
     explained = statistic * df_model / df_residual
     _, pvalues = f_test(explained, np.ones(1), df_model, df_residual)
     assert_allclose(pvalues, stats.f.sf(statistic, df_model, df_residual), rtol=1e-9)
+
+
+@pytest.mark.parametrize("kind", [sparse.csr_array, sparse.csr_matrix])
+@pytest.mark.parametrize("density", [0, 0.001, 0.6])
+def test_picked_columns_of_csr_are_those_of_the_dense_matrix(kind, density):
+    # The lowest density leaves rows empty, and the highest is read in several pieces.
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(900, 700)) * (rng.random((900, 700)) < density)
+    columns = np.r_[0, np.sort(rng.choice(np.arange(1, 699), 50, replace=False)), 699]
+    found = blocks.map_blocks(lambda block: block.toarray(), kind(X), columns=columns)
+    assert_array_equal(np.hstack(found), X[:, columns])
