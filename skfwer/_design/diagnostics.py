@@ -51,6 +51,8 @@ from skfwer.scores._family import Family, innermost
 
 # The p-value of an association that is worth a warning, or plainly not null.
 _PLAIN = 1e-3
+# A class of five groups or fewer can hardly reach that, even if they are all the smallest.
+_PLAIN_IN_SMALL_CLASS = 0.05
 _MIN_SUBJECTS = 4  # fewer could show nothing as pairs
 # Enough to pool a variance.
 _SAMPLED_VALUES, _MIN_SAMPLED, _SAMPLED_LABELS = 2**16, 16, 64
@@ -220,18 +222,29 @@ def _autocorrelation(target: Target | RawTarget) -> float:
 
 
 def caveats_of_groups(family: Family, design: Design) -> list[Caveat]:
-    cells = design.averaged_into
-    if cells is not None and _is_associated_with_y(np.log(np.bincount(cells)), family):
+    """Warn if the size of a group goes with y, since the averages are then not exchangeable."""
+    if design.averaged_into is None:
+        return []
+    log_sizes = np.log(np.bincount(design.averaged_into))
+    is_small = _smallest_class(family) <= _MAX_SMALL_CLASS
+    level = _PLAIN_IN_SMALL_CLASS if is_small else _PLAIN
+    if _is_associated_with_y(log_sizes, family, level):
         return [Caveat("group_sizes")]
     return []
 
 
+def _smallest_class(family: Family) -> int:
+    """Return its number of rows. A numeric y counts as one class."""
+    ys = (y.as_guessed() if isinstance(y, RawTarget) else y for y in family.targets)
+    sizes = (y.sizes.min() for y in ys if isinstance(y, Classes))
+    return min(sizes, default=family.n_rows)
+
+
 def caveats_of_few_rows(family: Family, is_nominal: bool) -> list[Caveat]:
     """Name what no check can see on so few rows, since permuting y hides it."""
-    target = family.targets[0]
-    if is_nominal and family.info.needs == "variances" and isinstance(target, Classes):
-        is_small = target.sizes.min() <= _MAX_SMALL_CLASS
-        return [Caveat("small_class", (target.sizes.min(),))] if is_small else []
+    if is_nominal and family.info.needs == "variances":
+        size = _smallest_class(family)
+        return [Caveat("small_class", (size,))] if size <= _MAX_SMALL_CLASS else []
     if family.n_rows > _FEW_ROWS or family.scheme.exact:
         return []
     # A discrete or skewed column that follows the covariate can match tied values of y by luck.
@@ -284,14 +297,16 @@ def caveats_of_permutations(family: Family, results: list[ScoreResult]) -> list[
     return caveats
 
 
-def _is_associated_with_y(by_row: NDArray, family: Family) -> bool:
+def _is_associated_with_y(
+    by_row: NDArray, family: Family, level: float = _PLAIN
+) -> bool:
     """Whether one number for each row plainly tells about a target, beyond the covariates."""
     design = family.data.design
     covariates = design.covariates if design else Covariates([], [])
     confounders = covariates.confounders(len(by_row))
     bases = (confounders.basis_beyond(y.columns()) for y in family.targets)
     fits = (stable_fit(by_row[:, None], confounders, basis)[0] for basis in bases)
-    return any(fit.f_test()[1][0] < _PLAIN for fit in fits)
+    return any(fit.f_test()[1][0] < level for fit in fits)
 
 
 def _missing_values(

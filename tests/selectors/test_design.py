@@ -1,5 +1,6 @@
 """`groups` and `covariates`."""
 
+import warnings
 from functools import partial
 from itertools import product
 
@@ -340,6 +341,16 @@ def test_sizes_that_go_with_y_warn_once(rng):
         )
     assert len(caught) == 1
     assert "size of a group is associated with y" in selector.guarantee_
+
+
+@pytest.mark.parametrize(("sizes", "warns"), [([1, 1], True), ([3, 4], False)])
+def test_the_sizes_of_a_class_of_two_groups_are_noticed(sizes, warns, rng):
+    groups = np.repeat(np.arange(44), [*sizes, *np.tile(np.arange(1, 8), 6)])
+    X = rng.normal(size=(len(groups), 9))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        SelectKFWER().fit(X, groups < 2, groups=groups)
+    assert any("size of a group" in str(each.message) for each in caught) == warns
 
 
 def test_ordered_visits_are_tested_by_their_slopes(rng):

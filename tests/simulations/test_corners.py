@@ -356,6 +356,13 @@ def test_hard_studies_of_the_sweep(seed):
     assert not exceeds(failures, 2 * study.options["alpha"])
 
 
+def test_a_class_of_two_small_groups_holds_or_warns():
+    study = DesignedStudy.drawn(900115)
+    runs = [run_once(study, number) for number in range(RUNS)]
+    assert any(run.excused for run in runs)
+    assert not exceeds([run.failed for run in runs], study.options["alpha"])
+
+
 def test_permutations_hold_or_warn_where_nan_leave_tiny_classes():
     runs = [run_once(DesignedStudy.drawn(50509), number) for number in range(RUNS)]
     assert not exceeds([run.failed for run in runs], ALPHA)
