@@ -49,10 +49,10 @@ from skfwer.scores._adjusted import CovariateAdjusted
 from skfwer.scores._bonferroni import EachLevel
 from skfwer.scores._family import Family, innermost
 
-# The p-value of an association that is worth a warning, or plainly not null.
-_PLAIN = 1e-3
+# The significance level of the diagnostic tests, which is low to spare false alarms.
+_DIAGNOSTIC_ALPHA = 1e-3
 # A class of five groups or fewer can hardly reach that, even if they are all the smallest.
-_PLAIN_IN_SMALL_CLASS = 0.05
+_SMALL_CLASS_ALPHA = 0.05
 _MIN_SUBJECTS = 4  # fewer could show nothing as pairs
 # Enough to pool a variance.
 _SAMPLED_VALUES, _MIN_SAMPLED, _SAMPLED_LABELS = 2**16, 16, 64
@@ -101,7 +101,7 @@ def has_repeated_measures(group: ColumnGroup, design: Design) -> bool:
         fit, residuals = stable_fit(x, score.model.confounders, y_basis)
     residuals -= np.where(np.isnan(x), 0, y_basis @ fit.coefficients.T)
     # A true effect that differs between groups would look the same, so null columns are taken.
-    is_null = fit.f_test()[1] > _PLAIN
+    is_null = fit.f_test()[1] > _DIAGNOSTIC_ALPHA
     if is_null.mean() >= 0.25:
         residuals = residuals[:, is_null]
     residuals = ratio(residuals, np.linalg.norm(residuals, axis=0))
@@ -173,7 +173,7 @@ def caveats_of_row_order(family: Family) -> list[Caveat]:
         bases = [model.y_basis for model in family.models]
         of_y = max((np.vdot(y[1:], y[:-1]) / y.shape[1] for y in bases), key=abs)
     else:
-        of_y = max(map(_autocorrelation, family.targets), key=abs)
+        of_y = max(map(_autocorrelation, _typed_targets(family)), key=abs)
     if abs(of_y) <= _MAX_AUTOCORRELATION_PRODUCT:
         return []
 
@@ -182,8 +182,7 @@ def caveats_of_row_order(family: Family) -> list[Caveat]:
     if design:
         factors += [codes[:n_rows] for codes in design.covariates.factors]
         numeric += [values[:n_rows] for values in design.covariates.numeric]
-    for target in family.targets:
-        y = target.as_guessed() if isinstance(target, RawTarget) else target
+    for y in _typed_targets(family):
         (factors if isinstance(y, Classes) else numeric).append(y.values[:n_rows])
     # A curve in a sorted y or covariate must not pass for dependence, so cubics are taken out.
     powers = [unit_vector(values) ** power for values in numeric for power in (1, 2, 3)]
@@ -209,9 +208,13 @@ def caveats_of_row_order(family: Family) -> list[Caveat]:
     return []
 
 
-def _autocorrelation(target: Target | RawTarget) -> float:
+def _typed_targets(family: Family) -> list[Target]:
+    """Return each y as classes or numbers. For a user-defined score that is a guess."""
+    return [y.as_guessed() if isinstance(y, RawTarget) else y for y in family.targets]
+
+
+def _autocorrelation(y: Target) -> float:
     """Return that at lag one. For classes it is that of their indicators, pooled."""
-    y = target.as_guessed() if isinstance(target, RawTarget) else target
     if not isinstance(y, Classes):
         centred = unit_vector(y.values)
         return centred[1:] @ centred[:-1]
@@ -226,24 +229,23 @@ def caveats_of_groups(family: Family, design: Design) -> list[Caveat]:
     if design.averaged_into is None:
         return []
     log_sizes = np.log(np.bincount(design.averaged_into))
-    is_small = _smallest_class(family) <= _MAX_SMALL_CLASS
-    level = _PLAIN_IN_SMALL_CLASS if is_small else _PLAIN
-    if _is_associated_with_y(log_sizes, family, level):
+    is_small = _min_class_size(family) <= _MAX_SMALL_CLASS
+    alpha = _SMALL_CLASS_ALPHA if is_small else _DIAGNOSTIC_ALPHA
+    if _is_associated_with_y(log_sizes, family, alpha):
         return [Caveat("group_sizes")]
     return []
 
 
-def _smallest_class(family: Family) -> int:
-    """Return its number of rows. A numeric y counts as one class."""
-    ys = (y.as_guessed() if isinstance(y, RawTarget) else y for y in family.targets)
-    sizes = (y.sizes.min() for y in ys if isinstance(y, Classes))
+def _min_class_size(family: Family) -> int:
+    """Return the smallest over all targets. A numeric y counts as one class."""
+    sizes = (y.sizes.min() for y in _typed_targets(family) if isinstance(y, Classes))
     return min(sizes, default=family.n_rows)
 
 
 def caveats_of_few_rows(family: Family, is_nominal: bool) -> list[Caveat]:
     """Name what no check can see on so few rows, since permuting y hides it."""
     if is_nominal and family.info.needs == "variances":
-        size = _smallest_class(family)
+        size = _min_class_size(family)
         return [Caveat("small_class", (size,))] if size <= _MAX_SMALL_CLASS else []
     if family.n_rows > _FEW_ROWS or family.scheme.exact:
         return []
@@ -272,7 +274,10 @@ def _looks_normal(group: ColumnGroup) -> bool:
         left = model.confounders.remove(unit_columns(columns))
         residuals = unit_columns(left - model.y_basis @ (model.y_basis.T @ left))
         pooled.append(residuals[:, residuals.any(axis=0)].ravel())
-    return not len(pooled[0]) or ks_2samp(*pooled, method="asymp").pvalue > _PLAIN
+    return (
+        not len(pooled[0])
+        or ks_2samp(*pooled, method="asymp").pvalue > _DIAGNOSTIC_ALPHA
+    )
 
 
 def caveats_of_permutations(family: Family, results: list[ScoreResult]) -> list[Caveat]:
@@ -298,7 +303,7 @@ def caveats_of_permutations(family: Family, results: list[ScoreResult]) -> list[
 
 
 def _is_associated_with_y(
-    by_row: NDArray, family: Family, level: float = _PLAIN
+    by_row: NDArray, family: Family, alpha: float = _DIAGNOSTIC_ALPHA
 ) -> bool:
     """Whether one number for each row plainly tells about a target, beyond the covariates."""
     design = family.data.design
@@ -306,7 +311,7 @@ def _is_associated_with_y(
     confounders = covariates.confounders(len(by_row))
     bases = (confounders.basis_beyond(y.columns()) for y in family.targets)
     fits = (stable_fit(by_row[:, None], confounders, basis)[0] for basis in bases)
-    return any(fit.f_test()[1][0] < level for fit in fits)
+    return any(fit.f_test()[1][0] < alpha for fit in fits)
 
 
 def _missing_values(

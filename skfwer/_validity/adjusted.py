@@ -177,7 +177,7 @@ class _ClassesNull(AdjustedNull):
         x_squares = fit.total * df_residual / confounders.df_residual
         probability = np.zeros(x.shape[1])
         for bernoulli in self._sums:
-            critical = np.sqrt(r_squared * x_squares * bernoulli.residual_squares)
+            critical = np.sqrt(r_squared * x_squares * bernoulli.residual_ss)
             # Least squares leave a bias where neither x nor the probability is linear.
             bias, terms = bernoulli.probability @ residuals, bernoulli.terms(residuals)
             cumulants = bernoulli.cumulants(terms)
@@ -273,12 +273,16 @@ class _BernoulliSum:
         self.confounders = confounders
         self.inside = inside
         self.probability = probability
-        self.residual_squares = np.sum(confounders.remove(inside[:, None] * 1.0) ** 2)
         self.weights = probability * (1 - probability)
         self.basis = confounders.basis.weighted(confounders.strata, self.weights)
         totals = (confounders.members @ self.weights)[confounders.strata]
         leverage = ratio(self.weights, totals) + self.basis.leverages()
         self.counts = np.maximum(1 - leverage, 1e-6)
+
+    @cached_property
+    def residual_ss(self) -> float:
+        """The residual sum of squares of the class's indicator, given the confounders."""
+        return np.sum(self.confounders.remove(self.inside[:, None].astype(float)) ** 2)
 
     def terms(self, x: NDArray) -> NDArray:
         """Return a: what weighted least squares on the confounders leave of x."""
