@@ -21,7 +21,7 @@ from scipy import special
 from skfwer._compute.confounders import Confounders, scale_rows
 from skfwer._input.matrix import Pair, dense
 
-# Of a slope per standard deviation: it moves no slope that the data fix.
+# Of the prior on a slope per standard deviation: too weak to move one that the data determine.
 PRIOR_PRECISION = 0.1
 _MAX_LOG_ODDS = 25  # so that no probability rounds to 0 or 1
 _MAX_STEPS, _MAX_HALVINGS = 100, 40  # a regular fit takes under ten, and no halving
@@ -60,83 +60,92 @@ def maximise(likelihood: Likelihood, theta: NDArray) -> tuple[NDArray, float, bo
     return theta, value, bool(gain < 1e-6)
 
 
-def fit_classes(confounders: Confounders, inside: NDArray) -> Fitted:
-    """`inside` has a column of 0 and 1 for each class."""
-    shares = confounders.members @ inside / confounders.sizes[:, None]
-    shares = shares[confounders.strata]
+def fit_classes(confounders: Confounders, indicators: NDArray) -> Fitted:
+    """`indicators` has a 0/1 column for each class. The fit starts at their proportions."""
+    proportions = confounders.members @ indicators / confounders.sizes[:, None]
+    proportions = proportions[confounders.strata]
     if not confounders.basis.rank:
-        return Fitted(shares, special.xlogy(inside, shares).sum(), True)
-    model = _Multinomial(confounders, inside, shares)
+        return Fitted(proportions, special.xlogy(indicators, proportions).sum(), True)
+    model = _Multinomial(confounders, indicators, proportions)
     n_parameters = (confounders.basis.rank + len(confounders.sizes)) * model.df
     theta, value, converged = maximise(model, np.zeros(n_parameters))
     logs = model.log_probabilities(theta)
     logs = np.maximum(logs, logs.max(axis=0) - _MAX_LOG_ODDS)
-    logs[shares.T == 0] = -np.inf
+    logs[proportions.T == 0] = -np.inf
     return Fitted(special.softmax(logs, axis=0).T, value, converged)
 
 
 class _Multinomial:
-    """Slopes, and then intercepts, are on orthonormal contrasts: no class is a reference.
+    """The penalised likelihood of theta: the slopes, and then an intercept for each stratum.
 
-    Arrays have a row for each class or contrast, since NumPy is slow along a short last axis.
+    Both are on orthonormal contrasts of the classes, so no class is a reference. Indicators and
+    probabilities have a row for each class, since NumPy is slow along a short last axis.
     """
 
     def __init__(
-        self, confounders: Confounders, inside: NDArray, shares: NDArray
+        self, confounders: Confounders, indicators: NDArray, proportions: NDArray
     ) -> None:
         self.confounders = confounders
-        self.inside = np.ascontiguousarray(inside.T)
-        self.df = inside.shape[1] - 1
+        self.indicators = np.ascontiguousarray(indicators.T)
+        self.df = indicators.shape[1] - 1
         ones = np.ones((self.df + 1, 1))
         self.contrasts = np.linalg.qr(ones, mode="complete")[0][:, 1:]
-        ridge = 2 * PRIOR_PRECISION / len(inside)
+        ridge = 2 * PRIOR_PRECISION / len(indicators)
         self.prior = ridge * np.kron(confounders.basis.gram, np.eye(self.df))
         with np.errstate(divide="ignore"):
-            self.log_shares = np.log(shares.T, order="C")
+            self.log_proportions = np.log(proportions.T, order="C")
 
     def log_probabilities(self, theta: NDArray) -> NDArray:
         basis = self.confounders.basis
         slopes, intercepts = np.split(theta.reshape(-1, self.df), [basis.rank])
         linear = basis.terms @ slopes + intercepts.take(self.confounders.strata, axis=0)
-        return special.log_softmax(self.contrasts @ linear.T + self.log_shares, axis=0)
+        return special.log_softmax(
+            self.contrasts @ linear.T + self.log_proportions, axis=0
+        )
 
     def value(self, theta: NDArray) -> float:
         slopes = theta[: len(self.prior)]
         penalty = slopes @ self.prior @ slopes / 2
-        return np.where(self.inside, self.log_probabilities(theta), 0).sum() - penalty
+        return (
+            np.where(self.indicators, self.log_probabilities(theta), 0).sum() - penalty
+        )
 
     def newton(self, theta: NDArray) -> Pair:
+        """Return the gradient and Newton's step, by eliminating the intercepts.
+
+        The information is [[A, B'], [B, D]], with A for the slopes, and D, which has one block
+        for each stratum, for the intercepts. With the gradients g of the slopes and h of the
+        intercepts, the slopes' step solves (A - B' D⁻¹ B) step = g - B' D⁻¹ h. That matrix is
+        the Schur complement of D. The intercepts' step is then D⁻¹ (h - B step).
+        """
         terms = self.confounders.basis.terms
         members = self.confounders.members
         contrasts = self.contrasts
         df = self.df
         probabilities, n_terms = np.exp(self.log_probabilities(theta)), terms.shape[1]
-        errors = (contrasts.T @ (self.inside - probabilities)).T
-        mean = contrasts.T @ probabilities
-        of_slopes = (terms.T @ errors).ravel() - self.prior @ theta[: n_terms * df]
-        of_strata = members @ errors
+        residuals = (contrasts.T @ (self.indicators - probabilities)).T
+        g = (terms.T @ residuals).ravel() - self.prior @ theta[: n_terms * df]
+        h = members @ residuals
 
-        # The information of the slopes, of the intercepts, and between them.
-        information = np.empty((n_terms, df, n_terms, df))
-        own = np.empty((members.shape[0], df, df))
-        cross = np.empty((members.shape[0], df, n_terms, df))
-        for a, b in combinations_with_replacement(range(df), 2):
-            product = (contrasts[:, a] * contrasts[:, b]) @ probabilities
-            covariance = product - mean[a] * mean[b]
+        A = np.empty((n_terms, df, n_terms, df))
+        B = np.empty((members.shape[0], df, n_terms, df))
+        D = np.empty((members.shape[0], df, df))
+        mean = contrasts.T @ probabilities
+        for i, j in combinations_with_replacement(range(df), 2):
+            second_moment = (contrasts[:, i] * contrasts[:, j]) @ probabilities
+            covariance = second_moment - mean[i] * mean[j]
             weighted = scale_rows(terms, covariance)
-            information[:, a, :, b] = information[:, b, :, a] = dense(
-                terms.T @ weighted
-            )
-            own[:, a, b] = own[:, b, a] = members @ covariance
-            cross[:, a, :, b] = cross[:, b, :, a] = dense(members @ weighted)
-        # With a root of the inverse of their information, what the intercepts take from that of
-        # the slopes is one symmetric product.
-        squares, axes = np.linalg.eigh(own)
-        root = axes / np.sqrt(np.maximum(squares, 0) + 1e-12)[:, None]
-        shared = np.einsum("sab,satc->sbtc", root, cross).reshape(-1, n_terms * df)
-        alone = np.einsum("sab,sa->sb", root, of_strata).ravel()
-        left = information.reshape(n_terms * df, -1) + self.prior - shared.T @ shared
-        slopes = np.linalg.solve(left, of_slopes - shared.T @ alone)
-        rest = (alone - shared @ slopes).reshape(-1, df)
-        intercepts = np.einsum("sab,sb->sa", root, rest)
-        return np.r_[of_slopes, of_strata.ravel()], np.r_[slopes, intercepts.ravel()]
+            A[:, i, :, j] = A[:, j, :, i] = dense(terms.T @ weighted)
+            B[:, i, :, j] = B[:, j, :, i] = dense(members @ weighted)
+            D[:, i, j] = D[:, j, i] = members @ covariance
+
+        # With root root' = D⁻¹, B' D⁻¹ B is the product of one matrix with itself.
+        eigenvalues, eigenvectors = np.linalg.eigh(D)
+        root = eigenvectors / np.sqrt(np.maximum(eigenvalues, 0) + 1e-12)[:, None]
+        root_B = np.einsum("sab,satc->sbtc", root, B).reshape(-1, n_terms * df)
+        root_h = np.einsum("sab,sa->sb", root, h).ravel()
+        schur = A.reshape(n_terms * df, -1) + self.prior - root_B.T @ root_B
+        slopes_step = np.linalg.solve(schur, g - root_B.T @ root_h)
+        remainder = (root_h - root_B @ slopes_step).reshape(-1, df)
+        intercepts_step = np.einsum("sab,sb->sa", root, remainder)
+        return np.r_[g, h.ravel()], np.r_[slopes_step, intercepts_step.ravel()]

@@ -25,12 +25,15 @@ from skfwer._input.matrix import (
 
 N_BINS = 32  # more would move the tails by a few percent, and cost time in proportion
 _KNEE = 4  # standard deviations, beyond which the bins widen quickly
-# These odd margins, in bins, keep the middle of symmetric data off the edge of a bin.
+# These offsets, in bin widths, keep the middle of symmetric data off the edge of a bin.
 BIN_START, BIN_SLACK = 0.03, 0.17
 
 
 class Margins(NamedTuple):
-    """One row for each variable. The values ascend, with mean 0 and variance 1."""
+    """Discrete distributions, one in each row: ascending values, and how often each occurs.
+
+    Each has mean 0 and variance 1.
+    """
 
     counts: NDArray
     values: NDArray
@@ -70,7 +73,7 @@ class Margins(NamedTuple):
     @classmethod
     def of_columns(cls, block: Block) -> "Margins":
         binned = histograms(block, np.zeros(block.shape[0], np.uint8), 1)
-        return cls.of_bins(binned.counts, binned.sums)
+        return cls.of_bins(binned.bin_sizes, binned.bin_sums)
 
     @classmethod
     def of_indicator(cls, ones: NDArray, n: NDArray) -> "Margins":
@@ -120,11 +123,14 @@ def _without_empty_bins(counts: NDArray, sums: NDArray) -> Pair:
 
 
 class Histograms(NamedTuple):
-    """Of columns scaled to mean 0 and variance 1. NaN is left out."""
+    """A contingency table of bins by classes for each column, with its totals.
+
+    The sums are of the column standardised to mean 0 and variance 1. NaN is left out.
+    """
 
     table: NDArray  # (n_columns, n_bins, n_classes) of counts, with the bins ascending
-    counts: NDArray  # (n_columns, n_bins)
-    sums: NDArray  # of the values that were counted there
+    bin_sizes: NDArray  # (n_columns, n_bins)
+    bin_sums: NDArray
     class_sizes: NDArray  # (n_columns, n_classes)
     class_sums: NDArray
     products: NDArray  # (n_columns,): the sums of x y, or 0 if y was not given
@@ -201,11 +207,13 @@ def _histograms(
     shape = len(low), N_BINS + 1, n_classes
     bins *= n_classes
     bins += stored.of_row(codes.astype(np.int32))
-    keys = bins + stored.of_column(np.arange(len(low)) * shape[1] * n_classes)
-    keys, weights = keys.ravel(order="K"), values.ravel(order="K")  # in one layout
-    table = np.bincount(keys, None, np.prod(shape)).reshape(shape).astype(float)
-    # bincount returns integers if there are no keys.
-    cell_sums = np.asarray(np.bincount(keys, weights, table.size), float).reshape(shape)
+    # The position of each value's cell in the flattened table. It has the memory order of the
+    # values, so both are flattened alike with no copy.
+    cells = bins + stored.of_column(np.arange(len(low)) * shape[1] * n_classes)
+    cells, flat = cells.ravel(order="K"), values.ravel(order="K")
+    table = np.bincount(cells, None, np.prod(shape)).reshape(shape).astype(float)
+    # bincount returns integers for a sparse block that stores nothing.
+    cell_sums = np.asarray(np.bincount(cells, flat, table.size), float).reshape(shape)
     if stored.n_zeros.any():
         at_zero = np.arange(len(low)), _bins(zero, *grid)
         unstored = np.bincount(codes, minlength=n_classes) - np.einsum("jbg->jg", table)
@@ -213,19 +221,21 @@ def _histograms(
         cell_sums[at_zero] += unstored * zero[:, None]
     table, cell_sums = table[:, :N_BINS], cell_sums[:, :N_BINS]
 
-    def standardised_totals(subscripts: str) -> Pair:
-        counts, sums = np.einsum(subscripts, table), np.einsum(subscripts, cell_sums)
-        return counts, (sums - counts * mean[:, None]) / std[:, None]
-
-    by_bin, by_class = standardised_totals("jbg->jb"), standardised_totals("jbg->jg")
-    if y is None:
-        return Histograms(table, *by_bin, *by_class, np.zeros(len(low)))
-    y_stored = stored.of_row(y)
-    y_missing = 0 if missing is None else stored.total(missing, y_stored)
-    products = stored.total(values, y_stored) - mean * (y.sum() - y_missing)
-    if stored.n_zeros.any():
-        products += zero * (y.sum() - stored.total(y_stored))
-    return Histograms(table, *by_bin, *by_class, products / std)
+    # These add over the classes g or the bins b. On short axes einsum is faster than sum.
+    bin_sizes, class_sizes = np.einsum("jbg->jb", table), np.einsum("jbg->jg", table)
+    centre, scale = mean[:, None], std[:, None]
+    bin_sums = (np.einsum("jbg->jb", cell_sums) - bin_sizes * centre) / scale
+    class_sums = (np.einsum("jbg->jg", cell_sums) - class_sizes * centre) / scale
+    products = np.zeros(len(low))
+    if y is not None:
+        y_stored = stored.of_row(y)
+        y_missing = 0 if missing is None else stored.total(missing, y_stored)
+        products = stored.total(values, y_stored) - mean * (y.sum() - y_missing)
+        if stored.n_zeros.any():
+            products += zero * (y.sum() - stored.total(y_stored))
+    return Histograms(
+        table, bin_sizes, bin_sums, class_sizes, class_sums, products / std
+    )
 
 
 def _grid(mean: NDArray, std: NDArray) -> list[NDArray]:
@@ -239,6 +249,7 @@ def _grid(mean: NDArray, std: NDArray) -> list[NDArray]:
 def _bins(
     values: NDArray, mean: NDArray, knee: NDArray, slope: NDArray, intercept: NDArray
 ) -> NDArray:
+    """Return floor(slope d / (knee + |d|) + intercept), for d = value - mean."""
     place = np.empty_like(values, np.float32)
     np.subtract(values, mean, out=place, casting="same_kind")
     size = np.abs(place)

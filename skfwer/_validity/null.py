@@ -331,7 +331,7 @@ def _normal_tail(r_squared: NDArray, n: NDArray, df: Df, most: Df) -> NDArray:
 
 def _numbers_by_class(block: Block, target: Classes) -> Contrasts:
     binned = histograms(block, target.values, len(target.labels))
-    x, sizes = Margins.of_bins(binned.counts, binned.sums), binned.class_sizes
+    x, sizes = Margins.of_bins(binned.bin_sizes, binned.bin_sums), binned.class_sizes
     n = sizes.sum(axis=1)
     df = np.where(x.values.any(axis=1), np.count_nonzero(sizes, axis=1) - 1, 0)
     column, code = np.nonzero((sizes > 0) & (df > 0)[:, None])
@@ -373,7 +373,7 @@ class BinnedTarget(NamedTuple):
 
 def numbers_by_number(block: Block, target: BinnedTarget) -> Contrasts:
     binned = histograms(block, target.codes, len(target.means), target.y)
-    x, sizes = Margins.of_bins(binned.counts, binned.sums), binned.class_sizes
+    x, sizes = Margins.of_bins(binned.bin_sizes, binned.bin_sums), binned.class_sizes
     n = sizes.sum(axis=1)
     y = Margins.of_bins(sizes, sizes * target.means, np.full(len(n), target.within))
     testable = x.values.any(axis=1) & (np.count_nonzero(sizes, axis=1) > 1) & (n > 2)
