@@ -1,0 +1,115 @@
+"""Each safeguard of the check and the correction, against an independent value."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+from scipy import special, stats
+
+from skfwer import SelectKFWER, scores
+
+pytestmark = pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
+
+
+def corrected(X, y, score=scores.f_classif, **design):
+    return SelectKFWER(score, pvalue_method="corrected").fit(X, y, **design).pvalues_
+
+
+def test_a_column_of_labels_pays_for_each_of_its_levels(rng):
+    # So many rows make the correction slight, which leaves the factor.
+    counts = [1070, 980, 975, 975, 930, 1020, 1025, 1025]
+    y, level = np.divmod(rng.permutation(np.repeat(range(8), counts)), 4)
+    batch = rng.choice(["a", "b"], len(y))
+    design = sm.add_constant(np.c_[batch == "a", y] * 1.0)
+    fits = [sm.OLS((level == each) * 1.0, design).fit() for each in range(4)]
+    smallest = min(fit.pvalues[-1] for fit in fits)
+    X = pd.DataFrame({"level": level.astype(str)})
+    assert smallest < 0.01
+    assert 3.6 < corrected(X, y, covariates=batch)[0] / smallest < 4.6
+
+
+def test_a_heavy_feature_is_corrected_as_far_as_its_weight_reaches(rng):
+    # One lone 1, in a class of 10% of the rows, has the permutation p-value 0.1.
+    y = np.arange(50) < 5
+    X = np.c_[np.arange(50) == 0, rng.normal(size=(50, 199_999))]
+    weights = np.r_[1e9, np.ones(199_999)]
+    selector = SelectKFWER(pvalue_method="corrected", feature_weights=weights).fit(X, y)
+    assert 250 / 200_000 < selector.nominal_pvalues_[0] < 0.05
+    assert selector.pvalues_[0] == pytest.approx(0.1)
+    assert not selector.rejected_[0]
+
+
+def test_the_check_looks_at_the_threshold_of_a_small_alpha(rng):
+    # Three ones, all in the small class, have a nominal p-value far below their real one.
+    n_rows, size, s = 5000, 500, 10
+    y = np.arange(n_rows) < size
+    X = rng.permuted(np.tile(np.arange(n_rows)[:, None] < 3, s), axis=0)
+    X[:, 0] = np.arange(n_rows) < 3
+    real = stats.hypergeom.sf(2, n_rows, size, 3)
+    X = np.c_[X[:, :1], rng.normal(size=(n_rows, s - 1))]
+    assert SelectKFWER().fit(X, y).inflation_ < 1.5
+    selector = SelectKFWER(alpha=1e-5).fit(X, y)
+    assert selector.nominal_pvalues_[0] < 1e-5 / s < real
+    assert selector.pvalues_[0] == pytest.approx(real, rel=0.01)
+
+
+def test_a_corrected_moderated_pvalue_is_never_below_its_own(rng):
+    y = np.arange(40) % 2
+    X = rng.normal(size=(40, 300))
+    X[:, 0] = (X[:, 0] + 3 * y) / 6  # so calm that the prior raises its variance
+    moderated = scores.moderated_classif(X, y)[1][0]
+    assert corrected(X, y)[0] < moderated / 100
+    assert corrected(X, y, scores.moderated_classif)[0] == pytest.approx(moderated)
+
+
+def test_under_covariates_each_class_against_the_rest_costs_a_factor(rng):
+    y, batch = rng.permutation(900) % 3, rng.choice(["a", "b"], 900)
+    x = rng.normal(size=900)
+    x += 0.22 * (y == 0) - (np.bincount(y, x) / 300)[y]
+    designs = [sm.add_constant(np.c_[batch == "a", y == k] * 1.0) for k in range(3)]
+    smallest = min(sm.OLS(x, design).fit().pvalues[-1] for design in designs)
+    assert smallest < 0.01
+    assert 2.4 < corrected(x[:, None], y, covariates=batch)[0] / smallest < 3.8
+
+
+def test_variances_that_rise_together_are_allowed_for(rng):
+    z = rng.normal(size=4000)
+    x, y = np.exp(z / 2) * rng.normal(size=(2, 4000))
+    x += 0.07 * y
+    model = sm.OLS(y, sm.add_constant(np.c_[z, x]))
+    plain, robust = model.fit().tvalues[-1], model.fit(cov_type="HC0").tvalues[-1]
+    pvalue = corrected(x[:, None], y, scores.f_regression, covariates=z)[0]
+    assert plain > 1.4 * robust > 2
+    assert_allclose(-special.ndtri(pvalue / 2), robust, rtol=0.2)
+
+
+def test_a_feature_that_an_interaction_explains_is_not_selected(rng):
+    a, b, noise, own = rng.normal(size=(4, 1000))
+    y = a * b + own
+    X = np.c_[a * b + noise, own + noise]
+    full = sm.add_constant(np.c_[a, b, a * b, y])
+    expected = [sm.OLS(x, full).fit().pvalues[-1] < 0.025 for x in X.T]
+    selector = SelectKFWER(scores.f_regression).fit(X, y, covariates=np.c_[a, b])
+    assert selector.rejected_.tolist() == expected == [False, True]
+    assert "interactions" in selector.guarantee_
+
+
+def test_several_targets_are_permuted_within_blocks(rng):
+    # In each of 4 pairs y can be swapped or not, which gives 16 relabellings.
+    pair, second = np.divmod(np.arange(8), 2)
+    Y = np.c_[second, second ^ (pair < 2)]
+    X = rng.normal(size=(8, 3)) + 5 * np.outer(second, [1, 0, 0])
+    selector = SelectKFWER(method="permutation", alpha=0.2).fit(X, Y, groups=pair)
+
+    def smallest(targets):
+        signs = np.diff(targets.reshape(4, 2, 2), axis=1)[:, 0]
+        differences = np.diff(X.reshape(4, 2, 3), axis=1)
+        tests = stats.ttest_1samp(differences * signs[..., None], 0)
+        return tests.pvalue.min()
+
+    flips = (np.arange(16)[:, None] >> pair) & 1
+    permuted = np.array([smallest(Y[np.arange(8) ^ flip]) for flip in flips])
+    assert "all 16 relabellings" in selector.guarantee_
+    expected = np.mean(permuted <= smallest(Y) * (1 + 1e-9))
+    assert selector.adjusted_pvalues_.min() == pytest.approx(expected)
