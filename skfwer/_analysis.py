@@ -43,7 +43,8 @@ from skfwer.scores._user import UserScore
 
 # Of s p-values, those up to 250 / s or a half are always corrected. That keeps `pvalues_` the
 # same over the usual range of k, gamma and alpha.
-_MIN_CORRECTED, _MAX_USUAL_CUTOFF = 250, 0.5
+_MIN_CORRECTED = 250
+_MAX_USUAL_CUTOFF = 0.5
 # Times the highest threshold, since a nominal p-value may be too large.
 _CUTOFF_MARGIN = 3
 
@@ -95,11 +96,14 @@ def analyse(family: Family, settings: Settings, known: Cache | None = None) -> A
 
     `known` may hold what the check has found already, for another order of the same y.
     """
-    cache, weights = _open_cache(family, settings), family.data.weights
-    known = cache if known is None else known
+    cache = _open_cache(family, settings)
+    weights = family.data.weights
+    if known is None:
+        known = cache
 
     # Score.
-    if (results := cache.get("scores")) is None:
+    results = cache.get("scores")
+    if results is None:
         results = cache["scores"] = family.compute()
     if not len(results[0].pvalue):
         family, results = _with_pooled_pvalues(family, results[0], settings, cache)
@@ -108,10 +112,12 @@ def analyse(family: Family, settings: Settings, known: Cache | None = None) -> A
 
     if settings.method == "permutation":
         # Prepivot if that is asked for, and permute.
-        tested, test = family, _permutation_test(family, settings, cache)
+        tested = family
+        test = _permutation_test(family, settings, cache)
         if not check.passed:
             tested = _prepivoted(_correctable(family))
-            if (pvalues := cache.get("prepivoted")) is None:
+            pvalues = cache.get("prepivoted")
+            if pvalues is None:
                 pvalues = cache["prepivoted"] = tested.join(tested.compute()).pvalue
         observed = by_feature(pvalues, family)
         decision = test.decide(tested.by_feature, observed, weights, settings.rate)
@@ -137,7 +143,8 @@ def analyse(family: Family, settings: Settings, known: Cache | None = None) -> A
         elif not check.passed:
             cutoff = _cutoff(pvalues, family, decision, settings.rate)
             key = "corrected", cutoff, family.data.weights_key
-            if (pvalues := cache.get(key)) is None:
+            pvalues = cache.get(key)
+            if pvalues is None:
                 nominal = results if tested is family else tested.compute()
                 pvalues = cache[key] = corrected_pvalues(tested, nominal, cutoff)
             check = check._replace(failures=None, caveats=())
@@ -178,13 +185,16 @@ def by_feature(pvalues: NDArray, family: Family) -> NDArray:
 def _open_cache(family: Family, settings: Settings) -> Cache:
     if settings.memory is None:
         return {}
-    data, design, groups = family.data, family.data.design, family.by_feature
+    data = family.data
+    design = family.data.design
+    groups = family.by_feature
     if design and not design.adjusts:  # its purpose then changes no score
         design = replace(design, purpose="checked")
     rest = replace(
         data, score_func=f_classif, X=np.empty(0), design=design, weights=None
     )
-    matrices, tests = [each.X for each in groups], [each.tests for each in groups]
+    matrices = [each.X for each in groups]
+    tests = [each.tests for each in groups]
     return open_cache(settings.memory, data.score_func, matrices, (tests, rest))
 
 
@@ -192,7 +202,8 @@ def _with_pooled_pvalues(
     family: Family, result: ScoreResult, settings: Settings, cache: Cache
 ) -> tuple[Family, list[ScoreResult]]:
     """Give p-values to a user-defined score that returns statistics alone."""
-    (X, score, tests), info = family.groups[0], family.info
+    (X, score, tests) = family.groups[0]
+    info = family.info
     if settings.method != "permutation" or not isinstance(score, UserScore):
         raise ValueError(
             f"{sentence_start(info.name)} returned no p-values, which"
@@ -200,7 +211,8 @@ def _with_pooled_pvalues(
             " with statistics alone, or a score from skfwer.scores: binned_classif and"
             " binned_regression find dependence of any shape."
         )
-    if (tail := cache.get("pooled tail")) is None:
+    tail = cache.get("pooled tail")
+    if tail is None:
         tail = cache["pooled tail"] = score.pooled_tail(X, family.scheme.blocks)
     score = replace(score, tail=tail)
     family = replace(family, scores=[score], groups=[ColumnGroup(X, score, tests)])
@@ -249,7 +261,8 @@ def _permutation_test(
 
 def _thresholds(nominal: Decision, rate: Rate) -> Thresholds:
     """Say what the guarantee asks of null p-values, given how far the nominal ones would go."""
-    n_rejected, s = int(nominal.rejected.sum()), len(nominal.rejected)
+    n_rejected = int(nominal.rejected.sum())
+    s = len(nominal.rejected)
     if isinstance(rate, PostHoc):
         last = last_step(nominal.steps)
         return Thresholds(rate.alpha, 1, last, (n_rejected - last + 1) / s)
@@ -278,7 +291,8 @@ def _cutoff(nominal: NDArray, family: Family, decision: Decision, rate: Rate) ->
 
 
 def _is_misspecified(analysis: Analysis) -> bool:
-    family, design = analysis.family, analysis.family.data.design
+    family = analysis.family
+    design = analysis.family.data.design
     if design is None or design.interactions:
         return False
     selected = np.zeros(family.n_tests, dtype=bool)
@@ -293,7 +307,9 @@ def _amended(family: Family, **findings: Any) -> Family:
 
 
 def _caveats(analysis: Analysis, settings: Settings) -> tuple[Caveat, ...]:
-    family, check, results = analysis.family, analysis.check, analysis.results
+    family = analysis.family
+    check = analysis.check
+    results = analysis.results
     caveats = [*check.caveats, *caveats_of_row_order(family)]
     is_textbook = settings.pvalue_method == "nominal"
     if settings.method == "permutation":

@@ -126,15 +126,20 @@ def audit_error_rate(
         smallest_failure = last._error_rate().smallest_failure
         alpha = last._settings().rate.alpha
     else:
-        smallest_failure, alpha = 1, check_alpha(last.alpha)
-    count, shown = check_n_permutations(n_permutations), check_flag("verbose", verbose)
+        smallest_failure = 1
+        alpha = check_alpha(last.alpha)
+    count = check_n_permutations(n_permutations)
+    shown = check_flag("verbose", verbose)
     check_random_state(random_state)
     check_n_jobs(n_jobs)
     if y is None:
         raise ValueError("The audit permutes y, so y cannot be None.")
 
-    n_selected, n_failures, always_corrected = np.zeros(count, dtype=int), 0, True
-    progress, seed = Progress(count, shown=shown), draw_seed(random_state)
+    n_selected = np.zeros(count, dtype=int)
+    n_failures = 0
+    always_corrected = True
+    progress = Progress(count, shown=shown)
+    seed = draw_seed(random_state)
     with (
         columns_known_as(column_names(X)),
         np.errstate(under="ignore"),
@@ -211,12 +216,14 @@ class _Reanalysis:
         matrix = data.X if isinstance(data.X, MixedColumns) else for_workers(data.X)
         if isinstance(matrix, MixedColumns):
             matrix = replace(matrix, numeric=for_workers(matrix.numeric))
-        self.data, self.seed = replace(data, X=matrix, design=design), seed
+        self.data = replace(data, X=matrix, design=design)
+        self.seed = seed
         self.settings = replace(selector._settings(), memory=None, verbose=False)
         self.known: dict = {}
         with warnings_ignored():
             family = make_family(self.data)
-            self.n_rows, self.blocks = family.n_rows, family.scheme.blocks
+            self.n_rows = family.n_rows
+            self.blocks = family.scheme.blocks
             # The check gives the same for every permutation, unless X has NaN or a trend is
             # fitted. Running it once makes the audit 4.5 times faster.
             checks = (
@@ -253,7 +260,8 @@ class _Refit:
         column = read_complete(y, n_rows)
         design, averaged = read_design(column, groups, covariates, n_rows, "checked")
         self.y = (averaged or column).values
-        self.averaged_into, self.blocks = design.averaged_into, None
+        self.averaged_into = design.averaged_into
+        self.blocks = None
         if design.adjusts:
             self.blocks = blocks_for(design, RawTarget(self.y).columns())
         self.arguments = {"groups": groups, "covariates": covariates}

@@ -18,7 +18,8 @@ from skfwer._warnings import Caveat
 # What a test sees of a column.
 Values = Literal["numeric", "ranks", "labels"]
 
-_UNKNOWN, _NO_CLASS = np.full(1, np.nan), np.full(1, -1)
+_UNKNOWN = np.full(1, np.nan)
+_NO_CLASS = np.full(1, -1)
 
 
 @dataclass(frozen=True)

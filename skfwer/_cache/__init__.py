@@ -67,7 +67,8 @@ def open_cache(
     memory: object, score_func: object, matrices: list[Matrix], rest: object
 ) -> Cache:
     """`rest` is whatever else the results depend on."""
-    if (memory := as_memory(memory)) is None:
+    memory = as_memory(memory)
+    if memory is None:
         return NoCache()
     try:
         code = fingerprint(score_func)
@@ -85,7 +86,8 @@ def open_cache(
 
 def _chunk_digest(X: Block, _: slice) -> str:
     if isinstance(X, np.ndarray):
-        layout, arrays = str(X.flags.f_contiguous), [X.T if X.flags.f_contiguous else X]
+        layout = str(X.flags.f_contiguous)
+        arrays = [X.T if X.flags.f_contiguous else X]
     else:
         layout = X.format
         arrays = [each[:, None] for each in (X.data, X.indices, X.indptr)]

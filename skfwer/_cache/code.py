@@ -181,7 +181,8 @@ def _closure(function: FunctionType) -> Iterator[tuple[str, Any]]:
 
 
 def _globals_read(code: CodeType, scope: dict[str, Any]) -> Iterator[tuple[str, Any]]:
-    if indirect := _INDIRECT.intersection(code.co_names):
+    indirect = _INDIRECT.intersection(code.co_names)
+    if indirect:
         raise pickle.PicklingError(f"{code.co_name} uses {min(indirect)}")
     steps = [op for op in dis.get_instructions(code) if op.opname != "EXTENDED_ARG"]
     for step, following in pairwise(steps):

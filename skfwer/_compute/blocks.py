@@ -65,7 +65,8 @@ def map_blocks(
     if columns is not None and len(columns) == X.shape[1]:
         columns = None
     if columns is not None and not isinstance(X, np.ndarray):
-        X, columns = _some_columns(X, columns), None
+        X = _some_columns(X, columns)
+        columns = None
     if not is_in_memory(X):
         each = partial(_map_blocks_of_task, function, args, cells, blas)
         return reduce_whole_columns(each, operator.add, X)

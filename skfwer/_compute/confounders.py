@@ -38,7 +38,8 @@ _REDUNDANT = 1e-10  # of a term's sum of squares; rounding leaves about 1e-13
 
 def membership(codes: NDArray) -> Sparse:
     """Return the sparse matrix that adds up the rows of each code."""
-    rows, ends = np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()
+    rows = np.argsort(codes, kind="stable")
+    ends = np.bincount(codes).cumsum()
     parts = np.ones(len(codes)), rows, np.append(0, ends)
     return sparse.csr_array(parts, shape=(len(ends), len(codes)))
 
@@ -95,12 +96,14 @@ class SparseBasis:
     def of(cls, terms: Sparse, strata: NDArray, weights: NDArray) -> "SparseBasis":
         members = membership(strata)
         weighted = sparse.csr_array(scale_rows(terms, weights))
-        sums, raw = members @ weighted, (terms.T @ weighted).toarray()
+        sums = members @ weighted
+        raw = (terms.T @ weighted).toarray()
         totals = members @ weights
         means = sparse.csr_array(scale_rows(sums, ratio(totals > 0, totals)))
         gram = raw - (sums.T @ means).toarray()
         kept, whitening = _whitened(gram, np.sqrt(raw.diagonal()))
-        gram, roots = gram[np.ix_(kept, kept)], np.sqrt(weights)
+        gram = gram[np.ix_(kept, kept)]
+        roots = np.sqrt(weights)
         return cls(terms[:, kept], gram, strata, means[:, kept], roots, whitening)
 
     @property
@@ -148,7 +151,8 @@ def _whitened(gram: NDArray, lengths: NDArray) -> Pair:
     if not scaled.diagonal().max(initial=0) > _REDUNDANT:
         return np.empty(0, np.intp), np.empty((0, 0))
     factor, order, rank, _ = lapack.dpstrf(scaled, tol=_REDUNDANT)
-    kept, inverse = order[:rank] - 1, lapack.dtrtri(factor[:rank, :rank])[0]
+    kept = order[:rank] - 1
+    inverse = lapack.dtrtri(factor[:rank, :rank])[0]
     return kept, np.triu(inverse) / lengths[kept, None]
 
 
@@ -191,13 +195,15 @@ class Confounders:
     def of_factors(
         cls, strata: NDArray, factors: list[NDArray], numeric: NDArray
     ) -> "Confounders":
-        dummies, ones = [membership(codes).T for codes in factors], np.ones(len(strata))
+        dummies = [membership(codes).T for codes in factors]
+        ones = np.ones(len(strata))
         if sum(each.shape[1] for each in dummies) <= MANY_TERMS:
             columns = [each.toarray() for each in dummies]
             return cls.of(strata, np.hstack([*columns, numeric]))
         terms = sparse.csr_array(sparse.hstack(dummies))
         levels = cls(strata, SparseBasis.of(terms, strata, ones))
-        if not (beyond := levels.basis_beyond(numeric)).size:
+        beyond = levels.basis_beyond(numeric)
+        if not beyond.size:
             return levels
         # Made orthogonal first, since products would lose nearly collinear covariates.
         terms = sparse.csr_array(sparse.hstack([terms, sparse.csr_array(beyond)]))

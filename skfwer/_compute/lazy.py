@@ -61,7 +61,8 @@ def widen(X: "Array", mask: NDArray) -> "Array":
     """Put the columns of X where the mask is set, among zeros, in chunks of like size."""
     import dask.array
 
-    X, before = X.rechunk({1: -1}), np.r_[0, np.cumsum(mask)]
+    X = X.rechunk({1: -1})
+    before = np.r_[0, np.cumsum(mask)]
     parts = [
         X.map_blocks(
             partial(_widened_chunk, slice(before[at.start], before[at.stop]), mask[at]),

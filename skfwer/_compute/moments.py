@@ -40,8 +40,10 @@ _STORED_MOMENTS = (
 Df: TypeAlias = NDArray | int  # degrees of freedom
 # The spline of the F tail spans nearly all null statistics, and repays its 2,000 knots from
 # about twice as many values.
-_SPLINE_END, _KNOTS_PER_UNIT = 8, 256
-_MAX_SPLINE_DF, _MIN_SPLINE_VALUES = 10, 4096
+_SPLINE_END = 8
+_KNOTS_PER_UNIT = 256
+_MAX_SPLINE_DF = 10
+_MIN_SPLINE_VALUES = 4096
 
 
 class Moments(NamedTuple):
@@ -102,10 +104,12 @@ class Moments(NamedTuple):
     def log_variances(self) -> NDArray:
         """Return those of whole columns, whatever y has split them into."""
         if self.correlation is None:
-            classes, n = self.standardised(), self.n.sum(axis=0)
+            classes = self.standardised()
+            n = self.n.sum(axis=0)
             root_ss = np.sqrt(classes.between + classes.within) * classes.unit
         else:
-            n, root_ss = self.n[0], self.root_ss[0]
+            n = self.n[0]
+            root_ss = self.root_ss[0]
         with np.errstate(divide="ignore"):
             return 2 * np.log(root_ss) - np.log(np.maximum(n - 1, 1))
 
@@ -138,7 +142,8 @@ class SufficientStatistics(NamedTuple):
         `source` is the column of the moments that stands for each feature, if they are fewer.
         """
         moments = self.moments
-        anchor, offset = moments.anchor, moments.offset
+        anchor = moments.anchor
+        offset = moments.offset
         if anchor.any():
             # An anchor is the value of some row, which a pickle should not give away. So it
             # becomes the mean, and the offset what rounding has left over (Knuth's

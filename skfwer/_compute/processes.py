@@ -36,7 +36,8 @@ class Progress:
     """Counts the permutations that are done, on a bar if it is to be `shown`."""
 
     def __init__(self, total: int, *, shown: bool) -> None:
-        self.done, self.bar = 0.0, None
+        self.done = 0.0
+        self.bar = None
         if shown:
             tqdm = import_extra("tqdm", "progress", "verbose=True").tqdm
             self.bar = tqdm(total=total, desc="Permuting y", unit="permutation")
@@ -87,4 +88,5 @@ class _Memory:
     """Lends out an array's memory, with no `base` that leads back to a file."""
 
     def __init__(self, array: NDArray) -> None:
-        self.array, self.__array_interface__ = array, array.__array_interface__
+        self.array = array
+        self.__array_interface__ = array.__array_interface__

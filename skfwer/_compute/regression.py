@@ -74,7 +74,8 @@ def partial_regression(
     block: Block, confounders: Confounders, y_basis: NDArray
 ) -> PartialFit:
     """Work from raw sums, and fit again the columns that cancel or have NaN."""
-    (n_rows, n_columns), df = block.shape, y_basis.shape[1]
+    (n_rows, n_columns) = block.shape
+    df = y_basis.shape[1]
     with np.errstate(all="ignore"):
         x, squares = shifted_with_squares(block)
         sums = confounders.members @ x
@@ -123,10 +124,12 @@ def stable_fit(
 ) -> tuple[PartialFit, NDArray]:
     """Fit in two passes. Also return the residuals of the scaled columns, with 0 for NaN."""
     moments, x = two_pass_moments(block)
-    n, root_ss = moments.n[0], moments.root_ss[0]
+    n = moments.n[0]
+    root_ss = moments.root_ss[0]
     if (n == len(x)).all():
         n_alone = np.full(len(n), np.count_nonzero(confounders.sizes == 1))
-        residuals, df = confounders.remove(x), np.full(len(n), y_basis.shape[1])
+        residuals = confounders.remove(x)
+        df = np.full(len(n), y_basis.shape[1])
         coefficients = residuals.T @ y_basis
         free = np.full(len(n), confounders.df_residual)
         explained = np.einsum("jk,jk->j", coefficients, coefficients)
@@ -175,7 +178,8 @@ def _remove_with_missing(
 def _solve_with_missing(
     x: NDArray, observed: NDArray, confounders: Confounders, y_basis: NDArray
 ) -> tuple[NDArray, NDArray, NDArray]:
-    members, rank = confounders.members, confounders.basis.rank
+    members = confounders.members
+    rank = confounders.basis.rank
     sizes = members @ observed
 
     def within(a: NDArray) -> NDArray:
@@ -202,8 +206,10 @@ def _remove_with_few_missing(
 
     With many terms and a few NaN, that is 33 times faster than a system for each column.
     """
-    residuals, df = confounders.remove(x), y_basis.shape[1]
-    free, information = np.empty(x.shape[1], int), np.empty((df, df, x.shape[1]))
+    residuals = confounders.remove(x)
+    df = y_basis.shape[1]
+    free = np.empty(x.shape[1], int)
+    information = np.empty((df, df, x.shape[1]))
     patterns = number_rows(np.packbits(observed.T > 0, axis=1))
     for pattern in range(patterns.max() + 1):
         columns = np.flatnonzero(patterns == pattern)
@@ -219,7 +225,8 @@ def _remove_with_few_missing(
 
 def _solve(gram: NDArray, sides: NDArray) -> Pair:
     """Solve one system for each last index, leaving out collinear terms; give the ranks."""
-    table, ranks = np.concatenate([gram, sides], axis=1), np.zeros(gram.shape[-1], int)
+    table = np.concatenate([gram, sides], axis=1)
+    ranks = np.zeros(gram.shape[-1], int)
     for k in range(len(gram)):
         usable = table[k, k] > _MIN_PIVOT
         pivot_row = table[k] * ratio(usable, table[k, k])
@@ -232,7 +239,8 @@ def _solve(gram: NDArray, sides: NDArray) -> Pair:
 def variance_trend(confounders: Confounders, squares: NDArray) -> NDArray:
     """Fit squared residuals by a log-linear model, in half steps of a gamma regression."""
     used = confounders.sizes[confounders.strata] > 1
-    trend, basis = np.ones(len(used)), confounders.basis
+    trend = np.ones(len(used))
+    basis = confounders.basis
     for _ in range(_TREND_STEPS):
         step = basis.combined(basis.coordinates(squares / trend - 1))
         trend *= np.exp((step / 2).clip(-1, 1))

@@ -81,7 +81,8 @@ def standardised(block: Block) -> Block:
     must meet a centred y. A constant column becomes 0.
     """
     if not isinstance(block, np.ndarray):
-        moments, at = measure_columns(block), stored_columns(block)
+        moments = measure_columns(block)
+        at = stored_columns(block)
         is_full = np.diff(block.indptr) == block.shape[0]
         anchor = (moments.anchor[0] * is_full)[at]
         offset = (moments.offset[0] * is_full)[at]
@@ -92,7 +93,8 @@ def standardised(block: Block) -> Block:
         x -= x.mean(axis=0)
         squares = np.einsum("ij,ij->j", x, x)
         x *= squares**-0.5
-    if len(again := np.flatnonzero(~is_accurate(squares, squares))):
+    again = np.flatnonzero(~is_accurate(squares, squares))
+    if len(again):
         x[:, again] = unit_columns(block[:, again])
     return x
 
@@ -121,7 +123,8 @@ def _measure_chunk(target: Target, X: Block, rows: slice) -> Moments:
     def run(task: tuple[slice, slice]) -> Moments:
         columns, rows = task
         block = X if len(by_columns) == 1 else X[:, columns]
-        block, y = block if len(by_rows) == 1 else block[rows], target.take(rows)
+        block = block if len(by_rows) == 1 else block[rows]
+        y = target.take(rows)
         numbers = range(columns.start, columns.stop)
         with columns_known_as(numbers), np.errstate(all="ignore"):
             if isinstance(y, Classes):
@@ -166,7 +169,8 @@ def _class_moments(block: Block, target: Classes) -> Moments:
         for at, values in _dense_blocks(block, rows, ill_conditioned[code]):
             with columns_known_as(at):
                 redone = two_pass_moments(values)[0]
-            anchor[code, at], moments.offset[code, at] = redone.anchor, redone.offset
+            anchor[code, at] = redone.anchor
+            moments.offset[code, at] = redone.offset
             moments.root_ss[code, at] = redone.root_ss
     return moments._replace(anchor=anchor)
 
@@ -187,8 +191,11 @@ def _paired_moments(block: Block, target: Numbers) -> Moments:
     ill_conditioned |= ~(np.minimum(y_length**2, 1 - correlation**2) > MAX_CANCELLATION)
 
     anchor, offset, root_ss = np.empty((3, 2, n_columns))
-    anchor[0], offset[0], root_ss[0] = x.anchor, x.offset, x.root_ss
-    anchor[1], offset[1] = y.anchor, y.offset + y_mean * y.root_ss
+    anchor[0] = x.anchor
+    offset[0] = x.offset
+    root_ss[0] = x.root_ss
+    anchor[1] = y.anchor
+    offset[1] = y.offset + y_mean * y.root_ss
     root_ss[1] = y_length * y.root_ss
     for at, values in _dense_blocks(block, np.arange(n_rows), ill_conditioned[0]):
         with columns_known_as(at):
@@ -204,7 +211,8 @@ def _from_sums(
     sums: Sums, sizes: NDArray, shift: NDArray | None
 ) -> tuple[Moments, NDArray]:
     """Return the moments, and a mask of those that are ill-conditioned."""
-    total, squares = sums["x"], sums["xx"]
+    total = sums["x"]
+    squares = sums["xx"]
     n = sizes[:, None] - sums.get("missing", 0.0)
     mean = ratio(total, n)
     deviations = np.subtract(squares, total * mean, out=total)
@@ -260,7 +268,8 @@ def _block_sums(
     sums = {"xx": total(values, values)}
     if np.isnan(sums["xx"].sum()):
         missing = np.isnan(values)
-        values, missing = np.where(missing, 0, values), missing.astype(float)
+        values = np.where(missing, 0, values)
+        missing = missing.astype(float)
         sums = {"xx": total(values, values), "missing": total(missing)}
         if y is not None:
             sums.update(missing_y=total(missing, y), missing_yy=total(missing, y * y))
@@ -310,7 +319,8 @@ def _column_major_sums(
     X: NDArray, classes: Classes, y: NDArray | None, shift: NDArray | None
 ) -> _BlockSums:
     """Sort a few columns by class at a time, then add up the runs."""
-    order, sizes = np.argsort(classes.values, kind="stable"), classes.sizes
+    order = np.argsort(classes.values, kind="stable")
+    sizes = classes.sizes
     present = np.flatnonzero(sizes)
     starts = (np.cumsum(sizes) - sizes)[present]
 

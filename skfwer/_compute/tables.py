@@ -51,11 +51,15 @@ def count_tables(block: Block, target: Classes | None = None) -> Tables:
     """Count the rows of each class at each value. With no target, all are one class."""
     refuse_infinite(block)
     target = target or Classes.single(block.shape[0])
-    n_columns, n_classes = block.shape[1], len(target.labels)
+    n_columns = block.shape[1]
+    n_classes = len(target.labels)
     if isinstance(block, np.ndarray):
-        values, columns, codes = block, np.arange(n_columns), target.values[:, None]
+        values = block
+        columns = np.arange(n_columns)
+        codes = target.values[:, None]
     else:
-        values, columns = block.data, stored_columns(block)
+        values = block.data
+        columns = stored_columns(block)
         codes = target.values[block.indices]
 
     levels, level_of = _levels(values)
@@ -69,7 +73,8 @@ def count_tables(block: Block, target: Classes | None = None) -> Tables:
     keys = (cells * n_classes + codes).ravel()
     counts = np.bincount(keys, minlength=len(possible) * n_classes)
     counts = counts.reshape(-1, n_classes)
-    column, value = possible // len(levels), levels[possible % len(levels)]
+    column = possible // len(levels)
+    value = levels[possible % len(levels)]
 
     if sparse.issparse(block):
         stored = Tables(counts, column, value, n_columns).class_totals()
@@ -91,12 +96,17 @@ def level_sums(block: Block, y: NDArray) -> LevelSums:
     """The block holds the codes 0, 1, ... or NaN, and y has mean 0 and length 1."""
     n_rows, n_columns = block.shape
     if isinstance(block, np.ndarray):
-        codes, columns, weights = block, np.arange(n_columns), np.repeat(y, n_columns)
+        codes = block
+        columns = np.arange(n_columns)
+        weights = np.repeat(y, n_columns)
     else:
-        codes, columns, weights = block.data, stored_columns(block), y[block.indices]
+        codes = block.data
+        columns = stored_columns(block)
+        weights = y[block.indices]
     # Each column gets a slot for each level, and a last one for NaN.
     n_slots = column_ranges(block)[1].astype(np.intp) + 2
-    first, last = n_slots.cumsum() - n_slots, n_slots.cumsum() - 1
+    first = n_slots.cumsum() - n_slots
+    last = n_slots.cumsum() - 1
     keys = np.where(np.isnan(codes), last[columns], codes + first[columns])
     add_up = partial(np.bincount, keys.astype(np.intp).ravel(), minlength=n_slots.sum())
     sizes, sums, squares = np.array(
@@ -159,7 +169,8 @@ def level_indicators(block: Block) -> Iterator[Levels]:
     n_levels, values, sizes = map(np.concatenate, zip(*by_block, strict=True))
     starts = n_levels.cumsum() - n_levels
     # A column with fewer than two levels is given empty ones.
-    values, sizes = np.append(values, values.dtype.type(0)), np.append(sizes, 0.0)
+    values = np.append(values, values.dtype.type(0))
+    sizes = np.append(sizes, 0.0)
     for count in np.unique(np.maximum(n_levels, 2)):
         columns = np.flatnonzero(np.maximum(n_levels, 2) == count)
         at = np.arange(count)[:, None] + starts[columns]
@@ -183,12 +194,14 @@ def _levels_and_sizes(block: Block) -> tuple[NDArray, ...]:
 
 def _indicators(block: Block, values: NDArray, testable: NDArray) -> Block:
     """`values` holds a row of levels, which ascend in each column, for each indicator."""
-    (n_rows, width), n_marked = block.shape, len(values)
+    (n_rows, width) = block.shape
+    n_marked = len(values)
     if isinstance(block, np.ndarray) and n_marked < _MAX_DENSE_LEVELS:
         marks = (block[:, None] == values) & testable
         return marks.reshape(n_rows, -1).astype(_counting_type(block))
     stored = sparse.csc_array(_storable(block))
-    columns, levels = stored_columns(stored), np.unique(values)
+    columns = stored_columns(stored)
+    levels = np.unique(values)
     wanted = np.arange(width) * len(levels) + np.searchsorted(levels, values)
     wanted = wanted.T.ravel()
     keys = columns * len(levels) + np.searchsorted(levels, stored.data)

@@ -40,7 +40,8 @@ Shape = Literal["linear", "spline", "interactions"]
 CURVED = 0.01  # the p-value below which a spline explains y better than a line
 _HETEROSCEDASTIC = 1e-3  # stricter, since standardising y gives up the estimates' units
 # Blocks of similar rows: smaller ones would cost power, and more of them have mended nothing.
-_MIN_BLOCK, _MAX_BLOCKS = 15, 32
+_MIN_BLOCK = 15
+_MAX_BLOCKS = 32
 TINY_CLASS = 4  # effective rows; with fewer, permuted residuals erred in simulations
 _MAX_JOINT_CLASSES = 12  # in one multinomial model, whose cost grows with their square
 # Smaller ones, such as pairs, make a likelihood ratio up to twice too large.
@@ -72,7 +73,9 @@ class CovariateModel:
     def of(
         cls, y: Target, design: Design, shape: Shape, covariates: Covariates
     ) -> "CovariateModel":
-        confounders, target, cox = covariates.confounders(design.n_rows), y, None
+        confounders = covariates.confounders(design.n_rows)
+        target = y
+        cox = None
         if isinstance(y, Survival) and design.has_covariates:
             cox = fit_cox(confounders, y)
             target = replace(y, values=y.event - cox.expected)
@@ -111,10 +114,12 @@ class CovariateModel:
         models = []
         for code, inside in enumerate(self.classes.indicators()):
             if self.fitted:
-                fit, column = self.fitted, code
+                fit = self.fitted
+                column = code
             else:
                 against_rest = np.c_[~inside, inside].astype(float)
-                fit, column = fit_classes(self.confounders, against_rest), 1
+                fit = fit_classes(self.confounders, against_rest)
+                column = 1
             models.append(ClassModel(inside, fit.expected[:, column], fit.converged))
         return models[1:] if len(models) == 2 else models
 
@@ -171,7 +176,8 @@ def blocks_for(design: Design, y: NDArray) -> NDArray:
 
 def nested_f_test(y: NDArray, small: Confounders, large: Confounders) -> float:
     """Test whether the larger model fits any column of y better, by Bonferroni's rule."""
-    units, df = unit_columns(y), small.df_residual - large.df_residual
+    units = unit_columns(y)
+    df = small.df_residual - large.df_residual
     before, after = ((model.remove(units) ** 2).sum(axis=0) for model in (small, large))
     gained = np.where(before > 1e-18, before - after, 0)
     n_tests = 1 if y.shape[1] == 2 else y.shape[1]
@@ -192,7 +198,8 @@ def _pointing(basis: NDArray, y: NDArray) -> NDArray:
 
 
 def _refuse_if_untestable(model: CovariateModel) -> None:
-    df_residual, (n_rows, df) = model.confounders.df_residual, model.y_basis.shape
+    df_residual = model.confounders.df_residual
+    (n_rows, df) = model.y_basis.shape
     if df_residual > 0 and (df == 0 or _is_separated(model)):
         raise ValueError(
             "The covariates determine y, so no feature can tell anything beyond them. "
@@ -244,7 +251,8 @@ def _permutable(model: CovariateModel, design: Design) -> CovariateModel:
     # Long tails would undo the standardising, so y is first replaced by its normal scores.
     y = Numbers(normal_scores(model.target.values))
     scored = CovariateModel.of(y, design, "spline", covariates)
-    scored = richest_model(y, design) if design.interactions else scored
+    if design.interactions:
+        scored = richest_model(y, design)
     return _standardised(scored, rich) if scored.y_basis.size else model
 
 
@@ -266,7 +274,8 @@ def _keeping_tiny_classes(model: CovariateModel, indicators: NDArray) -> Covaria
     Its permuted residuals would be smeared twice by the confounders, and its true rows only
     once, so a rare column would fit y better than it fits any permutation.
     """
-    df, centred = model.y_basis.shape[1], unit_columns(indicators)
+    df = model.y_basis.shape[1]
+    centred = unit_columns(indicators)
     if df < centred.shape[1] - 1 or not has_few_effective_rows(centred, df, TINY_CLASS):
         return model
     whole_y = np.linalg.qr(centred[:, 1:])[0]
@@ -288,7 +297,8 @@ def _blocks(
     direction = np.linalg.svd(slopes, full_matrices=False)[0][:, :1].sum(axis=1)
     predicted = confounders.basis.combined(direction)
     predicted *= np.copysign(1, (predicted**3).sum())  # whatever the labels of y
-    order, sizes = np.lexsort((predicted.round(12), cells)), np.bincount(cells)
+    order = np.lexsort((predicted.round(12), cells))
+    sizes = np.bincount(cells)
     place = np.empty_like(order)
     place[order] = np.arange(len(order)) - (sizes.cumsum() - sizes)[cells[order]]
     n_blocks = np.clip(sizes // _MIN_BLOCK, 1, _MAX_BLOCKS)

@@ -39,11 +39,14 @@ _AS_NUMBERS = (
     "value, give a categorical dtype."
 )
 # A model may spend one degree of freedom for so many rows, which leaves most for the test.
-_ROWS_PER_TERM, _ROWS_PER_CELL = 5, 4
+_ROWS_PER_TERM = 5
+_ROWS_PER_CELL = 4
 # Fewer miss a bend, and more have mended no simulated study.
-_MIN_KNOTS, _MAX_KNOTS = 3, 12
+_MIN_KNOTS = 3
+_MAX_KNOTS = 12
 # Covariates and levels; their products grow quickly.
-_MAX_PAIRED, _MAX_PAIRED_LEVELS = 11, 10
+_MAX_PAIRED = 11
+_MAX_PAIRED_LEVELS = 10
 
 
 class Covariates(NamedTuple):
@@ -94,7 +97,8 @@ def normal_scores(values: NDArray) -> NDArray:
 def _spline(values: NDArray, n_terms: int) -> list[NDArray]:
     """Return that many columns, or fewer if those can fit every distinct value."""
     scores = normal_scores(values)
-    if len(levels := np.unique(scores)) <= n_terms + 1:
+    levels = np.unique(scores)
+    if len(levels) <= n_terms + 1:
         return [(scores == level).astype(float) for level in levels[1:]]
     if n_terms <= 3:
         return [scores**power for power in range(1, n_terms + 1)]
@@ -114,7 +118,9 @@ def read_groups(groups: object, n_rows: int) -> NDArray:
 def read_covariates(covariates: object, n_rows: int) -> Covariates:
     refuse_lazy_frames(covariates, "covariates")
     _refuse_names(covariates, n_rows, "covariates")
-    result, columns, dated = Covariates([], []), {}, []
+    result = Covariates([], [])
+    columns = {}
+    dated = []
     for label, given in _columns(covariates):
         name = "covariates" if label is None else f"column {label!r} of covariates"
         in_dict = isinstance(covariates, Mapping)
@@ -174,7 +180,8 @@ def _columns(covariates: Any) -> Iterable[tuple[object, object]]:
     if len(getattr(covariates, "shape", ())) < 2:
         return [(None, covariates)]
     table = computed(covariates)
-    table = table if np.ma.isMaskedArray(table) else np.asarray(table)
+    if not np.ma.isMaskedArray(table):
+        table = np.asarray(table)
     return enumerate(table.swapaxes(0, 1))
 
 

@@ -47,7 +47,8 @@ _MIN_LOG_RISK = -150
 _SMALL_STEP = 0.3
 _CONVERGED = 0.1  # likewise: what is left after such a step is below 0.01
 # A larger step may overshoot; few columns take over five.
-_MAX_STEP, _MAX_STEPS = 1.5, 25
+_MAX_STEP = 1.5
+_MAX_STEPS = 25
 # A column that holds less than this share of the risk changes no baseline hazard by more.
 _RARE = 0.03
 
@@ -63,8 +64,10 @@ class _Likelihood:
         when = np.unique(target.time, return_inverse=True)[1]
         keys = confounders.strata * len(when) - when
         keys, self.risk_set = np.unique(keys, return_inverse=True)
-        self.strata, self.leaving = -(-keys // len(when)), membership(self.risk_set)
-        self.basis, self.event = confounders.basis.vectors, target.event
+        self.strata = -(-keys // len(when))
+        self.leaving = membership(self.risk_set)
+        self.basis = confounders.basis.vectors
+        self.event = target.event
         self.n_events = self.leaving @ target.event
         self.ridge = PRIOR_PRECISION / len(when)
 
@@ -143,14 +146,16 @@ class _WithColumn:
         self.inverse = np.linalg.pinv(basis.T @ self.shared, 1e-10)
 
     def fit(self, block: Block) -> HazardRatios:
-        likelihood, x = self.likelihood, standardised(block)
+        likelihood = self.likelihood
+        x = standardised(block)
         leaving = scale_rows(likelihood.leaving.T, self.risk).T @ x
         if isinstance(x, np.ndarray):
             squares = x * x
             of_means = self.weights @ _running_totals(leaving, likelihood.strata) ** 2
             extreme = np.sqrt(np.einsum("ij,ij->j", squares, squares))
         else:
-            squares, of_means = x.power(2), self._squared_totals(column_major(leaving))
+            squares = x.power(2)
+            of_means = self._squared_totals(column_major(leaving))
             extreme = np.sqrt(ratio(column_totals(x.power(4)), column_totals(squares)))
         information = np.maximum(self.expected @ squares - of_means, 0)
         cross = (self.shared.T @ x).T
@@ -181,11 +186,13 @@ class _WithColumn:
         # How the other slopes move with it.
         following = -x.T @ self.shared @ self.inverse
         step = first_step[:, None] * np.c_[np.ones(x.shape[1]), following]
-        information, active = np.empty(x.shape[1]), np.arange(x.shape[1])
+        information = np.empty(x.shape[1])
+        active = np.arange(x.shape[1])
         for _ in range(_MAX_STEPS):
             size = np.abs(step[:, 0]) * extreme[active]
             theta[active] += step / np.maximum(size / _MAX_STEP, 1)[:, None]
-            if not len(active := active[size > _CONVERGED]):
+            active = active[size > _CONVERGED]
+            if not len(active):
                 break
             gradient, curvature = self.likelihood.derivatives(
                 terms[:, active], theta[active]
@@ -200,8 +207,11 @@ class _WithColumn:
 
         Return the slopes, their information, and the share of the risk on the stored rows.
         """
-        column, n_columns, ridge = stored_columns(x), x.shape[1], self.likelihood.ridge
-        observed, slope = self.likelihood.event @ x, np.zeros(n_columns)
+        column = stored_columns(x)
+        n_columns = x.shape[1]
+        ridge = self.likelihood.ridge
+        observed = self.likelihood.event @ x
+        slope = np.zeros(n_columns)
         for _ in range(_MAX_STEPS):
             hazard_ratio = np.exp(np.minimum(slope[column] * x.data, -_MIN_LOG_RISK))
             moment = self.expected[x.indices] * hazard_ratio * x.data
@@ -236,7 +246,8 @@ def _running_totals(values: NDArray, strata: NDArray) -> NDArray:
     """Add up within each run of strata, without a subtraction that would lose small risks."""
     if strata[0] == strata[-1]:
         return values.cumsum(axis=0)
-    totals, reach = values.copy(), 1
+    totals = values.copy()
+    reach = 1
     while len(inside := np.flatnonzero(strata[reach:] == strata[:-reach])):
         totals[inside + reach] += totals[inside]
         reach *= 2

@@ -81,7 +81,8 @@ def read_design(
     cells = group if y is None else number_rows(np.c_[group, number_rows(y.values)])
     first = np.unique(cells, return_index=True)[1]
     n_cells = np.bincount(group[first])
-    n_groups, n_mixed = len(n_cells), int(np.count_nonzero(n_cells > 1))
+    n_groups = len(n_cells)
+    n_mixed = int(np.count_nonzero(n_cells > 1))
     if n_groups < (2 if n_mixed else 3):
         raise ValueError(
             f"There are too few groups for a test: groups names {n_groups}, and they "
@@ -108,7 +109,8 @@ def read_design(
 
 
 def _averaged(covariates: Covariates, cells: NDArray, first: NDArray) -> Covariates:
-    factors, numeric = [], []
+    factors = []
+    numeric = []
     for values in covariates.numeric:
         varies = varies_within(values, cells)
         means = _average_rows(values[:, None], cells)[:, 0]
@@ -150,9 +152,11 @@ def _averages(members: Sparse, X: Block, _: slice) -> Block:
         ranges = column_ranges(block)
         with columns_known_as(range(at.start, at.stop)):
             refuse_infinite(ranges)
-        missing, counts = np.isnan(block), np.diff(members.indptr)[:, None]
+        missing = np.isnan(block)
+        counts = np.diff(members.indptr)[:, None]
         if missing.any():
-            block[missing], counts = 0, counts - members @ missing
+            block[missing] = 0
+            counts = counts - members @ missing
         with np.errstate(invalid="ignore"):
             # Clipped, or rounding would make a constant column vary with the group's size.
             np.clip(members @ block / counts, *ranges, out=averages[:, at])

@@ -55,8 +55,11 @@ _DIAGNOSTIC_ALPHA = 1e-3
 _SMALL_CLASS_ALPHA = 0.05
 _MIN_SUBJECTS = 4  # fewer could show nothing as pairs
 # Enough to pool a variance.
-_SAMPLED_VALUES, _MIN_SAMPLED, _SAMPLED_LABELS = 2**16, 16, 64
-_N_PERMUTATIONS, _STANDARD_ERRORS = 40, 3  # under one false alarm in a hundred
+_SAMPLED_VALUES = 2**16
+_MIN_SAMPLED = 16
+_SAMPLED_LABELS = 64
+_N_PERMUTATIONS = 40  # under one false alarm in a hundred
+_STANDARD_ERRORS = 3
 _SLIGHT = 1.05  # a ratio of variances that changes an error rate by less than half
 # Effective rows. Up to about 20, simulated permutation tests erred at twice alpha.
 _FEW_EVENTS = 30
@@ -68,12 +71,16 @@ _MAX_TIED = 0.1  # of the values; rounding to three digits ties far fewer
 _SELECTABLE = 0.05  # the nominal p-value of a column that permutations might select
 _MISSING_VALUES = 2**22  # how many values of X are read for their missing ones
 # With fewer, a few missing values in a small class would look plain by luck.
-_MIN_MISSING, _MIN_INCOMPLETE_COLUMNS = 50, 10
+_MIN_MISSING = 50
+_MIN_INCOMPLETE_COLUMNS = 10
 # On 15 real data sets with independent rows, a b was at most 0.24, and there b was 3.3
 # standard errors.
-_MAX_AUTOCORRELATION_PRODUCT, _SERIAL_STANDARD_ERRORS = 0.25, 4
+_MAX_AUTOCORRELATION_PRODUCT = 0.25
+_SERIAL_STANDARD_ERRORS = 4
 # Which take a few percent of a fit.
-_SERIAL_ROWS, _SERIAL_VALUES, _SERIAL_COLUMNS = 2**9, 2**13, 64
+_SERIAL_ROWS = 2**9
+_SERIAL_VALUES = 2**13
+_SERIAL_COLUMNS = 64
 
 
 def has_repeated_measures(group: ColumnGroup, design: Design) -> bool:
@@ -84,13 +91,16 @@ def has_repeated_measures(group: ColumnGroup, design: Design) -> bool:
     has_subjects = design.within_groups and design.n_groups >= _MIN_SUBJECTS
     if design.purpose == "nominal" or not has_subjects:
         return False
-    subjects, X, score = design.covariates.factors[0], group.X, group.score
+    subjects = design.covariates.factors[0]
+    X = group.X
+    score = group.score
     if np.bincount(subjects).max() < 3:
         return False
     if isinstance(score, EachLevel):
         columns = sample_columns(X.shape[1], _SAMPLED_LABELS)
         with columns_known_as(columns):
-            X, score = score.expanded(load_columns(X, columns))[0], score.scores[0]
+            X = score.expanded(load_columns(X, columns))[0]
+            score = score.scores[0]
     if not isinstance(score, CovariateAdjusted):
         return False
     y_basis = score.model.y_basis
@@ -105,7 +115,8 @@ def has_repeated_measures(group: ColumnGroup, design: Design) -> bool:
     if is_null.mean() >= 0.25:
         residuals = residuals[:, is_null]
     residuals = ratio(residuals, np.linalg.norm(residuals, axis=0))
-    members, df = membership(subjects), y_basis.shape[1]
+    members = membership(subjects)
+    df = y_basis.shape[1]
 
     def largest_variance(basis: NDArray) -> float:
         sums = np.array([members @ (vector[:, None] * residuals) for vector in basis.T])
@@ -128,7 +139,9 @@ def is_misspecified(group: ColumnGroup, design: Design, mask: NDArray) -> bool:
     if design.purpose == "nominal" or not design.has_covariates or not mask.any():
         return False
     selected = np.flatnonzero(mask)
-    X, score, n_columns = group.X[:, selected], group.score, group.X.shape[1]
+    X = group.X[:, selected]
+    score = group.score
+    n_columns = group.X.shape[1]
     if isinstance(score, EachLevel):
         X, owner = score.expanded(load_columns(group.X, selected))
         score = score.scores[0]
@@ -137,15 +150,18 @@ def is_misspecified(group: ColumnGroup, design: Design, mask: NDArray) -> bool:
         n_columns = len(owner)
     if not isinstance(score, CovariateAdjusted):
         return False
-    model, richer_model = score.model, richest_model(score.model.y, design)
+    model = score.model
+    richer_model = richest_model(score.model.y, design)
     if not richer_model.extends(model):
         return False
-    simple, rich = score.fit(X), CovariateAdjusted(score.score, richer_model).fit(X)
+    simple = score.fit(X)
+    rich = CovariateAdjusted(score.score, richer_model).fit(X)
     df_left = rich.df_residual + rich.df
     df_added = simple.df_residual + simple.df - df_left
     p_curved = f_test(simple.total - rich.total, rich.total, df_added, df_left)[1]
     is_curved = p_curved < CURVED / len(selected)
-    p_simple, p_rich = simple.f_test()[1], rich.f_test()[1]
+    p_simple = simple.f_test()[1]
+    p_rich = rich.f_test()[1]
     threshold = max(p_simple.max(), _SELECTABLE / n_columns)
     is_lost = p_rich > np.maximum(10 * p_simple, threshold)
     if (is_curved & is_lost).any():
@@ -165,7 +181,8 @@ def is_misspecified(group: ColumnGroup, design: Design, mask: NDArray) -> bool:
 
 def caveats_of_row_order(family: Family) -> list[Caveat]:
     """Warn if neighbouring rows are alike in y, and in what y and the design leave of X."""
-    X, design = family.groups[0].X, family.data.design
+    X = family.groups[0].X
+    design = family.data.design
     is_paired = design and design.within_groups
     if X.shape[0] != family.n_rows or family.data.y is None or is_paired:
         return []
@@ -178,7 +195,8 @@ def caveats_of_row_order(family: Family) -> list[Caveat]:
         return []
 
     n_rows = min(family.n_rows, _SERIAL_ROWS)
-    factors, numeric = [np.zeros(n_rows, np.intp)], []
+    factors = [np.zeros(n_rows, np.intp)]
+    numeric = []
     if design:
         factors += [codes[:n_rows] for codes in design.covariates.factors]
         numeric += [values[:n_rows] for values in design.covariates.numeric]
@@ -198,7 +216,8 @@ def caveats_of_row_order(family: Family) -> list[Caveat]:
     products = np.einsum("ij,ij->j", residuals[1:], residuals[:-1])
     of_x = np.median(products[varies] / squares[varies])
     # Fitting gives even independent rows an autocorrelation: -1/2 within pairs, for example.
-    strata, basis = confounders.strata, confounders.basis.vectors
+    strata = confounders.strata
+    basis = confounders.basis.vectors
     of_strata = (strata[1:] == strata[:-1]) / confounders.sizes[strata[1:]]
     fitted = of_strata.sum() + np.vdot(basis[1:], basis[:-1])
     of_x += fitted / confounders.df_residual
@@ -328,8 +347,10 @@ def _missing_values(
 
 def _rests_on_few_rows(model: CovariateModel) -> bool:
     """Refitting smears a permuted spike in y, so a rare column would fit y better than any."""
-    y, y_basis = model.target.columns(), model.y_basis
-    df, centred = y_basis.shape[1], unit_columns(y)
+    y = model.target.columns()
+    y_basis = model.y_basis
+    df = y_basis.shape[1]
+    centred = unit_columns(y)
     if has_few_effective_rows(y_basis @ (y_basis.T @ centred), df, TINY_CLASS):
         return True
     # Events that the covariates predict fall in one block, whose rows are not alike.
@@ -344,6 +365,7 @@ def _leaves_few_rows(target: Target, missing: NDArray) -> bool:
     y = unit_columns(target.columns()) * np.sqrt(len(missing))
     n = observed.sum(axis=1, keepdims=True).clip(1)
     m1, m2, m3, m4 = (observed @ y**power / n for power in (1, 2, 3, 4))
-    variance, fourth = m2 - m1**2, m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4
+    variance = m2 - m1**2
+    fourth = m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4
     # The effective sample size is n over the kurtosis.
     return bool(((variance > 1e-6) & (n * variance**2 < TINY_CLASS * fourth)).any())

@@ -24,7 +24,8 @@ from skfwer._input.matrix import Pair, dense
 # Of the prior on a slope per standard deviation: too weak to move one that the data determine.
 PRIOR_PRECISION = 0.1
 _MAX_LOG_ODDS = 25  # so that no probability rounds to 0 or 1
-_MAX_STEPS, _MAX_HALVINGS = 100, 40  # a regular fit takes under ten, and no halving
+_MAX_STEPS = 100  # a regular fit takes under ten, and no halving
+_MAX_HALVINGS = 40
 
 
 class Fitted(NamedTuple):
@@ -54,7 +55,8 @@ def maximise(likelihood: Likelihood, theta: NDArray) -> tuple[NDArray, float, bo
             step = step / 2
         else:
             break
-        theta, value = theta + step, new_value
+        theta = theta + step
+        value = new_value
         if gain < 1e-12:
             break
     return theta, value, bool(gain < 1e-6)
@@ -122,7 +124,8 @@ class _Multinomial:
         members = self.confounders.members
         contrasts = self.contrasts
         df = self.df
-        probabilities, n_terms = np.exp(self.log_probabilities(theta)), terms.shape[1]
+        probabilities = np.exp(self.log_probabilities(theta))
+        n_terms = terms.shape[1]
         residuals = (contrasts.T @ (self.indicators - probabilities)).T
         g = (terms.T @ residuals).ravel() - self.prior @ theta[: n_terms * df]
         h = members @ residuals

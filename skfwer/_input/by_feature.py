@@ -99,11 +99,13 @@ def read_weights(
 
 
 def _in_order(given: Any, names: Names, argument: str, are_given: bool) -> list:
-    labels, values = list(given.keys()), [value for _, value in given.items()]
+    labels = list(given.keys())
+    values = [value for _, value in given.items()]
     if are_given and set(names) <= set(words := list(map(str, labels))):
         # The other weights are for columns that an earlier step has dropped.
         wanted = np.flatnonzero(np.isin(words, list(names)))
-        labels, values = [words[at] for at in wanted], [values[at] for at in wanted]
+        labels = [words[at] for at in wanted]
+        values = [values[at] for at in wanted]
     elif not isinstance(given, Mapping) and labels == list(range(len(labels))):
         return values  # a Series with the default index
     positions = positions_of_labels(labels, names)
@@ -158,13 +160,15 @@ def read_feature_set(features: Any, names: Names) -> NDArray:
                 f"The name {str(values[positions.argmin()])!r} is unknown. The first feature "
                 f"is named {names[0]!r}."
             )
-    if (outside := (positions < 0) | (positions >= n_features)).any():
+    outside = (positions < 0) | (positions >= n_features)
+    if outside.any():
         raise ValueError(
             f"Position {positions[outside][0]} is outside 0 to {n_features - 1}. Give names"
             " as strings, even if they are numbers."
         )
     order = np.argsort(positions)
-    if len(repeats := order[1:][np.diff(positions[order]) == 0]):
+    repeats = order[1:][np.diff(positions[order]) == 0]
+    if len(repeats):
         raise ValueError(
             f"features repeats {values.tolist()[repeats[0]]!r}; give each once."
         )

@@ -88,7 +88,8 @@ def read_column(column: Any) -> Column:
     series = nw.from_native(plain_column(column), series_only=True, pass_through=True)
     if not isinstance(series, nw.Series):
         return _of_array(computed(column))
-    dtype, missing = series.dtype, series.is_null().to_numpy()
+    dtype = series.dtype
+    missing = series.is_null().to_numpy()
     if _fits_numpy(dtype):
         values = np.array(series.to_numpy())
     else:  # to_numpy fills the nulls of an Arrow dictionary, and drops time zones

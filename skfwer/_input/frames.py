@@ -118,7 +118,8 @@ def other_columns(frame: Frame) -> dict[int, Column]:
         numeric = {d for d in set(dtypes) if d.is_float() or d.is_integer()}
         others = {d for d in set(dtypes) if d not in numeric or "128" in str(d)}
     else:
-        dtypes, types = frame.schema.types, sys.modules["pyarrow"].types
+        dtypes = frame.schema.types
+        types = sys.modules["pyarrow"].types
         others = {
             d for d in set(dtypes) if not (types.is_floating(d) or types.is_integer(d))
         }
@@ -147,7 +148,8 @@ def frame_values(frame: Frame, others: dict[int, Column]) -> Block:
     values = np.empty(frame.shape, order="F")
     for position, column in others.items():
         values[:, position] = column.floats()
-    if (plain := ~np.isin(np.arange(frame.shape[1]), list(others))).any():
+    plain = ~np.isin(np.arange(frame.shape[1]), list(others))
+    if plain.any():
         values[:, plain] = _plain_values(take_columns(frame, plain))
     return values
 
@@ -210,7 +212,8 @@ def as_frame_of(library: str, frame: Frame) -> Frame:
 
 
 def _in_polars(polars: ModuleType, name: str, column: "pd.Series") -> "pl.Series":
-    categorical, column = column.dtype == "category", plain_column(column)
+    categorical = column.dtype == "category"
+    column = plain_column(column)
     if isinstance(column.dtype, np.dtype) and column.dtype.kind != "O":
         return polars.Series(name, column.to_numpy())
     values = column.astype(object).where(column.notna(), None).tolist()

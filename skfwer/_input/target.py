@@ -47,7 +47,8 @@ def read_complete(y: object, n_rows: int, name: str = "y") -> Column:
         column = _read(y)
     except ValueError as error:
         raise ValueError(_several_labels(name)) from error
-    values, missing = column.values, column.missing
+    values = column.values
+    missing = column.missing
     if values.ndim == 0 or len(values) != n_rows:
         raise ValueError(
             f"X and {name} have inconsistent lengths: X has {n_rows} rows, and {name} has "
@@ -65,7 +66,8 @@ def read_complete(y: object, n_rows: int, name: str = "y") -> Column:
         row = np.argwhere(np.isinf(values))[0, 0]
         raise ValueError(f"{name} contains inf in row {row}.")
     if values.shape[1:] == (1,):
-        values, missing = values[:, 0], missing[:, 0]
+        values = values[:, 0]
+        missing = missing[:, 0]
     return column._replace(values=values, missing=missing)
 
 
@@ -221,7 +223,8 @@ class RawTarget:
 
     def as_guessed(self) -> Classes | Numbers:
         """Guess whether y is classes or a quantity."""
-        y, codes = self.values, number_rows(self.values)
+        y = self.values
+        codes = number_rows(self.values)
         if codes.max() > _FEW_VALUES:
             if y.dtype.names:  # such as (event, time)
                 y = np.column_stack([y[name] for name in y.dtype.names])
@@ -244,7 +247,8 @@ def declared_order(labels: NDArray, order: list[Hashable] | None) -> NDArray:
 
 def quantity_hint(labels: NDArray, sizes: NDArray) -> str | None:
     """Say so, if these classes look like the values of a quantity."""
-    n_classes, n_rows = len(labels), sizes.sum()
+    n_classes = len(labels)
+    n_rows = sizes.sum()
     likely = n_classes > max(n_rows / 2, 5)
     if labels.dtype.kind in "iufmM" and n_classes > _FEW_VALUES and np.ptp(sizes) > 1:
         first, last = np.sort(labels)[[0, -1]].astype(float)
@@ -290,7 +294,8 @@ def _each_class(y: Column) -> list[tuple[Hashable, Column]]:
             "already. Give each class a 0/1 column of its own."
         )
     classes = Classes.read(y)
-    if hint := quantity_hint(classes.labels, classes.sizes):
+    hint = quantity_hint(classes.labels, classes.sizes)
+    if hint:
         warn(hint)
     indicators = map(read_column, classes.indicators())
     return list(zip(classes.labels.tolist(), indicators, strict=True))

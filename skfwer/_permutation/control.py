@@ -41,9 +41,12 @@ from skfwer.procedures._fractions import false_rejections_to_fail
 from skfwer.procedures._rates import FDP, KFWER, ErrorRate
 
 # X is prepared anew for each batch of permutations, so a batch is as large as memory allows.
-_BATCH_VALUES, _MAX_BATCH = 2**24, 2**10
+_BATCH_VALUES = 2**24
+_MAX_BATCH = 2**10
 # A user's function is slow, so its batches are small enough to share out, and to show progress.
-_N_USER_BATCHES, _MIN_USER_BATCH, _USER_BATCH_VALUES = 256, 8, 2**20
+_N_USER_BATCHES = 256
+_MIN_USER_BATCH = 8
+_USER_BATCH_VALUES = 2**20
 
 Rate = ErrorRate | PostHoc
 
@@ -64,18 +67,21 @@ class PermutationTest:
         rate: Rate,
     ) -> Decision:
         """The p-values are what the scores of the groups give for the true y."""
-        s, count = len(pvalues), self.permutations.count
+        s = len(pvalues)
+        count = self.permutations.count
         if weights is not None:
             weighted = mapped_pvalues(Weighting(weights), np.arange(s), pvalues)
             pvalues = np.where(np.isnan(pvalues), np.nan, weighted)
         order = np.argsort(pvalues, kind="stable")
-        ordered, ranks = np.fmin(pvalues[order], 1), np.argsort(order)
+        ordered = np.fmin(pvalues[order], 1)
+        ranks = np.argsort(order)
         # The fewest permutations that, if as extreme as a rank, put its p-value above alpha.
         too_many = int(np.sum(np.arange(1, count + 1) / (count + 1) <= rate.alpha))
         key = self.permutations, pvalues, weights, self.prepivoted
 
         if isinstance(rate, KFWER) and min(rate.k, s) == 1:
-            if (steps := self.cache.get(("steps", key))) is None:
+            steps = self.cache.get(("steps", key))
+            if steps is None:
                 stepdown = WestfallYoung(ordered, count)
                 loop = PermutationLoop(stepdown, ranks, weights)
                 steps = Steps.joined(self._run(groups, loop, stepdown.count))
@@ -85,7 +91,8 @@ class PermutationTest:
             thresholds = steps.order_statistic(too_many) if too_many else np.zeros(s)
         else:
             reducer, divisors = _pivot_for(rate, s)
-            if (pivots := self.cache.get((reducer, key))) is None:
+            pivots = self.cache.get((reducer, key))
+            if pivots is None:
                 single = PermutationLoop(reducer, ranks, weights)
                 pivots = np.concatenate(list(self._run(groups, single, reducer.count)))
                 pivots = self.cache[reducer, key] = np.sort(pivots)
@@ -107,7 +114,8 @@ class PermutationTest:
         self, groups: list[ColumnGroup], loop: PermutationLoop[Result], n_kept: int
     ) -> Iterator[Result]:
         """Yield the reducer's results for all the permutations, batch by batch."""
-        X, count = groups[0].X, self.permutations.count
+        X = groups[0].X
+        count = self.permutations.count
         in_memory = all(is_in_memory(group.X) for group in groups)
         with closing(Progress(count, shown=self.verbose)) as progress:
             if in_memory and isinstance(groups[0].score.target, RawTarget):

@@ -35,7 +35,9 @@ from skfwer._score import ColumnGroup, PermutedColumns, Score
 
 # A block of X is prepared once for all the permutations. It is large enough to repay gathering
 # the permuted y, and small enough that several threads can share it in the cache.
-_BLOCK_VALUES, _MIN_WIDTH, _MAX_WIDTH = 2**22, 24, 2**14
+_BLOCK_VALUES = 2**22
+_MIN_WIDTH = 24
+_MAX_WIDTH = 2**14
 _STATISTICS_AT_ONCE = 2**20  # which keeps a matrix product efficient
 # A formula makes many passes, so its arrays should stay in the cache.
 _BOUNDED_AT_ONCE = 2**18
@@ -127,7 +129,8 @@ class PermutationLoop(Generic[Result]):
         self, score: Score, tests: NDArray, tasks: list[NDArray], X: Block, at: slice
     ) -> list[Kept]:
         """Go through X, which holds the columns `at` of a group."""
-        tests, n_rows = tests[at], X.shape[0]
+        tests = tests[at]
+        n_rows = X.shape[0]
         # A user-defined score sees all of X, on the caller's thread, as it did for the true y.
         is_builtin = not isinstance(score.target, RawTarget)
         blocks = [slice(0, len(tests))]
@@ -187,7 +190,8 @@ class PermutationLoop(Generic[Result]):
 
     def _merge(self, a: Kept, b: Kept) -> Kept:
         if a.scale != b.scale:
-            a, b = a.as_minus_pvalues(), b.as_minus_pvalues()
+            a = a.as_minus_pvalues()
+            b = b.as_minus_pvalues()
         return self.reducer.merge(a, b)
 
     def _merge_tasks(self, a: list[Kept], b: list[Kept]) -> list[Kept]:

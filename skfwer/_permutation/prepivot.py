@@ -42,7 +42,8 @@ from skfwer.scores._bonferroni import BonferroniMin
 # Of the threshold: the p-values at which the map is computed.
 _POWERS = np.array([0.5, 1, 2])
 _MAX_LOG_EVIDENCE = 800  # -log p beyond the smallest float, which stands for p = 0
-_MIN_SLOPE, _MAX_SLOPE = 0.002, 4  # so that a smaller p-value always stays the smaller
+_MIN_SLOPE = 0.002  # so that a smaller p-value always stays the smaller
+_MAX_SLOPE = 4
 # 2**64 over the golden ratio, which mixes bits well.
 _SCATTER = np.uint64(0x9E3779B97F4A7C15)
 
@@ -65,7 +66,8 @@ class _PiecewiseLinear(NamedTuple):
 
     def __call__(self, columns: NDArray, log_evidence: NDArray) -> NDArray:
         log_evidence = np.minimum(log_evidence, _MAX_LOG_EVIDENCE)
-        total, beyond = np.zeros_like(log_evidence), np.empty_like(log_evidence)
+        total = np.zeros_like(log_evidence)
+        beyond = np.empty_like(log_evidence)
         bends = self.bends.take(columns, axis=1).astype(log_evidence.dtype)
         for knot, bend in zip(self.knots.tolist(), bends, strict=True):
             np.maximum(log_evidence, knot, out=beyond)
@@ -144,7 +146,8 @@ class Prepivoted:
     def _bends(self, block: Block) -> NDArray:
         contrasts = self.null.contrasts(self._complete(block))
         widths = np.diff(_POWERS, prepend=0) * -np.log(self.threshold)
-        slopes, height = [np.ones(block.shape[1])], np.zeros(block.shape[1])
+        slopes = [np.ones(block.shape[1])]
+        height = np.zeros(block.shape[1])
         for power, width in zip(_POWERS, widths, strict=True):
             probability = self.null.probability_below(contrasts, self.threshold**power)
             slope = (-np.log(np.maximum(probability, 1e-300)) - height) / width
@@ -157,7 +160,8 @@ class Prepivoted:
 
 class _MappedColumns:
     def __init__(self, permuted: PermutedColumns, column_map: _PiecewiseLinear) -> None:
-        self.permuted, self.column_map = permuted, column_map
+        self.permuted = permuted
+        self.column_map = column_map
         self.columns = permuted.columns
         self.cost = max(permuted.cost, len(permuted.columns))
 

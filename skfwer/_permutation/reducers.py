@@ -82,7 +82,8 @@ class SmallestRatio(Smallest):
 
 def _may_be_least(ascending: NDArray, weights: NDArray, scale: Scale) -> NDArray:
     """Bound each p-value from a table, since exact ones are slow to compute."""
-    low, high = ascending[:, 0].min(), ascending[:, -1].max()
+    low = ascending[:, 0].min()
+    high = ascending[:, -1].max()
     if ascending.size < 4 * _GRID or not 1e-6 < high - low < np.inf:
         return np.ones(ascending.shape, dtype=bool)
     table = scale(np.linspace(low, high, _GRID + 1))
@@ -100,7 +101,9 @@ class Steps(NamedTuple):
 
     @classmethod
     def joined(cls, parts: Iterable["Steps"]) -> "Steps":
-        total, starts, values = np.zeros(1, np.int64), [], []
+        total = np.zeros(1, np.int64)
+        starts = []
+        values = []
         for part in parts:
             total = total + part.n_as_extreme
             starts.append(part.starts)
@@ -121,7 +124,8 @@ class Steps(NamedTuple):
         cuts = np.full(len(self.n_as_extreme), cut)
         changes = place[later - 1].data, place[later].data, self.starts[later].data
         for old, new, rank in zip(*changes, strict=True):
-            in_force[old], in_force[new] = 0, 1
+            in_force[old] = 0
+            in_force[new] = 1
             if old <= cut < new:
                 cuts[rank] = cut = in_force.index(1, cut + 1)
         return self.values[by_value[np.maximum.accumulate(cuts)]]
@@ -169,15 +173,18 @@ class WestfallYoung:
         return Kept(statistic[kept], parts[0].scale, permutation[kept], rank[kept])
 
     def result(self, kept: Kept) -> Steps:
-        s, records = len(self.sorted_pvalues), self.merge(kept.as_minus_pvalues())
-        ends, values = records.rank[::-1] + 1, -records.statistic[::-1] * _TIES
+        s = len(self.sorted_pvalues)
+        records = self.merge(kept.as_minus_pvalues())
+        ends = records.rank[::-1] + 1
+        values = -records.statistic[::-1] * _TIES
         starts = np.roll(ends, 1) % s  # each permutation's last step ends at s
         first = np.searchsorted(self.sorted_pvalues, values).clip(starts, ends)
         changes = np.bincount(first, minlength=s + 1) - np.bincount(
             ends, minlength=s + 1
         )
         affordable = self._thinned(starts)
-        starts, values = starts[affordable].astype(np.uint32), values[affordable]
+        starts = starts[affordable].astype(np.uint32)
+        values = values[affordable]
         return Steps(changes.cumsum()[:s], starts, values)
 
     def _thinned(self, starts: NDArray) -> NDArray:

@@ -43,10 +43,13 @@ class PermutationScheme:
         n_rows = len(self.target.values)
         # Residuals differ even where y ties.
         codes = number_rows(self.target.values, in_order=True)
-        codes = codes if self.exact else np.arange(n_rows)
+        if not self.exact:
+            codes = np.arange(n_rows)
         blocks = np.zeros(n_rows, int) if self.blocks is None else self.blocks
-        mixed, count = [], 1
-        order, ends = np.argsort(blocks, kind="stable"), np.bincount(blocks).cumsum()
+        mixed = []
+        count = 1
+        order = np.argsort(blocks, kind="stable")
+        ends = np.bincount(blocks).cumsum()
         for rows in np.split(order, ends[:-1]):
             ways = _count_relabellings(np.unique(codes[rows], return_counts=True)[1])
             if ways > 1:
@@ -67,7 +70,8 @@ class PermutationScheme:
 
     def n_symmetries(self, relabellings: "AllRelabellings") -> int:
         """Count the relabellings that tie with y on every column, y itself included."""
-        codes, sizes = relabellings.codes, np.bincount(relabellings.codes)
+        codes = relabellings.codes
+        sizes = np.bincount(relabellings.codes)
         if not self.symmetric:
             return 1
         if len(sizes) == 2:
@@ -178,7 +182,8 @@ def _relabellings(codes: NDArray, n_ways: int, number: NDArray) -> NDArray:
 
 def _count_relabellings(sizes: NDArray) -> int:
     """Return the multinomial coefficient, or any number above the most that can be listed."""
-    count, placed = 1, 0
+    count = 1
+    placed = 0
     for size in sizes.tolist():
         placed += size
         count *= comb(placed, min(size, placed - size, 30))  # C(60, 30) is far above

@@ -74,14 +74,18 @@ class Refitted:
     """Call the score once for each permutation. That serves any score."""
 
     def __init__(self, score: Score, X: Block, columns: NDArray) -> None:
-        self.score, self.X, self.columns, self.cost = score, X, columns, len(columns)
+        self.score = score
+        self.X = X
+        self.columns = columns
+        self.cost = len(columns)
 
     def statistics(self, permutations: NDArray) -> Statistics:
         return OnOneScale(-self.refit(self.columns, permutations))
 
     def refit(self, columns: NDArray, permutations: NDArray) -> NDArray:
         """Return a row of p-values for each permutation. NaN counts as 1."""
-        block, pvalues = gather_columns(self.X, columns), []
+        block = gather_columns(self.X, columns)
+        pvalues = []
         with warnings_ignored():
             for rows in permutations:
                 stop_if_cancelled()
@@ -129,7 +133,8 @@ class FromSums(Refitted):
             ill_conditioned = ill_conditioned | (statistic == 0)
         if ill_conditioned.any():
             statistic[ill_conditioned] = 0
-            size = np.where(ill_conditioned, 1, size) if size.ndim > 1 else size
+            if size.ndim > 1:
+                size = np.where(ill_conditioned, 1, size)
         cells = Cells(statistic, size, ill_conditioned, effect)
         return _SummedStatistics(self, permutations, cells)
 
@@ -140,25 +145,31 @@ class _SummedStatistics(NamedTuple):
     cells: Cells
 
     def bounds(self) -> Pair:
-        source, cells = self.source, self.cells
+        source = self.source
+        cells = self.cells
         low, high = log_bounds(source.tail, source.df, cells.statistic, cells.size)
-        if side := source.score.side:
+        side = source.score.side
+        if side:
             low, high = one_sided_bounds(low, high, side * cells.effect)
         if cells.ill_conditioned.any():
-            low[cells.ill_conditioned], high[cells.ill_conditioned] = 0, np.inf
+            low[cells.ill_conditioned] = 0
+            high[cells.ill_conditioned] = np.inf
         return low, high
 
     def pvalues(self, at: NDArray) -> NDArray:
-        source, cells = self.source, self.cells
+        source = self.source
+        cells = self.cells
         size = cells.size.take(at % cells.size.size)
         pvalues = source.tail(cells.statistic.take(at), size, source.df)
-        if side := source.score.side:
+        side = source.score.side
+        if side:
             pvalues = one_sided(pvalues, side * cells.effect.take(at))
         again = np.flatnonzero(cells.ill_conditioned.take(at))
         permutation, column = np.divmod(at[again], len(source.columns))
         for number in np.unique(permutation):
             own = permutation == number
-            columns, rows = source.columns[column[own]], self.permutations[[number]]
+            columns = source.columns[column[own]]
+            rows = self.permutations[[number]]
             pvalues[again[own]] = source.refit(columns, rows)[0]
         return pvalues
 
@@ -213,7 +224,8 @@ def log_bounds(tail: Tail, df: int, statistic: NDArray, size: NDArray) -> Pair:
     That rises with both arguments, so the bounds are opposite corners of a cell of the table.
     """
     size_bins = _bin_of(np.maximum(size, 0.5))
-    first, last = int(size_bins.min()), int(size_bins.max())
+    first = int(size_bins.min())
+    last = int(size_bins.max())
     table = np.array([_table_row(tail, df, row) for row in range(first, last + 2)])
     width = table.shape[1]
     cells = _bin_of(statistic)
@@ -227,7 +239,8 @@ def log_bounds(tail: Tail, df: int, statistic: NDArray, size: NDArray) -> Pair:
 
 def one_sided_bounds(low: NDArray, high: NDArray, direction: NDArray) -> Pair:
     """Halve the p-values where `direction` is positive. The others are a half or more."""
-    inside, half = direction > 0, np.float32(np.log(2))
+    inside = direction > 0
+    half = np.float32(np.log(2))
     return np.where(inside, low + half, 0), np.where(inside, high + half, half)
 
 
@@ -239,7 +252,8 @@ def _table_row(tail: Tail, df: int, size_bin: int) -> NDArray:
     with np.errstate(all="ignore"):
         row = -np.log(tail(edges, size.repeat(len(edges)), df))
     row = np.maximum.accumulate(np.where(np.isnan(row), np.inf, row))
-    row[0], row[-1] = 0, np.inf
+    row[0] = 0
+    row[-1] = np.inf
     return row.astype(np.float32)
 
 

@@ -14,7 +14,8 @@ _MAX_POINTS = 2000  # more could not be told apart, and would only make the file
 # For each further selector on an axes, so that none hides those before it.
 _MARKERS = [("o", 7), ("s", 3.5), ("^", 5), ("D", 2.5)]
 _DASHES = ["--", "-.", (0, (8, 3)), (0, (3, 1, 1, 1, 1, 1))]
-_FONT_SIZE, _MAX_NAME = 8, 34  # points, and characters
+_FONT_SIZE = 8  # points, and characters
+_MAX_NAME = 34
 _FONT = {"size": _FONT_SIZE}
 _OPEN_DOTS = {"linestyle": "none", "markerfacecolor": "none", "markeredgewidth": 0.5}
 _OPEN_DOTS |= {"markeredgecolor": "0.6"}
@@ -44,7 +45,8 @@ class Curve(NamedTuple):
 def plot_pvalues(
     curve: Curve, pvalues: NDArray, critical_values: NDArray, selected: NDArray
 ) -> "Line2D":
-    ax, n_rejected = curve.ax, int(selected.sum())
+    ax = curve.ax
+    n_rejected = int(selected.sum())
     ranks = _thinned(len(pvalues), keep=n_rejected)
     critical = critical_values[ranks - 1]
     # A log axis has no 0, so such p-values stand just below all else.
@@ -52,18 +54,21 @@ def plot_pvalues(
     floor = max(positive.min() / 100, 1e-300)
     # So do those that would squash the thresholds against the top.
     strictest = np.r_[critical[critical > 0], 1e-4].min()
-    if clipped := floor < strictest**5.5:
+    clipped = floor < strictest**5.5
+    if clipped:
         floor = 10 ** np.floor(4 * np.log10(strictest))
     heights = np.maximum(pvalues[ranks - 1], floor)
     line = _dots(curve, ranks, heights, ranks <= n_rejected)
-    color, dashes = line.get_color(), _DASHES[curve.number % len(_DASHES)]
+    color = line.get_color()
+    dashes = _DASHES[curve.number % len(_DASHES)]
     critical = np.where(critical > 0, critical, np.nan)
     ax.plot(ranks, critical, **curve.guide("critical values", color=color, ls=dashes))
     if n_rejected:
         dots = (2 * curve.number, (1, 3))
         style = curve.guide("end of the selection", color=color, ls=dots)
         ax.axvline(n_rejected + 0.5, **style)
-    if (at_floor := pvalues[ranks - 1] < floor).any():
+    at_floor = pvalues[ranks - 1] < floor
+    if at_floor.any():
         label = f"p < {floor:g}" if clipped or floor == 1e-300 else "p = 0"
         ax.plot(ranks[at_floor], heights[at_floor], "v", **curve.guide(label, ms=3))
     ax.set(xscale="log", yscale="log", xlabel="rank", ylabel="p-value")
@@ -77,7 +82,8 @@ def _dots(
     curve: Curve, x: NDArray, y: NDArray, selected: NDArray, scale: float = 1
 ) -> "Line2D":
     """Draw all the points pale and open, and fill those that are selected."""
-    ax, (marker, size) = curve.ax, _MARKERS[curve.number % len(_MARKERS)]
+    ax = curve.ax
+    (marker, size) = _MARKERS[curve.number % len(_MARKERS)]
     style = curve.styled(marker=marker, markersize=size * scale, **_OPEN_DOTS)
     style.setdefault("zorder", 1 + curve.number / 10)
     (line,) = ax.plot(x, y, **style)
@@ -92,7 +98,8 @@ def plot_volcano(
     curve: Curve, x: NDArray, pvalues: NDArray, selected: NDArray, threshold: float
 ) -> "Line2D":
     # A p-value of 0 stands just above all the others.
-    ax, least = curve.ax, max(np.min(pvalues[pvalues > 0], initial=1e-3) / 100, 1e-320)
+    ax = curve.ax
+    least = max(np.min(pvalues[pvalues > 0], initial=1e-3) / 100, 1e-320)
     points = np.c_[x, -np.log10(np.maximum(pvalues, least))]
     shown = np.flatnonzero(np.isfinite(points).all(axis=1))
     if len(shown) > _MAX_POINTS:  # keep one for each pixel or so
@@ -104,7 +111,8 @@ def plot_volcano(
         dashes = _DASHES[curve.number % len(_DASHES)]
         style = curve.guide("threshold", color=line.get_color(), ls=dashes)
         ax.axhline(-np.log10(threshold), **style)
-    if len(at_zero := shown[pvalues[shown] == 0]):
+    at_zero = shown[pvalues[shown] == 0]
+    if len(at_zero):
         ax.plot(*points[at_zero].T, "^", **curve.guide("p = 0", ms=3))
     ax.set_ylabel("-log10 p-value")
     ax.autoscale()
@@ -114,8 +122,10 @@ def plot_volcano(
 
 def plot_bound(curve: Curve, n_true: NDArray) -> "Line2D":
     # Soon after its last rise the curve has nothing more to show.
-    ax, end = curve.ax, min(max(int(1.3 * (n_true.argmax() + 1)), 10), len(n_true))
-    lengths, top = _thinned(end, keep=int(n_true.argmax())), max(n_true[-1], 1)
+    ax = curve.ax
+    end = min(max(int(1.3 * (n_true.argmax() + 1)), 10), len(n_true))
+    lengths = _thinned(end, keep=int(n_true.argmax()))
+    top = max(n_true[-1], 1)
     (line,) = ax.plot(lengths, n_true[lengths - 1], **curve.style)
     ax.plot([0, top], [0, top], ":", **curve.guide("no false positives", color="0.5"))
     ax.set(xlabel="number of best features", ylabel="true positives, at least")
@@ -127,8 +137,10 @@ def plot_bound(curve: Curve, n_true: NDArray) -> "Line2D":
 def plot_path(curve: Curve, adjusted_pvalues: NDArray, alpha: float) -> "Line2D":
     from matplotlib.ticker import MaxNLocator
 
-    ax, adjusted = curve.ax, np.sort(adjusted_pvalues)
-    low, high = min(1e-4, alpha / 10), max(0.5, alpha)
+    ax = curve.ax
+    adjusted = np.sort(adjusted_pvalues)
+    low = min(1e-4, alpha / 10)
+    high = max(0.5, alpha)
     steps = adjusted[(adjusted > low) & (adjusted < high)]
     if len(steps) > _MAX_POINTS:
         steps = np.geomspace(low, high, _MAX_POINTS)
@@ -142,7 +154,8 @@ def plot_path(curve: Curve, adjusted_pvalues: NDArray, alpha: float) -> "Line2D"
     if ax.get_yscale() == "linear":
         most = max(ax.dataLim.y1, 1)
         ax.set_ylim(-0.02 * most, 1.05 * most)
-    if isinstance(locator := ax.yaxis.get_major_locator(), MaxNLocator):
+    locator = ax.yaxis.get_major_locator()
+    if isinstance(locator, MaxNLocator):
         locator.set_params(integer=True)
     ax.legend(loc="best", prop=_FONT)
     return line
@@ -160,7 +173,8 @@ def _finish(
     curve: Curve, line: "Line2D", points: NDArray | None, *, at_top: bool
 ) -> None:
     """Stack the names opposite the legend, in a strip that is kept free of points."""
-    ax, named = curve.ax, list(enumerate(_shortened(curve.names)))
+    ax = curve.ax
+    named = list(enumerate(_shortened(curve.names)))
     legend = ax.legend(loc="upper left" if at_top else "lower right", prop=_FONT)
     style: dict[str, Any] = _NAME_STYLE | {"ha": "right" if at_top else "left"}
     if points is None:

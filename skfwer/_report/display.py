@@ -166,14 +166,16 @@ class SelectionDisplay:
             )
         check_is_fitted(selector)
         check_integer("n_labels", n_labels, minimum=0)
-        fitted, sizes = selector._fitted_with, {}
+        fitted = selector._fitted_with
+        sizes = {}
         if isinstance(selector, PostHocBound):
             order = np.argsort(selector.pvalues_)
             adjusted = critical = np.empty(0)
             # Ties share a step, so their order does not matter.
             n_true = min_true_positives(selector._steps[order])
         else:
-            order, n_true = ranking(selector), None
+            order = ranking(selector)
+            n_true = None
             adjusted = selector.adjusted_pvalues_[order]
             critical = selector.critical_values_
             sizes = _sizes(selector, order)
@@ -218,11 +220,13 @@ class SelectionDisplay:
         if ax is None:
             pyplot = import_extra("matplotlib.pyplot", "plot", "SelectionDisplay")
             ax = pyplot.subplots(layout="constrained")[1]
-        self.ax_, self.figure_ = ax, ax.figure
+        self.ax_ = ax
+        self.figure_ = ax.figure
         number = sum(line.get_gid() == _CURVE for line in ax.lines)
         selected = self.adjusted_pvalues <= self.alpha
         count = f"{selected.sum():,} selected"
-        count = count if n_true is None else f"at least {n_true[-1]:,} true positives"
+        if n_true is not None:
+            count = f"at least {n_true[-1]:,} true positives"
         # matplotlib hides a label that starts with "_", so a space of no width goes first.
         label = re.sub("^_", "\u200b_", f"{self.name}: {count}".replace("$", r"\$"))
         style = {"label": label, "gid": _CURVE} | line_kwargs
@@ -254,7 +258,8 @@ def _sizes(selector: BaseSelector, order: NDArray) -> dict[str, Any]:
     """Take the estimates if every feature that could be tested has one, or else the effects."""
     if selector._effects is None:
         return {}
-    effects, stored = effect_columns(selector, order)["effect"], selector._estimates
+    effects = effect_columns(selector, order)["effect"]
+    stored = selector._estimates
     sizes = {"effects": effects, "estimates": effects, "estimand": _EFFECT}
     if stored:
         tests = tests_of(selector, order)

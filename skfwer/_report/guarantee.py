@@ -39,7 +39,9 @@ _SHAPES = {
 
 def guarantee(analysis: Analysis, settings: Settings, n_selected: int = 0) -> str:
     """State the procedure, the test and the guarantee, and then all that it rests on."""
-    family, rate, method = analysis.family, settings.rate, settings.method
+    family = analysis.family
+    rate = settings.rate
+    method = settings.method
     names = dict.fromkeys(f"{group.score.info.test}s" for group in family.groups)
     tests = " and ".join(names)
     if isinstance(family.scores[0], UserScore):
@@ -88,7 +90,8 @@ def _permutation_title(rate: KFWER | FDP) -> str:
 
 
 def _about_permutations(analysis: Analysis) -> Iterator[str]:
-    score, test = analysis.family.scores[0], analysis.permutation_test
+    score = analysis.family.scores[0]
+    test = analysis.permutation_test
     if test and isinstance(test.permutations, AllRelabellings):
         yield f"It used all {test.permutations.count + 1} relabellings of y."
     elif test:
@@ -113,7 +116,8 @@ def _about_pvalues(analysis: Analysis) -> Iterator[str]:
     assumed = f"independent {units}, and that {info.null_hypothesis}"
     is_user_score = info.target_type is RawTarget
     if not (is_user_score or any(group.score.null for group in family.groups)):
-        kind, assumed = "exact", f"independent {units}"
+        kind = "exact"
+        assumed = f"independent {units}"
     elif not check.passed:
         kind = "tail-corrected, and approximate permutation p-values"
     elif check.failures:
@@ -156,7 +160,8 @@ def _about_tests(family: Family) -> Iterator[str]:
 
 def direction(family: Family) -> str:
     """Say what a one-sided test looks for."""
-    target, higher = family.targets[0], "higher" if family.data.side > 0 else "lower"
+    target = family.targets[0]
+    higher = "higher" if family.data.side > 0 else "lower"
     if isinstance(target, Survival):
         return f"associated with a {higher} hazard"
     if not isinstance(target, Classes):
@@ -170,7 +175,8 @@ def direction(family: Family) -> str:
 
 
 def _about_design(analysis: Analysis, settings: Settings) -> Iterator[str]:
-    design, permutes = analysis.family.data.design, settings.method == "permutation"
+    design = analysis.family.data.design
+    permutes = settings.method == "permutation"
     if design is None:
         return
     if design.within_groups:
@@ -191,7 +197,8 @@ def _about_design(analysis: Analysis, settings: Settings) -> Iterator[str]:
         yield "Null means independent of y given the covariates."
     check = analysis.check
     for score in analysis.family.scores:
-        score = score.scores[0] if isinstance(score, EachLevel) else score
+        if isinstance(score, EachLevel):
+            score = score.scores[0]
         if isinstance(score, UserScore) and design.has_covariates:
             yield f"It is left to {score.info.name} to allow for them."
             if permutes:
@@ -244,7 +251,8 @@ def _about_permuted_model(model: CovariateModel) -> str:
 
 def describe_test(analysis: Analysis, group: ColumnGroup, is_corrected: bool) -> str:
     """Name the test of a row of the table, its statistic, and the kind of its p-value."""
-    info, design = group.score.info, analysis.family.data.design
+    info = group.score.info
+    design = analysis.family.data.design
     words = [f"{info.test} ({info.statistic})" if info.statistic else info.test]
     if group.score.side:
         words.append("one-sided")
@@ -260,7 +268,8 @@ def describe_test(analysis: Analysis, group: ColumnGroup, is_corrected: bool) ->
 
 def describe_contrast(family: Family, group: ColumnGroup) -> str:
     """Say what a positive estimate or effect means, if the test has a direction."""
-    number, info = group.tests[0] // family.n_features, group.score.info
+    number = group.tests[0] // family.n_features
+    info = group.score.info
     target = family.targets[number]
     name = family.names.tolist()[number] if len(family.targets) > 1 else "y"
     is_binned = info_of(family.data.score_func).bins_columns
@@ -270,7 +279,8 @@ def describe_contrast(family: Family, group: ColumnGroup) -> str:
     if isinstance(target, Survival):
         return "log hazard ratio per unit of the feature"
     if not isinstance(target, Classes):
-        name = name if isinstance(name, str) else f"y[{name}]"
+        if not isinstance(name, str):
+            name = f"y[{name}]"
         if info.estimand:
             return f"{name} per unit of the feature"
         return f"correlation with {name}"
@@ -306,8 +316,10 @@ def why_unattainable(analysis: Analysis, alpha: float) -> str | None:
 
 def why_empty(analysis: Analysis, settings: Settings, is_topped_up: bool) -> str | None:
     """Explain a result with no rejection, unless a top-up has made up for an ordinary one."""
-    family, check = analysis.family, analysis.check
-    if why := why_unattainable(analysis, settings.rate.alpha):
+    family = analysis.family
+    check = analysis.check
+    why = why_unattainable(analysis, settings.rate.alpha)
+    if why:
         return f"No selection is possible: {why}"
     other_method = "" if family.info.pools_columns else "method='permutation'"
     if check.too_few_rows:
@@ -325,7 +337,8 @@ def why_empty(analysis: Analysis, settings: Settings, is_topped_up: bool) -> str
         )
     if is_topped_up:
         return None
-    pvalues, weights = by_feature(analysis.pvalues, family), family.data.weights
+    pvalues = by_feature(analysis.pvalues, family)
+    weights = family.data.weights
     looked_for = ""
     if family.data.side:
         looked_for = f" The tests look for features that are {direction(family)}."

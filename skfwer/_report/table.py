@@ -100,15 +100,19 @@ def _pair_columns(
     selector: "BaseSelector", pairs: "State"
 ) -> tuple[NDArray, Columns, Columns]:
     """Return the numbers of the pairs in order, the columns, and those of the effects."""
-    fitted, pvalues = selector._fitted_with, selector.target_pvalues_.ravel()
+    fitted = selector._fitted_with
+    pvalues = selector.target_pvalues_.ravel()
     n_targets, s = selector.target_pvalues_.shape
     weights = np.tile(selector.feature_weights_, n_targets)
     if "adjusted" in pairs:
-        adjusted, critical = pairs["adjusted"], pairs["critical"]
+        adjusted = pairs["adjusted"]
+        critical = pairs["critical"]
     else:
-        rate, given = rate_from(pairs["rate"]), weights if np.ptp(weights) else None
+        rate = rate_from(pairs["rate"])
+        given = weights if np.ptp(weights) else None
         decision = step_down(pvalues, rate, fitted["method"], given)
-        adjusted, critical = decision.adjusted_pvalues, decision.critical_values
+        adjusted = decision.adjusted_pvalues
+        critical = decision.critical_values
     order = best_first(pairs["statistic"], weighted(pvalues, weights))
     columns = {
         "target": selector.targets_[order // s],
@@ -139,7 +143,8 @@ def effect_columns(selector: "BaseSelector", order: NDArray) -> Columns:
 def _effects_of(rows: SufficientStatistics) -> "State":
     moments = rows.moments
     if moments.correlation is not None:
-        effect, highest = moments.correlation.clip(-1, 1), np.full(1, -1)
+        effect = moments.correlation.clip(-1, 1)
+        highest = np.full(1, -1)
         by_column = np.broadcast_arrays(moments.n[0], effect, highest)
         return dict(zip(_EFFECTS, by_column, strict=True), labels=None)
     classes = moments.standardised()

@@ -136,23 +136,29 @@ class ScoringEstimator(BaseEstimator, ABC):
         has_design = groups is not None or covariates is not None
         if has_design or not isinstance(X, np.ndarray):
             warn_if_reordered(X=X, y=y, groups=groups, covariates=covariates)
-        info, matrix = info_of(self.score_func), read_matrix(self.score_func, X)
+        info = info_of(self.score_func)
+        matrix = read_matrix(self.score_func, X)
         self._check_columns(X if hasattr(X, "columns") else matrix, reset=True)
-        self._saw_categories, n_rows = isinstance(matrix, MixedColumns), matrix.shape[0]
-        column, design = None if y is None else read_complete(y, n_rows), None
+        self._saw_categories = isinstance(matrix, MixedColumns)
+        n_rows = matrix.shape[0]
+        column = None if y is None else read_complete(y, n_rows)
+        design = None
         if has_design:
             purpose: Purpose = (
                 "nominal" if self.pvalue_method == "nominal" else "checked"
             )
-            purpose = "permutation" if self.method == "permutation" else purpose
+            if self.method == "permutation":
+                purpose = "permutation"
             design, column = read_design(column, groups, covariates, n_rows, purpose)
         tested = prepared(info, matrix, design)
         weights = getattr(self, "feature_weights", None)
         if isinstance(weights, str):
             logs = _log_variances(matrix if info.bins_columns else tested)
             weights = variance_weights(logs)
-        weights = weights(X) if callable(weights) else weights
-        side, per_class = SIDES[self.alternative], bool(self.per_class)
+        if callable(weights):
+            weights = weights(X)
+        side = SIDES[self.alternative]
+        per_class = bool(self.per_class)
         weights = read_feature_weights(self, weights)
         data = Data(self.score_func, tested, column, design, side, per_class, weights)
         try:
@@ -178,14 +184,16 @@ class ScoringEstimator(BaseEstimator, ABC):
         self.nominal_pvalues_ = np.array(by_feature(analysis.nominal.pvalue, family))
         self.targets_ = family.names
         self.target_pvalues_ = np.array(analysis.pvalues).reshape(-1, family.n_features)
-        if classes := family.mirrored_classes:
+        classes = family.mirrored_classes
+        if classes:
             self.targets_ = classes.labels
             self.target_pvalues_ = self.target_pvalues_.repeat(2, axis=0)
         self.pvalue_method_ = "nominal" if analysis.check.passed else "corrected"
         self.inflation_ = float(analysis.check.inflation)
         for caveat in analysis.caveats:
             warn(str(caveat), ValidityWarning)
-        if n_missing := np.isnan(self.pvalues_).sum():
+        n_missing = np.isnan(self.pvalues_).sum()
+        if n_missing:
             warn(
                 f"{sentence_start(family.info.name)} returned NaN for {n_missing} of "
                 f"{len(self.pvalues_)} p-values. Those features are not selected."
@@ -215,7 +223,8 @@ class ScoringEstimator(BaseEstimator, ABC):
         elif _is_reordering(labels, self._labels):
             raise ValueError("X must have the columns seen in fit, in the same order.")
         if names is not None and reset:
-            self.feature_names_in_, self.n_features_in_ = names, len(names)
+            self.feature_names_in_ = names
+            self.n_features_in_ = len(names)
         elif names is None or known is None:
             validate_data(self, X, reset=reset, skip_check_array=True)
         elif not np.array_equal(names, known):
@@ -351,7 +360,8 @@ def _log_variances(X: Matrix | MixedColumns) -> NDArray:
 
 def variance_weights(log_variances: NDArray) -> NDArray:
     """Square the rank's share, so that no weight passes 3. Text gets the mean weight."""
-    weights, known = np.ones(len(log_variances)), ~np.isnan(log_variances)
+    weights = np.ones(len(log_variances))
+    known = ~np.isnan(log_variances)
     if known.any():
         # Variances that differ by rounding alone, as after scaling, must tie.
         squares = ((rankdata(log_variances[known].round(5)) - 0.5) / known.sum()) ** 2

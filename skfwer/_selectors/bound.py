@@ -133,12 +133,14 @@ class PostHocBound(ScoringEstimator):
                 " search.best_estimator_[0]."
             )
         mask = np.asarray(selector.get_support())
-        its_names, own_names = _column_names(selector), _column_names(self)
+        its_names = _column_names(selector)
+        own_names = _column_names(self)
         if len(mask) != self.n_features_in_:
             problem = f"{len(mask)} features, and the bound {self.n_features_in_}"
         elif len(its_names) and len(own_names) and (its_names != own_names).any():
             j = np.flatnonzero(its_names != own_names)[0]
-            its, own = str(its_names[j]), str(own_names[j])
+            its = str(its_names[j])
+            own = str(own_names[j])
             problem = f"{its!r} in column {j}, and the bound {own!r}"
         else:
             return mask
@@ -149,7 +151,8 @@ class PostHocBound(ScoringEstimator):
 
     def _record(self, analysis: Analysis, settings: Settings) -> None:
         alpha = settings.rate.alpha
-        if why := why_unattainable(analysis, alpha):
+        why = why_unattainable(analysis, alpha)
+        if why:
             warn(f"No true positive can be shown: {why}", EmptySelectionWarning)
         self._steps = analysis.decision.steps
         self.guarantee_ = guarantee(analysis, settings)

@@ -70,10 +70,12 @@ def migrated(state: State) -> State:
             )
     if "alternative" not in state:  # 0.2.0
         _add_targets_and_weights(state)
-    if (rows := state.get("_sufficient")) and "source" not in rows:  # 0.3.0 and before
+    rows = state.get("_sufficient")
+    if rows and "source" not in rows:  # 0.3.0 and before
         rows = SufficientStatistics.from_arrays(rows | {"source": None})
         state["_sufficient"] = rows.to_arrays()
-    if (estimates := state.get("_estimates")) and "df" not in estimates:  # 0.3.0
+    estimates = state.get("_estimates")
+    if estimates and "df" not in estimates:  # 0.3.0
         contrasts = [""] * len(estimates["tests"])
         state["_estimates"] = estimates | {"df": np.nan, "contrasts": contrasts}
     return state

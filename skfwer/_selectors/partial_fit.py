@@ -43,7 +43,8 @@ if TYPE_CHECKING:
     from skfwer._selectors.selectors import BaseSelector
 
 # One batch is a crude stand-in for all the rows, so only a gross excess in a fair batch counts.
-_MIN_CHECKED_BATCH, _GROSS_INFLATION = 20, 5
+_MIN_CHECKED_BATCH = 20
+_GROSS_INFLATION = 5
 
 
 def can_merge_batches(selector: "BaseSelector") -> bool:
@@ -52,7 +53,8 @@ def can_merge_batches(selector: "BaseSelector") -> bool:
             "partial_fit is not available with method='permutation', which permutes "
             "all the rows at once. Call fit, with a memmap or a Dask array if X is large."
         )
-    if not (info := info_of(selector.score_func)).mergeable:
+    info = info_of(selector.score_func)
+    if not info.mergeable:
         raise AttributeError(
             f"partial_fit is not available with {info.name}, whose scores cannot be merged"
             " across batches. Use f_classif, welch_classif, moderated_classif or"
@@ -117,14 +119,16 @@ def partial_fit(
             if hint and rows.declared is None:
                 warn(hint)
         n_classes = len(rows.sizes if rows.declared is None else rows.declared)
-        if problem := why_undirected(side, n_classes - 1, can_split=True):
+        problem = why_undirected(side, n_classes - 1, can_split=True)
+        if problem:
             raise ValueError(problem)
 
         s = batch.shape[1]
         score = score_class_of(self.score_func)(target, side)
         untestable = _why_untestable(info, rows)
         result = ScoreResult(np.zeros(s), np.ones(s), moments=rows.moments)
-        result = result if untestable else score.from_moments(rows.moments)
+        if not untestable:
+            result = score.from_moments(rows.moments)
         by_variance = isinstance(self.feature_weights, str)
         given = variance_weights(rows.moments.log_variances()) if by_variance else None
         weights = read_feature_weights(
@@ -233,7 +237,8 @@ def _restricted(rows: SufficientStatistics, classes: object) -> SufficientStatis
             f"classes={allowed} is not the same as on the earlier call to partial_fit,"
             f" {rows.declared.tolist()}."
         )
-    if strangers := set(rows.labels.tolist()) - set(allowed):
+    strangers = set(rows.labels.tolist()) - set(allowed)
+    if strangers:
         raise ValueError(
             f"y has the label {min(strangers)!r}, which is not in classes={allowed}."
         )
@@ -252,7 +257,9 @@ def _is_inflated(batch: Matrix, score: Linear, rows: SufficientStatistics) -> bo
     n_rows, s = batch.shape
     if n_rows < _MIN_CHECKED_BATCH or np.ptp(score.target.values) == 0:
         return False
-    null, threshold = replace(score.null, sizes=rows.sizes), USUAL_ALPHA / s
-    null = null if rows.labels is None else standing_for(null, n_rows, rows.sizes)
+    null = replace(score.null, sizes=rows.sizes)
+    threshold = USUAL_ALPHA / s
+    if rows.labels is not None:
+        null = standing_for(null, n_rows, rows.sizes)
     sample = Sample.of(batch, null, threshold)
     return sample.inflation(batch, null, threshold) > _GROSS_INFLATION

@@ -206,18 +206,22 @@ class BaseSelector(SelectorMixin, ScoringEstimator):
             warn(why, EmptySelectionWarning)
 
     def _warn_if_k_is_large(self) -> None:
-        k, s = self._error_rate().smallest_failure, self.n_features_in_
+        k = self._error_rate().smallest_failure
+        s = self.n_features_in_
         if k > s:
             warn(f"k={k} is above the number of features, so it acts as k={s}.")
 
     def _record_selection(
         self, analysis: Analysis, settings: Settings, sufficient: State | None
     ) -> None:
-        family, decision, rate = analysis.family, analysis.decision, self._error_rate()
+        family = analysis.family
+        decision = analysis.decision
+        rate = self._error_rate()
         self.adjusted_pvalues_ = decision.adjusted_pvalues
         self.critical_values_ = decision.critical_values
         self.rejected_ = decision.rejected
-        weights, s = family.data.weights, family.n_features
+        weights = family.data.weights
+        s = family.n_features
         self.feature_weights_ = np.ones(s) if weights is None else weights
         self._support = _topped_up(self, analysis)
         self.guarantee_ = guarantee(analysis, settings, self._support.sum())
@@ -552,7 +556,8 @@ def _topped_up(selector: BaseSelector, analysis: Analysis) -> NDArray:
     wanted = selector.min_features
     if support.sum() >= wanted:
         return support
-    family, allowed = analysis.family, selector.feature_weights_ > 0
+    family = analysis.family
+    allowed = selector.feature_weights_ > 0
     testable = (pvalues < 1) & allowed
     if testable.sum() < wanted:
         pairs = zip(family.groups, analysis.results, strict=True)
@@ -576,8 +581,10 @@ def _topped_up(selector: BaseSelector, analysis: Analysis) -> NDArray:
 
 
 def _sufficient_statistics(analysis: Analysis) -> State | None:
-    family, moments = analysis.family, analysis.results[0].moments
-    data, target = family.data, family.targets[0]
+    family = analysis.family
+    moments = analysis.results[0].moments
+    data = family.data
+    target = family.targets[0]
     if moments is None or not family.info.mergeable or len(family.groups) > 1:
         return None
     if data.per_class or (data.design and data.design.n_groups):
@@ -596,8 +603,11 @@ def _by_row(family: Family, values: NDArray, *, signed: bool = False) -> NDArray
 
 
 def _stored_effects(analysis: Analysis) -> State | None:
-    family, nominal, best = analysis.family, analysis.nominal, analysis.best
-    target, highest = family.targets[0], nominal.highest[best]
+    family = analysis.family
+    nominal = analysis.nominal
+    best = analysis.best
+    target = family.targets[0]
+    highest = nominal.highest[best]
     if isinstance(target, RawTarget):
         return None
     is_single = len(family.targets) == 1
@@ -614,9 +624,11 @@ def _stored_effects(analysis: Analysis) -> State | None:
 
 
 def _stored_estimates(analysis: Analysis) -> State:
-    family, best = analysis.family, analysis.best
+    family = analysis.family
+    best = analysis.best
     nominal = _with_hazard_ratios(analysis)
-    groups, is_several = family.groups, len(family.targets) > 1
+    groups = family.groups
+    is_several = len(family.targets) > 1
     # `which` picks a test's words: those of its group, or the next if its p-value was
     # corrected.
     numbers = 2 * np.arange(len(groups), dtype=np.min_scalar_type(4 * len(groups)))
@@ -624,10 +636,12 @@ def _stored_estimates(analysis: Analysis) -> State:
     which = which + (np.abs(analysis.pvalues - nominal.pvalue) > 0)
     tests = [describe_test(analysis, g, each) for g in groups for each in (False, True)]
     contrasts = [describe_contrast(family, group) for group in groups for _ in range(2)]
-    if classes := family.mirrored_classes:
+    classes = family.mirrored_classes
+    if classes:
         mirrored = " - ".join(map(str, classes.labels.tolist()))
         contrasts += [each and mirrored for each in contrasts]
-        which, best = np.r_[which + len(tests), which], best + family.n_features
+        which = np.r_[which + len(tests), which]
+        best = best + family.n_features
         tests *= 2
     return {
         "tests": tests,
@@ -643,7 +657,8 @@ def _stored_estimates(analysis: Analysis) -> State:
 
 def _with_hazard_ratios(analysis: Analysis) -> ScoreResult:
     """Fit the Cox models, which no check, bound or audit needs."""
-    family, (first, *others) = analysis.family, analysis.results
+    family = analysis.family
+    (first, *others) = analysis.results
     X, score, _ = family.groups[0]
     if not (isinstance(score.target, Survival) and score.info.estimand):
         return analysis.nominal
@@ -657,7 +672,9 @@ def _with_hazard_ratios(analysis: Analysis) -> ScoreResult:
 
 def _stored_pairs(analysis: Analysis, rate: ErrorRate) -> State | None:
     """Keep what `summary(per_target=True)` needs, if there are several targets."""
-    family, nominal, test = analysis.family, analysis.nominal, analysis.permutation_test
+    family = analysis.family
+    nominal = analysis.nominal
+    test = analysis.permutation_test
     if len(family.targets) == 1 and not family.mirrored_classes:
         return None
     pairs: State = {"rate": rate.plain(), "n_rows": _by_row(family, nominal.n_tested)}

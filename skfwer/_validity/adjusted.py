@@ -53,7 +53,8 @@ from skfwer._validity.null import (
 
 _MAX_CALIBRATED_ROWS = 300  # on more, the formula is right on normal columns
 # Which take a few milliseconds.
-_CALIBRATION_VALUES, _MAX_CALIBRATION_COLUMNS = 2**15, 512
+_CALIBRATION_VALUES = 2**15
+_MAX_CALIBRATION_COLUMNS = 512
 _MAX_STEPS = 60  # of Newton's method; most problems take under ten
 # The change in a row's log odds at the saddlepoint. Below it the expansion errs by under 8%.
 _SMALL_TILT = 0.3
@@ -126,7 +127,8 @@ class AdjustedNull(ABC):
 class _ClassesNull(AdjustedNull):
     @cached_property
     def _sums(self) -> list["_BernoulliSum"]:
-        confounders, models = self.model.confounders, self.model.class_models
+        confounders = self.model.confounders
+        models = self.model.class_models
         return [_BernoulliSum(confounders, each) for each in models]
 
     @property
@@ -157,7 +159,8 @@ class _ClassesNull(AdjustedNull):
             terms = bernoulli.terms(residuals)
             total = (bernoulli.inside - bernoulli.probability) @ terms
             total = self.side * total if self.side else np.abs(total)
-            size, signs = np.abs(total), self._signs
+            size = np.abs(total)
+            signs = self._signs
             tails = sum(
                 bernoulli.upper_tail(sign * terms, size, step) for sign in signs
             )
@@ -167,7 +170,8 @@ class _ClassesNull(AdjustedNull):
 
     def _probability(self, fitted: _Fitted, threshold: float) -> NDArray:
         x, fit, residuals = fitted
-        confounders, df_residual = self.model.confounders, fit.df_residual + fit.df
+        confounders = self.model.confounders
+        df_residual = fit.df_residual + fit.df
         each = two_sided(threshold, self.side) / len(self._sums)
         # Any R² above 1 is out of reach, and a finite one keeps the arithmetic quiet.
         ones = np.ones(len(fit.df))
@@ -179,12 +183,14 @@ class _ClassesNull(AdjustedNull):
         for bernoulli in self._sums:
             critical = np.sqrt(r_squared * x_squares * bernoulli.residual_ss)
             # Least squares leave a bias where neither x nor the probability is linear.
-            bias, terms = bernoulli.probability @ residuals, bernoulli.terms(residuals)
+            bias = bernoulli.probability @ residuals
+            terms = bernoulli.terms(residuals)
             cumulants = bernoulli.cumulants(terms)
             for sign in self._signs:
                 total = critical - sign * bias
                 tails, hard = cumulants.tail(sign, total)
-                signed, no_step = sign * terms[:, hard], np.zeros(len(hard))
+                signed = sign * terms[:, hard]
+                no_step = np.zeros(len(hard))
                 tails[hard] = bernoulli.upper_tail(signed, total[hard], no_step)
                 probability += np.where(critical > 0, np.where(total > 0, tails, 1), 0)
         return probability
@@ -216,16 +222,19 @@ class _NumbersNull(AdjustedNull):
         """Count the rows for only as many as the confounders leave free."""
         observed = np.where(np.isnan(x), np.nan, residuals)[self._used]
         contrasts = numbers_by_number(observed, self._binned_y)
-        n, column = np.maximum(fit.df_residual, 1) + 2.0, contrasts.column
+        n = np.maximum(fit.df_residual, 1) + 2.0
+        column = contrasts.column
         r = np.copysign(np.sqrt(ratio(fit.explained, fit.total))[column], contrasts.r)
-        x_margins, y_margins = contrasts.x.resized(n), contrasts.y.resized(n[column])
+        x_margins = contrasts.x.resized(n)
+        y_margins = contrasts.y.resized(n[column])
         return replace(contrasts, n=n, r=r, x=x_margins, y=y_margins)
 
     def _variance_ratio(self, residuals: NDArray, n_errors: float) -> NDArray:
         """Return the sum's variance, given that of y in each row, over a permutation's."""
         shares = ratio(residuals**2, (residuals**2).sum(axis=0))
         by_block, by_trend = self._y_variances - 1
-        members, sizes = membership(self.model.blocks), np.bincount(self.model.blocks)
+        members = membership(self.model.blocks)
+        sizes = np.bincount(self.model.blocks)
         excess = by_block @ shares
         if len(sizes) >= _MIN_NOISY_BLOCKS:
             surplus = members @ shares - (sizes / sizes.sum())[:, None]
@@ -269,7 +278,8 @@ class _BernoulliSum:
     """
 
     def __init__(self, confounders: Confounders, model: ClassModel) -> None:
-        inside, probability = model.inside, model.probability
+        inside = model.inside
+        probability = model.probability
         self.confounders = confounders
         self.inside = inside
         self.probability = probability
@@ -286,8 +296,10 @@ class _BernoulliSum:
 
     def terms(self, x: NDArray) -> NDArray:
         """Return a: what weighted least squares on the confounders leave of x."""
-        root, confounders = np.sqrt(self.weights)[:, None], self.confounders
-        members, strata = confounders.members, confounders.strata
+        root = np.sqrt(self.weights)[:, None]
+        confounders = self.confounders
+        members = confounders.members
+        strata = confounders.strata
         scaled = root * centred_within(x, members, strata, self.weights)
         scaled -= self.basis.combined(self.basis.coordinates(scaled))
         return ratio(scaled, root)
@@ -299,7 +311,8 @@ class _BernoulliSum:
 
     def cumulants(self, terms: NDArray) -> _Cumulants:
         stretched = np.divide(terms.T, self.counts, order="C")
-        squares, variances = stretched**2, self.counts * self.weights
+        squares = stretched**2
+        variances = self.counts * self.weights
         std = np.sqrt(np.maximum(squares @ variances, 1e-200))
         third = (squares * stretched) @ (variances * (1 - 2 * self.probability))
         return _Cumulants(std, third / std**3, np.sqrt(squares.max(axis=1)))
@@ -309,8 +322,10 @@ class _BernoulliSum:
         if not len(total):
             return total
         used = self.weights > 0
-        counts, p = self.counts[used], self.probability[used]
-        a, variances = terms[used].T / counts, counts * p * (1 - p)
+        counts = self.counts[used]
+        p = self.probability[used]
+        a = terms[used].T / counts
+        variances = counts * p * (1 - p)
         favourable = np.where(a > 0, p, 1 - p)
         largest = (np.abs(a) * (1 - favourable)) @ counts
         reachable = total <= largest * (1 + 1e-9)
@@ -324,7 +339,8 @@ class _BernoulliSum:
         is_inside = (total < largest * (1 - 1e-9)) & reachable
         at = np.flatnonzero(is_inside | (total < largest / 2))
         t, exponent, variance = _saddlepoint(a[at], counts, p, total[at], std[at])
-        w, half = np.sqrt(2 * exponent), np.clip(t * step[at] / 2, 1e-300, 300)
+        w = np.sqrt(2 * exponent)
+        half = np.clip(t * step[at] / 2, 1e-300, 300)
         u = t * np.sqrt(variance) * np.sinh(half) / half
         shift = np.minimum(np.log(u / w) / w, 1)  # only such huge terms make it larger
         # Chernoff's bound holds wherever the approximation fails.
@@ -340,11 +356,16 @@ def _saddlepoint(
 
     Return t, t total - K(t), and K''(t).
     """
-    odds, target = p / (1 - p), total + a @ (counts * p)
-    t, variance = total / std**2, np.empty(len(a))
-    low, high, active = np.zeros(len(a)), np.full(len(a), np.inf), np.arange(len(a))
+    odds = p / (1 - p)
+    target = total + a @ (counts * p)
+    t = total / std**2
+    variance = np.empty(len(a))
+    low = np.zeros(len(a))
+    high = np.full(len(a), np.inf)
+    active = np.arange(len(a))
     for _ in range(_MAX_STEPS):
-        terms, current = a[active], t[active]
+        terms = a[active]
+        current = t[active]
         # The tilted probability that each row is outside the class.
         outside = 1 / (1 + odds * np.exp((terms * current[:, None]).clip(-200, 200)))
         moved = terms * (1 - outside)
@@ -353,7 +374,9 @@ def _saddlepoint(
         going = miss**2 > 1e-7 * variance[active]
         low[active[miss < 0]] = current[miss < 0]
         high[active[miss >= 0]] = current[miss >= 0]
-        active, current, miss = active[going], current[going], miss[going]
+        active = active[going]
+        current = current[going]
+        miss = miss[going]
         if not len(active):
             break
         newton = current - miss / variance[active]

@@ -45,7 +45,8 @@ from skfwer.procedures._control import Decision, weighted
 from skfwer.scores._family import Family
 
 # Normal data have an inflation of 1, which the formula finds to within about a fifth.
-_MIN_INFLATION, _MAX_INFLATION = 0.5, 1.5
+_MIN_INFLATION = 0.5
+_MAX_INFLATION = 1.5
 # A second look at 1.5 would double the false alarms, and weights make the estimate noisy.
 _MAX_NOISY_INFLATION = 2
 # A binomial tail: valid p-values are corrected in vain this rarely.
@@ -57,7 +58,8 @@ _IMPLAUSIBLE_FOR_USERS = 0.004
 _MAX_RATE_ON_FEW_ROWS = 0.2
 _MIN_FORMULA_ROWS = 20  # on fewer, the formula errs severalfold even on normal data
 # A column with so few observed rows can rank just as y does by luck, and get p = 0.
-_FEW_OBSERVED, _MAX_INFLATION_OF_FEW = 30, 10
+_FEW_OBSERVED = 30
+_MAX_INFLATION_OF_FEW = 10
 _MAX_KEPT = 1024  # p-values of a permutation: beyond them, the bulk is as it should be
 
 
@@ -117,7 +119,8 @@ def check_pvalues(
     if checker.is_exempt():
         return checker.check_on_few_rows(thresholds)
 
-    usual, few_rows = checker.usual_threshold, checker.few_rows
+    usual = checker.usual_threshold
+    few_rows = checker.few_rows
     inflation = checker.inflation(usual)
     is_weighted = family.weights is not None and np.ptp(family.weights) > 0
     # A correction gains nothing on few rows, and never lowers a moderated p-value.
@@ -131,17 +134,20 @@ def check_pvalues(
         return Check(False, second, few_rows)
 
     counts = checker.count_failures(thresholds)
-    if excessive := [each.inflation for each in counts if each.pvalue() < _IMPLAUSIBLE]:
+    excessive = [each.inflation for each in counts if each.pvalue() < _IMPLAUSIBLE]
+    if excessive:
         return Check(False, max(excessive), few_rows)
 
-    if (worst := checker.inflation_of_few_observed(own)) > _MAX_INFLATION_OF_FEW:
+    worst = checker.inflation_of_few_observed(own)
+    if worst > _MAX_INFLATION_OF_FEW:
         return Check(False, worst, few_rows)
     return Check(True, inflation)
 
 
 def check_selected(family: Family, decision: Decision, check: Check) -> Check:
     """Run test 3 on all that was selected by other p-values, which these tests can correct."""
-    (X, score, _), selected = family.groups[0], np.flatnonzero(decision.rejected)
+    (X, score, _) = family.groups[0]
+    selected = np.flatnonzero(decision.rejected)
     if not (check.passed and score.null and len(selected)):
         return check
     pvalues = np.ones(family.n_features)
@@ -192,12 +198,14 @@ class _Checker:
     def __init__(
         self, family: Family, results: list[ScoreResult], cache: Cache
     ) -> None:
-        self.family, self.cache = family, cache
+        self.family = family
+        self.cache = cache
         self.groups = list(zip(family.groups, results, strict=True))
         self.usual_threshold = USUAL_ALPHA / family.n_tests
         self.few_rows = has_too_few_rows(family, results)
         self.weights = np.broadcast_to(1.0, family.n_tests)
-        self.weights = self.weights if family.weights is None else family.weights
+        if family.weights is not None:
+            self.weights = family.weights
         self.samples: dict[int, Sample] = {}  # by the id of X, which the targets share
 
     def is_exempt(self) -> bool:
@@ -212,7 +220,8 @@ class _Checker:
     def check_on_few_rows(self, thresholds: Thresholds) -> Check:
         usual, own = self.count_failures(thresholds)
         excessive = [count for count in (usual, own) if count.pvalue() < _IMPLAUSIBLE]
-        if gross := [c.inflation for c in excessive if c.rate > _MAX_RATE_ON_FEW_ROWS]:
+        gross = [c.inflation for c in excessive if c.rate > _MAX_RATE_ON_FEW_ROWS]
+        if gross:
             return Check(False, max(gross), too_few_rows=True)
         caveat = Caveat("too_few_rows", (own.n_permutations, own.rate, own.alpha))
         return Check(failures=own, caveats=(caveat,) if own in excessive else ())
@@ -235,12 +244,15 @@ class _Checker:
     def inflation(self, threshold: float) -> float:
         """Test 1."""
         key = "inflation", threshold, self.family.data.weights_key
-        if (known := self.cache.get(key)) is not None:
+        known = self.cache.get(key)
+        if known is not None:
             return known
         total = 0.0
         for group, result in self.groups:
-            X, tests = group.X, group.tests
-            null, estimate = group.score.null, 1.0
+            X = group.X
+            tests = group.tests
+            null = group.score.null
+            estimate = 1.0
             if null:
                 sample = self._sample(group, null, result)
                 if sample.has_low_leverage and result.n_observed.min() == X.shape[0]:
@@ -254,7 +266,8 @@ class _Checker:
     def _sample(
         self, group: ColumnGroup, null: NullApproximation, result: ScoreResult
     ) -> Sample:
-        X, family = group.X, self.family
+        X = group.X
+        family = self.family
         if id(X) not in self.samples:
             # The most lopsided target has the most to fear.
             scores = [each.score for each in family.groups if each.X is X]
@@ -269,13 +282,17 @@ class _Checker:
 
     def count_failures(self, thresholds: Thresholds) -> list[FailureCount]:
         """Test 2: count the failures of Bonferroni's usual guarantee, and of the user's."""
-        family, sample = self.family, PermutedSample(self.family, self.few_rows)
+        family = self.family
+        sample = PermutedSample(self.family, self.few_rows)
         for group, result in self.groups:
-            null, extreme = group.score.null, np.empty(0, int)
-            extreme = self._sample(group, null, result).columns if null else extreme
+            null = group.score.null
+            extreme = np.empty(0, int)
+            if null:
+                extreme = self._sample(group, null, result).columns
             sample.add(group, result, extreme)
         # The sample is asked as much as all the columns are.
-        share, most = sample.weight / family.n_tests, min(sample.n_columns, _MAX_KEPT)
+        share = sample.weight / family.n_tests
+        most = min(sample.n_columns, _MAX_KEPT)
         ranks = np.ceil([thresholds.first * share, thresholds.last * share])
         first, last = ranks.clip(1, max(most, 1)).astype(int)
         both = Thresholds(USUAL_ALPHA), Thresholds(thresholds.alpha, first, last)
@@ -285,7 +302,8 @@ class _Checker:
         smallest = np.ones((0, n_kept))
         for number in range(N_ROUNDS):
             key = "permutations", number, n_kept, family.data.weights_key
-            if (more := self.cache.get(key)) is None:
+            more = self.cache.get(key)
+            if more is None:
                 more = self.cache[key] = sample.smallest_pvalues(number, n_kept)
             smallest = np.vstack([smallest, more])
             counts = [each.failures(smallest, sample.weight or 1) for each in both]

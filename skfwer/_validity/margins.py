@@ -26,7 +26,8 @@ from skfwer._input.matrix import (
 N_BINS = 32  # more would move the tails by a few percent, and cost time in proportion
 _KNEE = 4  # standard deviations, beyond which the bins widen quickly
 # These offsets, in bin widths, keep the middle of symmetric data off the edge of a bin.
-BIN_START, BIN_SLACK = 0.03, 0.17
+BIN_START = 0.03
+BIN_SLACK = 0.17
 
 
 class Margins(NamedTuple):
@@ -50,10 +51,12 @@ class Margins(NamedTuple):
         By default that is what the bins lack of a variance of 1.
         """
         counts, sums = _without_empty_bins(counts, sums)
-        n, means = counts.sum(axis=1), ratio(sums, counts)
+        n = counts.sum(axis=1)
+        means = ratio(sums, counts)
         means -= ratio(sums.sum(axis=1), n)[:, None]
         variance = ratio(np.einsum("jb,jb,jb->j", counts, means, means), n)
-        within = np.maximum(1 - variance, 0) if within is None else within
+        if within is None:
+            within = np.maximum(1 - variance, 0)
         values = ratio(means, np.sqrt(variance)[:, None]) * (counts > 0)
 
         commonest = counts == counts.max(axis=1, keepdims=True)
@@ -165,7 +168,9 @@ class _DenseValues:
 
 class _SparseValues:
     def __init__(self, block: Sparse) -> None:
-        self.block, self.values, self.columns = block, block.data, stored_columns(block)
+        self.block = block
+        self.values = block.data
+        self.columns = stored_columns(block)
         self.n_zeros = block.shape[0] - np.diff(block.indptr)  # that are not stored
 
     def of_column(self, by_column: NDArray) -> NDArray:
@@ -189,11 +194,14 @@ def _histograms(
     # Brought into [0, 1] first, so that no square overflows and no sum cancels.
     values = np.subtract(stored.values, stored.of_column(low), dtype=float)
     values *= stored.of_column(1 / extent)
-    n, total, missing = np.full(len(low), len(codes)), stored.total(values), None
+    n = np.full(len(low), len(codes))
+    total = stored.total(values)
+    missing = None
     if np.isnan(total).any():
         missing = np.isnan(values)
         values[missing] = 0
-        n, total = n - stored.total(missing), stored.total(values)
+        n = n - stored.total(missing)
+        total = stored.total(values)
     zero = np.where(stored.n_zeros > 0, -low * (1 / extent), 0)
     mean = ratio(total + stored.n_zeros * zero, n)
     squares = stored.total(values, values) + stored.n_zeros * zero**2
@@ -210,7 +218,8 @@ def _histograms(
     # The position of each value's cell in the flattened table. It has the memory order of the
     # values, so both are flattened alike with no copy.
     cells = bins + stored.of_column(np.arange(len(low)) * shape[1] * n_classes)
-    cells, flat = cells.ravel(order="K"), values.ravel(order="K")
+    cells = cells.ravel(order="K")
+    flat = values.ravel(order="K")
     table = np.bincount(cells, None, np.prod(shape)).reshape(shape).astype(float)
     # bincount returns integers for a sparse block that stores nothing.
     cell_sums = np.asarray(np.bincount(cells, flat, table.size), float).reshape(shape)
@@ -219,11 +228,14 @@ def _histograms(
         unstored = np.bincount(codes, minlength=n_classes) - np.einsum("jbg->jg", table)
         table[at_zero] += unstored
         cell_sums[at_zero] += unstored * zero[:, None]
-    table, cell_sums = table[:, :N_BINS], cell_sums[:, :N_BINS]
+    table = table[:, :N_BINS]
+    cell_sums = cell_sums[:, :N_BINS]
 
     # These add over the classes g or the bins b. On short axes einsum is faster than sum.
-    bin_sizes, class_sizes = np.einsum("jbg->jb", table), np.einsum("jbg->jg", table)
-    centre, scale = mean[:, None], std[:, None]
+    bin_sizes = np.einsum("jbg->jb", table)
+    class_sizes = np.einsum("jbg->jg", table)
+    centre = mean[:, None]
+    scale = std[:, None]
     bin_sums = (np.einsum("jbg->jb", cell_sums) - bin_sizes * centre) / scale
     class_sums = (np.einsum("jbg->jg", cell_sums) - class_sizes * centre) / scale
     products = np.zeros(len(low))
@@ -241,7 +253,8 @@ def _histograms(
 def _grid(mean: NDArray, std: NDArray) -> list[NDArray]:
     """Return the arguments of `_bins` that spread the bins over [0, 1]."""
     knee = _KNEE * std
-    low, high = -mean / (knee + mean), (1 - mean) / (knee + 1 - mean)
+    low = -mean / (knee + mean)
+    high = (1 - mean) / (knee + 1 - mean)
     slope = (N_BINS - BIN_SLACK) / (high - low)
     return [mean, *np.array([knee, slope, BIN_START - low * slope], np.float32)]
 

@@ -143,7 +143,8 @@ class PermutationNull:
 
     def contrasts(self, block: Block) -> Contrasts:
         """The block is `as_tested` already."""
-        target, is_labels = self.target, self.values == "labels"
+        target = self.target
+        is_labels = self.values == "labels"
         if isinstance(target, Classes):
             by_class = _labels_by_class if is_labels else _numbers_by_class
             contrasts = by_class(block, target)
@@ -154,7 +155,8 @@ class PermutationNull:
         return contrasts if self.sizes is None else _scaled_up(contrasts, self.sizes)
 
     def probability_below(self, contrasts: Contrasts, threshold: float) -> NDArray:
-        side, pvalue = self.side, two_sided(threshold, self.side)
+        side = self.side
+        pvalue = two_sided(threshold, self.side)
         critical = critical_r_squared(self.tail, pvalue, contrasts.n, contrasts.df)
         critical = np.where(critical <= contrasts.max_r_squared, critical, np.inf)
         return probability_above(
@@ -190,7 +192,8 @@ def max_leverage(X: Matrix, moments: Moments | None = None) -> NDArray:
     """
     moments = moments or measure_columns(X)
     groups = slice(None) if moments.correlation is None else slice(1)
-    n, root_ss = moments.n[groups], moments.root_ss[groups]
+    n = moments.n[groups]
+    root_ss = moments.root_ss[groups]
     means = (moments.anchor + moments.offset)[groups]
     mean = (ratio(n, n.sum(axis=0)) * means).sum(axis=0)
     low, high = np.hstack(reduce_whole_columns(_ranges, operator.add, X))
@@ -210,15 +213,18 @@ def _ranges(X: Block, _: slice) -> list[NDArray]:
 
 def corrected_pvalues(contrasts: Contrasts, side: int) -> NDArray:
     """Approximate each column's permutation p-value."""
-    column, r = contrasts.column, contrasts.r
-    pvalues, at = np.ones(len(contrasts.n)), contrasts.of_single_df()
+    column = contrasts.column
+    r = contrasts.r
+    pvalues = np.ones(len(contrasts.n))
+    at = contrasts.of_single_df()
     if side:
         at = at[side * contrasts.orientation * r[at] > 0]
     sides: Sides = "own" if side else "both"
     pvalues[column[at]] = observed_tails(*contrasts.margins(at), r[at], sides=sides)
     several = contrasts.df > 1
     if several.any():
-        n, squares = contrasts.n[column], r**2
+        n = contrasts.n[column]
+        squares = r**2
         at = np.flatnonzero(several[column] & (n * squares > _MIN_CORRECTED_Z**2))
         tails = observed_tails(*contrasts.margins(at), r[at], sides="mid")
         # The squared correlation that has this tail on normal data, by Student's t.
@@ -242,7 +248,8 @@ def _light_tailed_floor(contrasts: Contrasts, r_squared: NDArray) -> NDArray:
     more than on normal data. Corrected contrast by contrast, ranks in seven classes of three
     rows would err seven times too often.
     """
-    n, df = np.maximum(contrasts.n, 2), np.maximum(contrasts.df, 1)
+    n = np.maximum(contrasts.n, 2)
+    df = np.maximum(contrasts.df, 1)
     is_light = np.zeros(len(n), dtype=bool)
     is_light[contrasts.column] = contrasts.x.kurtosis()[contrasts.x_row] < _LIGHT_TAILS
     is_light &= (contrasts.kurtosis > 0) & (contrasts.max_r_squared == 1) & (df < n - 1)
@@ -261,7 +268,8 @@ def probability_above(
     studentised: bool = False,
 ) -> NDArray:
     """Return P(R² >= `r_squared`): that of normal data, plus each contrast's excess over it."""
-    n, df = contrasts.n, contrasts.df
+    n = contrasts.n
+    df = contrasts.df
     # The other degrees of freedom bring their expected share.
     own_share = np.maximum(r_squared - (df - 1) / np.maximum(n - 1, 1), 0)
     at, repeats = _distinct_contrasts(contrasts)
@@ -305,7 +313,9 @@ def _gamma_tail(
 
     A squared mean of n terms has the third cumulant 8 + (10 skewness² + 12 kurtosis) / n.
     """
-    n, df, column = np.maximum(contrasts.n, 1), contrasts.df, contrasts.column[at]
+    n = np.maximum(contrasts.n, 1)
+    df = contrasts.df
+    column = contrasts.column[at]
     x, y = contrasts.margins(at)
     excess = 10 * (x.skewness() * y.skewness()) ** 2 + 12 * x.kurtosis() * y.kurtosis()
     weights = repeats * contrasts.weight[at] / n[column]
@@ -331,11 +341,13 @@ def _normal_tail(r_squared: NDArray, n: NDArray, df: Df, most: Df) -> NDArray:
 
 def _numbers_by_class(block: Block, target: Classes) -> Contrasts:
     binned = histograms(block, target.values, len(target.labels))
-    x, sizes = Margins.of_bins(binned.bin_sizes, binned.bin_sums), binned.class_sizes
+    x = Margins.of_bins(binned.bin_sizes, binned.bin_sums)
+    sizes = binned.class_sizes
     n = sizes.sum(axis=1)
     df = np.where(x.values.any(axis=1), np.count_nonzero(sizes, axis=1) - 1, 0)
     column, code = np.nonzero((sizes > 0) & (df > 0)[:, None])
-    size, rows = sizes[column, code], n[column]
+    size = sizes[column, code]
+    rows = n[column]
     # Of no use with one degree of freedom.
     kurtosis = log_p = np.zeros(len(n))
     if target.df > 1:
@@ -343,7 +355,8 @@ def _numbers_by_class(block: Block, target: Classes) -> Contrasts:
         log_p = log_table_probability(binned.table, x.counts, sizes)
         log_p += _log_symmetries(sizes)
     r = binned.class_sums[column, code] / np.sqrt(size * (rows - size))
-    weight, y = 1 - size / rows, Margins.of_indicator(size, rows)
+    weight = 1 - size / rows
+    y = Margins.of_indicator(size, rows)
     contrasts = Contrasts(n, df, column, weight, r, x, column, y, kurtosis, log_p)
     return replace(contrasts, orientation=-1)  # the first contrast is the first class's
 
@@ -373,18 +386,21 @@ class BinnedTarget(NamedTuple):
 
 def numbers_by_number(block: Block, target: BinnedTarget) -> Contrasts:
     binned = histograms(block, target.codes, len(target.means), target.y)
-    x, sizes = Margins.of_bins(binned.bin_sizes, binned.bin_sums), binned.class_sizes
+    x = Margins.of_bins(binned.bin_sizes, binned.bin_sums)
+    sizes = binned.class_sizes
     n = sizes.sum(axis=1)
     y = Margins.of_bins(sizes, sizes * target.means, np.full(len(n), target.within))
     testable = x.values.any(axis=1) & (np.count_nonzero(sizes, axis=1) > 1) & (n > 2)
-    column, y_std = np.flatnonzero(testable), np.ones(len(n))
+    column = np.flatnonzero(testable)
+    y_std = np.ones(len(n))
     if n.min() < len(target.y):  # y is standardised again on the observed rows
         powers = np.array([target.y, target.y**2])
         total, squares = (
             powers.sum(axis=1)[:, None] - powers @ missing_indicators(block)[0]
         )
         y_std = np.sqrt(np.maximum(ratio(squares, n) - ratio(total, n) ** 2, 0))
-    r, weight = ratio(binned.products, n * y_std)[column], np.ones(len(column))
+    r = ratio(binned.products, n * y_std)[column]
+    weight = np.ones(len(column))
     return Contrasts(
         n, testable.astype(int), column, weight, r, x, column, y.take(column)
     )
@@ -392,22 +408,27 @@ def numbers_by_number(block: Block, target: BinnedTarget) -> Contrasts:
 
 def _labels_by_class(block: Block, target: Classes) -> Contrasts:
     tables = count_tables(block, target)
-    sizes, level_sizes = tables.class_totals(), tables.counts.sum(axis=1)
+    sizes = tables.class_totals()
+    level_sizes = tables.counts.sum(axis=1)
     n = sizes.sum(axis=1)
     free = np.maximum([tables.total() - 1, np.count_nonzero(sizes, axis=1) - 1], 0)
     df = free.prod(axis=0)
     level, code = np.nonzero(((sizes > 0) & (df > 0)[:, None])[tables.column])
     column = tables.column[level]
-    a, b, rows = level_sizes[level], sizes[column, code], n[column]
+    a = level_sizes[level]
+    b = sizes[column, code]
+    rows = n[column]
     weight = (1 - a / rows) * (1 - b / rows)
     by_level = log_factorial(level_sizes) - log_factorial(tables.counts).sum(axis=1)
     by_class = log_factorial(sizes).sum(axis=1)
     r = (tables.counts[level, code] - a * b / rows) / np.sqrt(a * b * weight)
-    x, y = Margins.of_indicator(a, rows), Margins.of_indicator(b, rows)
+    x = Margins.of_indicator(a, rows)
+    y = Margins.of_indicator(b, rows)
     kurtosis = _kurtosis_of_levels(n * tables.total(1 / level_sizes), tables.total())
     kurtosis *= _kurtosis_of_classes(sizes)
     log_p = tables.total(by_level) + by_class - log_factorial(n)
-    x_row, most = np.arange(len(column)), np.maximum(free.min(axis=0), 1)
+    x_row = np.arange(len(column))
+    most = np.maximum(free.min(axis=0), 1)
     return Contrasts(n, df, column, weight, r, x, x_row, y, kurtosis, log_p, most)
 
 
@@ -415,7 +436,8 @@ def _labels_by_number(block: Block, target: BinnedTarget) -> Contrasts:
     """With the roles exchanged: the levels of each column are the classes, and y the column."""
     column, sizes, sums, n = level_sums(block, target.y / np.sqrt(block.shape[0]))
     # Each set of observed rows has its own margin of y.
-    incomplete, y_row = np.flatnonzero(n < block.shape[0]), np.zeros(len(n), int)
+    incomplete = np.flatnonzero(n < block.shape[0])
+    y_row = np.zeros(len(n), int)
     y_row[incomplete] = 1 + np.arange(len(incomplete))
     observed = np.where(
         np.isnan(dense(block[:, incomplete])), np.nan, target.y[:, None]
@@ -426,10 +448,12 @@ def _labels_by_number(block: Block, target: BinnedTarget) -> Contrasts:
     kurtosis = _kurtosis_of_levels(n * np.bincount(column, 1 / sizes, len(n)), n_levels)
     column, sizes, sums = (each[n_levels[column] > 1] for each in (column, sizes, sums))
     weight = 1 - sizes / n[column]
-    r, levels = sums / np.sqrt(sizes * weight), Margins.of_indicator(sizes, n[column])
+    r = sums / np.sqrt(sizes * weight)
+    levels = Margins.of_indicator(sizes, n[column])
     kurtosis *= y.kurtosis()[y_row]
     log_p = np.bincount(column, log_factorial(sizes), len(n)) - log_factorial(n)
-    df, y_row = n_levels - 1, y_row[column]
+    df = n_levels - 1
+    y_row = y_row[column]
     return Contrasts(n, df, column, weight, r, y, y_row, levels, kurtosis, log_p)
 
 
@@ -438,15 +462,20 @@ def _scaled_up(contrasts: Contrasts, sizes: NDArray) -> Contrasts:
 
     A numeric y has one size, its number of rows. The observed correlations are lost.
     """
-    n, n_classes = float(sizes.sum()), len(sizes)
+    n = float(sizes.sum())
+    n_classes = len(sizes)
     first = np.flatnonzero(np.diff(contrasts.column, prepend=-1))
-    source, size = np.repeat(first, n_classes), np.tile(sizes, len(first))
-    x, y = contrasts.x.resized(n), contrasts.y.take(source).resized(n)
+    source = np.repeat(first, n_classes)
+    size = np.tile(sizes, len(first))
+    x = contrasts.x.resized(n)
+    y = contrasts.y.take(source).resized(n)
     if n_classes > 1:
         y = Margins.of_indicator(size, np.full(len(size), n))
     df = np.where(contrasts.df > 0, max(n_classes - 1, 1), 0)
-    column, x_row = contrasts.column[source], contrasts.x_row[source]
-    rows, weight = np.full(len(df), n), 1 - size / n
+    column = contrasts.column[source]
+    x_row = contrasts.x_row[source]
+    rows = np.full(len(df), n)
+    weight = 1 - size / n
     kurtosis = x.kurtosis() * _kurtosis_of_classes(sizes[None])
     return Contrasts(rows, df, column, weight, 0 * weight, x, x_row, y, kurtosis)
 
@@ -463,7 +492,8 @@ def _kurtosis_of_classes(sizes: NDArray) -> NDArray:
 
 def _log_symmetries(sizes: NDArray) -> NDArray:
     """Count, in logs, the ways to exchange the names of equally large classes."""
-    ordered, place = np.sort(sizes, axis=-1), np.arange(sizes.shape[-1])
+    ordered = np.sort(sizes, axis=-1)
+    place = np.arange(sizes.shape[-1])
     starts = np.where(np.diff(ordered, prepend=-1) > 0, place, 0)
     among_equals = place - np.maximum.accumulate(starts, axis=-1) + 1
     return np.log(np.where(ordered > 0, among_equals, 1)).sum(axis=-1)

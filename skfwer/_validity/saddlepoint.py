@@ -83,7 +83,8 @@ def _upper_tails(
     x: Margins, y: Margins, r: NDArray, negligible: NDArray, is_atom: bool
 ) -> Pair:
     """Return the tails, and the part of each that ties. `is_atom`: r may be attained."""
-    n, largest = x.counts.sum(axis=1), _largest_sum(x, y)
+    n = x.counts.sum(axis=1)
+    largest = _largest_sum(x, y)
     room = largest - n * np.minimum(r, 2)
     on_lattice = x.on_lattice & y.on_lattice
     step = x.spacing * y.spacing * (on_lattice | is_atom)
@@ -93,18 +94,21 @@ def _upper_tails(
     # a tenth of its standard deviation away, where the tail is still nearly a half.
     total = np.maximum(largest - room - step / 2, np.minimum(0.1 * n**0.5, largest / 2))
 
-    tails, tied = np.zeros(len(r)), (step > 0) * 1.0
+    tails = np.zeros(len(r))
+    tied = (step > 0) * 1.0
     # In the last quarter of the range, the one table with the largest S can outweigh the
     # smooth tail, so its exact probability is a floor.
     for at in _batches((room > -1e-9 * n) & (room < largest / 4 + step), x, y):
-        xs, ys = x.take(at), y.take(at)
+        xs = x.take(at)
+        ys = y.take(at)
         table = _sorted_table(xs, ys)
         tails[at] = np.exp(log_table_probability(table, xs.counts, ys.counts))
     for at, xs, ys in _cheapest_form(room > 1e-9 * n, x, y):
         smooth, t = _skovgaard(xs, ys, total[at], step[at], negligible[at])
         # Off a lattice, the smooth tail misses half of the observed arrangement itself.
         smooth += tails[at] * (is_atom & ~on_lattice[at]) / 2
-        tails[at], tied[at] = np.maximum(tails[at], smooth), -np.expm1(-t * step[at])
+        tails[at] = np.maximum(tails[at], smooth)
+        tied[at] = -np.expm1(-t * step[at])
     return tails, tails * tied
 
 
@@ -141,7 +145,8 @@ def _largest_sum(x: Margins, y: Margins) -> NDArray:
     """Each step up in y multiplies the sum of the values of x that are sorted above it."""
     occupied = np.where(y.counts > 0, y.values, -1e9)
     steps = np.diff(np.maximum.accumulate(occupied, axis=1))
-    ends, below = x.counts.cumsum(axis=1), y.counts.cumsum(axis=1)[:, :-1]
+    ends = x.counts.cumsum(axis=1)
+    below = y.counts.cumsum(axis=1)[:, :-1]
     # For each step, how many values in each bin of x lie above it.
     above = np.maximum(ends[:, None] - below[..., None], 0)
     np.minimum(above, x.counts[:, None], out=above)
@@ -210,8 +215,11 @@ def _skovgaard(
     loss, t, information = _newton(model, start, enough)
 
     w = np.sqrt(2 * np.maximum(null_loss - loss, 1e-12))
-    tails, fitted = np.exp(-(w**2) / 2), np.flatnonzero(loss > enough)
-    w, information, counts = w[fitted], information[fitted], counts[fitted]
+    tails = np.exp(-(w**2) / 2)
+    fitted = np.flatnonzero(loss > enough)
+    w = w[fitted]
+    information = information[fitted]
+    counts = counts[fitted]
     # On a lattice, t becomes sinh(t step / 2) / (step / 2): Skovgaard's correction.
     half = np.maximum(t * step / 2, 1e-300)
     log_sinhc = half + np.log(-np.expm1(-2 * half) / (2 * half))  # of sinh(half) / half
@@ -243,9 +251,12 @@ def _newton(model: _Model, theta: NDArray, enough: NDArray) -> tuple[NDArray, ..
     A problem that runs out of steps keeps a larger loss, and so a larger tail.
     """
     size = theta.shape[1]
-    least, t = np.full(len(theta), np.inf), theta[:, -1].copy()
+    least = np.full(len(theta), np.inf)
+    t = theta[:, -1].copy()
     information = np.empty((len(theta), size, size))
-    problems, last, move = np.arange(len(theta)), least.copy(), np.zeros_like(theta)
+    problems = np.arange(len(theta))
+    last = least.copy()
+    move = np.zeros_like(theta)
     for _ in range(_MAX_STEPS):
         loss, gradient, curvature = model.evaluate(theta + move)
         better = loss <= last
@@ -271,6 +282,8 @@ def _newton(model: _Model, theta: NDArray, enough: NDArray) -> tuple[NDArray, ..
             break
         if done.any():
             model = model.take(~done)
-            problems, theta = problems[~done], theta[~done]
-            last, move = last[~done], move[~done]
+            problems = problems[~done]
+            theta = theta[~done]
+            last = last[~done]
+            move = move[~done]
     return least, t, information

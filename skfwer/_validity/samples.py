@@ -44,29 +44,41 @@ from skfwer.scores._moderated import Moderated, Prior
 
 USUAL_ALPHA = 0.05
 # On so many rows, permutations take longer than the fit and the formula is at its best.
-_MANY_ROWS, _TALL, _VERY_TALL = 256, 2**12, 2**17
+_MANY_ROWS = 256
+_TALL = 2**12
+_VERY_TALL = 2**17
 _LOW_LEVERAGE = 1e-3  # below which no few rows can make a tail
 
 # These take a fraction of the time of scoring.
-_SAMPLE_VALUES, _SAMPLE_CELLS = 2**21, 2**15
+_SAMPLE_VALUES = 2**21
+_SAMPLE_CELLS = 2**15
 # Few rows make the columns differ most. A smaller sample turned an inflation of 3.65 into 1.41.
-_MIN_SAMPLE, _MAX_SAMPLE, _SAMPLE_ROWS, _FEWEST_SAMPLED = 256, 1024, 10_000, 24
-_HEAVY, _N_HEAVY = 4, 128  # times the mean weight, and how many such features are drawn
+_MIN_SAMPLE = 256
+_MAX_SAMPLE = 1024
+_SAMPLE_ROWS = 10_000
+_FEWEST_SAMPLED = 24
+_HEAVY = 4  # times the mean weight, and how many such features are drawn
+_N_HEAVY = 128
 # On fewer values, or under covariates on fewer columns, the leverages take less time than the
 # probe that spares them.
-_PROBED_VALUES, _PROBED_COLUMNS = 2**22, 5000
+_PROBED_VALUES = 2**22
+_PROBED_COLUMNS = 5000
 
 N_ROUNDS = 4  # of permutations; most checks end after the first
 # Enough to show a gross excess, and more where they are cheap.
-_MIN_ROUND, _MAX_ROUND = 64, 256
+_MIN_ROUND = 64
+_MAX_ROUND = 256
 _USER_ROUND = 5  # each costs a call of the function
 _ROUND_WORK = 2**26  # multiplications; a few milliseconds
 # In multiplications: a statistic beyond its sum, and a row of a permutation.
-_STATISTIC_WORK, _ROW_WORK = 40, 1000
+_STATISTIC_WORK = 40
+_ROW_WORK = 1000
 _INCOMPLETE_FACTOR = 32  # times the cost of a complete column, for one with NaN
 # How many values of X are permuted: on few rows, on many, and for Welch's test, in whose
 # formula a class that has lost its variance does not show on any number of rows.
-_PERMUTED_VALUES, _PERMUTED_IF_MANY, _PERMUTED_FOR_WELCH = 2**19, 2**17, 2**23
+_PERMUTED_VALUES = 2**19
+_PERMUTED_IF_MANY = 2**17
+_PERMUTED_FOR_WELCH = 2**23
 _LOADED_AT_ONCE = 2**18  # values, whose copies then take about 10 MB
 _FEWEST_PERMUTED = 8  # columns
 _RARELY_REPEATED = 1e-6  # a probability that a permutation gives y again
@@ -114,7 +126,8 @@ class Sample(NamedTuple):
 
     def weighted(self, weights: NDArray) -> "Sample":
         """Let it stand for the weight of the features, and take the heaviest in."""
-        heavy, masses = np.flatnonzero(weights > _HEAVY), np.zeros(len(weights))
+        heavy = np.flatnonzero(weights > _HEAVY)
+        masses = np.zeros(len(weights))
         masses[self.columns] = self.masses * weights[self.columns]
         masses[heavy] = 0
         masses *= ratio(weights.sum() - weights[heavy].sum(), masses.sum())
@@ -128,10 +141,12 @@ class Sample(NamedTuple):
         return Sample(columns, np.maximum(masses[columns], 1e-300), factors=factors)
 
     def inflation(self, X: Matrix, null: NullApproximation, threshold: float) -> float:
-        total, factors = 0.0, np.broadcast_to(self.factors, self.masses.shape)
+        total = 0.0
+        factors = np.broadcast_to(self.factors, self.masses.shape)
         each = partial(map_blocks, null.rejection_probability, X, cells=null.cells)
         for factor in np.unique(self.factors):
-            at, own = factors == factor, min(threshold * factor, 0.5)
+            at = factors == factor
+            own = min(threshold * factor, 0.5)
             probabilities = np.concatenate(each(own, columns=self.columns[at]))
             estimate = np.average(probabilities, weights=self.masses[at]) / own
             total += null.calibrated(float(estimate), own) * self.masses[at].sum()
@@ -155,12 +170,14 @@ def leverage_of(target: Target | RawTarget) -> float:
 
 def thinned(X: Matrix, null: NullApproximation) -> tuple[Matrix, NullApproximation]:
     """Let some rows stand for all. On very tall X the formula takes 6 times the scoring."""
-    n_rows, step = X.shape[0], 8 * X.shape[0] // _VERY_TALL
+    n_rows = X.shape[0]
+    step = 8 * X.shape[0] // _VERY_TALL
     if n_rows < _VERY_TALL or not isinstance(null, PermutationNull):
         return X, null
     if null.values == "labels" or leverage_of(null.target) >= _LOW_LEVERAGE:
         return X, null
-    X, target = X[: n_rows // step * step : step], null.target
+    X = X[: n_rows // step * step : step]
+    target = null.target
     if isinstance(target, Classes):
         return X, standing_for(null, X.shape[0], target.sizes)
     quantiles = Numbers(np.sort(target.values)[step // 2 :: step][: X.shape[0]])
@@ -178,23 +195,29 @@ class PermutedSample:
     """The columns that are scored under real permutations."""
 
     def __init__(self, family: Family, few_rows: bool) -> None:
-        self.family, self.few_rows = family, few_rows
-        self.n_columns, self.weight = 0, 0.0
+        self.family = family
+        self.few_rows = few_rows
+        self.n_columns = 0
+        self.weight = 0.0
         self.complete: list[tuple[ColumnGroup, NDArray]] = []
         self.incomplete: list[tuple[ColumnGroup, NDArray]] = []
 
     def add(self, group: ColumnGroup, result: ScoreResult, extreme: NDArray) -> None:
         """Take what can be afforded of a group, and then its `extreme` columns too."""
-        score, s, n_rows = group.score, len(group.tests), len(group.score.target.values)
+        score = group.score
+        s = len(group.tests)
+        n_rows = len(group.score.target.values)
         if isinstance(score.target, RawTarget):
             return self._take(self.complete, group, np.arange(s))
-        n, weights = np.broadcast_to(result.n_observed, s), self.family.weights
+        n = np.broadcast_to(result.n_observed, s)
+        weights = self.family.weights
         usable = (n > 2) if weights is None else (n > 2) & (weights[group.tests] > 0)
         if result.prior:
             # Permuted, a true effect would pass for a variance that the prior denies.
             group = group._replace(score=_with_prior(score, Prior(*result.prior)))
             usable &= result.pvalue > 0.01
-        if not (values := _affordable_values(score, n.min())):
+        values = _affordable_values(score, n.min())
+        if not values:
             return None
         # On few rows nothing else vouches for the p-values.
         values *= 8 if self.few_rows else 1
@@ -209,7 +232,8 @@ class PermutedSample:
         return self._take(self.incomplete, group, few)
 
     def _take(self, taken: list, group: ColumnGroup, columns: NDArray) -> None:
-        weights, tests = self.family.weights, group.tests[columns]
+        weights = self.family.weights
+        tests = group.tests[columns]
         taken += [(group, columns)] if len(columns) else []
         self.n_columns += len(columns)
         self.weight += len(columns) if weights is None else weights[tests].sum()
@@ -218,7 +242,8 @@ class PermutedSample:
         """Return an ascending row for each permutation of the round, which may have none."""
         if not self.n_columns or not len(rows := self._permutations(round_number)):
             return np.ones((0, count))
-        family, found = self.family, [np.ones((len(rows), count))]
+        family = self.family
+        found = [np.ones((len(rows), count))]
         in_order = -np.arange(family.n_tests)
         loop = PermutationLoop(Smallest(count), in_order, family.weights)
         found += [np.vstack(loop.run([group], rows)) for group in self._loaded()]
@@ -240,8 +265,10 @@ class PermutedSample:
                 yield ColumnGroup(block, score, tests[few])
 
     def _permutations(self, round_number: int) -> NDArray:
-        target, size = self.family.scheme.target, _USER_ROUND
-        n_rows, blocks = len(target.values), self.family.scheme.blocks
+        target = self.family.scheme.target
+        size = _USER_ROUND
+        n_rows = len(target.values)
+        blocks = self.family.scheme.blocks
         n_incomplete = sum(len(columns) for _, columns in self.incomplete)
         if not isinstance(target, RawTarget):
             width = self.n_columns + (_INCOMPLETE_FACTOR - 1) * n_incomplete
@@ -255,7 +282,8 @@ class PermutedSample:
     @cached_property
     def _distinct(self) -> NDArray | None:
         """Where y has few arrangements, list each once, and leave out y itself."""
-        scheme, null = self.family.scheme, self.family.by_feature[0].score.null
+        scheme = self.family.scheme
+        null = self.family.by_feature[0].score.null
         if isinstance(scheme.target, RawTarget) and self.family.n_rows < _MIN_ROUND:
             return scheme.distinct(_MAX_ROUND)
         if null is None or null.min_pvalue() < _RARELY_REPEATED:
@@ -265,7 +293,8 @@ class PermutedSample:
 
 
 def _random_few(allowed: NDArray, count: int, extreme: NDArray) -> NDArray:
-    columns, count = np.flatnonzero(allowed), max(count, _FEWEST_PERMUTED)
+    columns = np.flatnonzero(allowed)
+    count = max(count, _FEWEST_PERMUTED)
     if len(columns) <= count:
         return columns
     few = columns[sample_columns(len(columns), count)]
@@ -273,7 +302,8 @@ def _random_few(allowed: NDArray, count: int, extreme: NDArray) -> NDArray:
 
 
 def _affordable_values(score: Score, fewest_observed: float) -> int:
-    n_rows, df = len(score.target.values), score.target.df
+    n_rows = len(score.target.values)
+    df = score.target.df
     if score.info.needs == "variances":
         return _PERMUTED_FOR_WELCH // df
     if n_rows > _TALL and fewest_observed > _MANY_ROWS:
@@ -298,16 +328,19 @@ def _permute_observed(
     Permuting y would spread NaN that fall on one class over all, and hide how small that
     class is.
     """
-    (n_columns, n_rows), found = values.shape, []
+    (n_columns, n_rows) = values.shape
+    found = []
     order = np.arange(n_rows) if blocks is None else np.argsort(blocks, kind="stable")
     is_observed = ~np.isnan(values[:, None, order])
     for few in in_pieces(permutations, 2 * BLOCK_ELEMENTS // values.size):
         moved = values[:, few.argsort(axis=1)[:, order]]
         kept = np.full(moved.shape, np.nan)
         kept[np.broadcast_to(is_observed, kept.shape)] = moved[~np.isnan(moved)]
-        kept = kept if blocks is None else kept[..., order.argsort()]
+        if blocks is not None:
+            kept = kept[..., order.argsort()]
         pvalues = score.compute(kept.reshape(-1, n_rows).T).pvalue
         found.append(pvalues.reshape(n_columns, -1).T)
-    pvalues, observed = np.vstack(found), score.compute(values.T).pvalue
+    pvalues = np.vstack(found)
+    observed = score.compute(values.T).pvalue
     # On its own rows a column may get y again, which says nothing against it.
     return np.where(np.isclose(pvalues, observed, rtol=1e-6, atol=0), 1, pvalues)

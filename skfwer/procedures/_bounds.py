@@ -70,7 +70,8 @@ def _largest_unrejected(ordered: NDArray, alpha: float) -> int:
 
     The p-value with m above it rejects the largest i once i > m and i (alpha - p) >= m alpha.
     """
-    s, small = len(ordered), ordered[: np.searchsorted(ordered, alpha, side="right")]
+    s = len(ordered)
+    small = ordered[: np.searchsorted(ordered, alpha, side="right")]
     above = s - 1 - np.arange(len(small))
     with np.errstate(divide="ignore", invalid="ignore"):
         first = np.fmax(above * alpha / (alpha - small), above + 1)

@@ -57,7 +57,8 @@ class BetaQuantile:
         `betaincinv` is called at some thousands of knots. At every rank it would make the
         procedure about six times slower.
         """
-        a, b = self.a, self.b
+        a = self.a
+        b = self.b
         knots = self._knots()
         exact = _beta_quantile(a[knots], b[knots], alpha)
         if len(knots) == len(a):
@@ -102,8 +103,10 @@ def _beta_quantile(a: NDArray, b: NDArray, alpha: float) -> NDArray:
 def _log_odds_against(a: NDArray, b: NDArray, alpha: float) -> NDArray:
     """Approximate log((1 - x) / x) at the quantile: Abramowitz and Stegun, 26.5.22."""
     z = -special.ndtri(alpha)
-    over_a, over_b = 1 / (2 * a - 1), 1 / (2 * b - 1)
-    h, shift = 2 / (over_a + over_b), (z * z - 3) / 6
+    over_a = 1 / (2 * a - 1)
+    over_b = 1 / (2 * b - 1)
+    h = 2 / (over_a + over_b)
+    shift = (z * z - 3) / 6
     w = z * np.sqrt(h + shift) / h - (over_b - over_a) * (shift + 5 / 6 - 2 / (3 * h))
     return np.log(b / a) + 2 * w
 

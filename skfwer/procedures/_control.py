@@ -182,7 +182,8 @@ def step_down(
     """Run a method on arguments that are already checked."""
     constants = rate.constants(method, len(pvalues))
     if weights is not None and isinstance(constants, Proportional):
-        pvalues, constants = weighted(pvalues, weights), constants.weighted(weights)
+        pvalues = weighted(pvalues, weights)
+        constants = constants.weighted(weights)
     with np.errstate(under="ignore"):
         critical = constants.critical_values(rate.alpha)
         order, ordered, alphas = _ranked(pvalues, constants, critical)
@@ -221,10 +222,8 @@ def _ranked(
     cut = max(1.01 * critical.max(initial=0), _SORTED_FIRST)
     small = np.flatnonzero(pvalues <= cut)
     if 0 < len(small) < len(pvalues) / 2:
-        large, missing = (
-            np.flatnonzero(pvalues > cut),
-            np.flatnonzero(np.isnan(pvalues)),
-        )
+        large = np.flatnonzero(pvalues > cut)
+        missing = np.flatnonzero(np.isnan(pvalues))
         order = np.concatenate([small[np.argsort(pvalues[small])], large, missing])
         ordered = pvalues[order]
         alphas = constants.min_alphas(ordered)

@@ -50,7 +50,8 @@ class CovariateAdjusted:
         test = (
             "rank-based partial F test" if info.values == "ranks" else "partial F test"
         )
-        test = f"moderated {test}" if info.pools_columns else test
+        if info.pools_columns:
+            test = f"moderated {test}"
         # Standardised residuals have no units, but a Cox model is fitted apart from them.
         has_units = self.model.cox or not self.model.variance_standardised
         estimand = info.estimand if has_units else ""
@@ -59,7 +60,8 @@ class CovariateAdjusted:
         )
 
     def compute(self, X: Matrix) -> ScoreResult:
-        fit, model = self.fit(X), self.model
+        fit = self.fit(X)
+        model = self.model
         y = model.confounders.remove(self.target.columns())
         coordinates = model.y_basis.T @ y
         slopes = np.linalg.pinv(coordinates, 1e-9) @ fit.coefficients.T
@@ -89,7 +91,8 @@ class CovariateAdjusted:
         prepared: list = [_Refitted(self, X, incomplete)] if len(incomplete) else []
         if len(complete):
             tail = self.score.tail if self.info.pools_columns else F_TAIL
-            n, df = self.model.confounders.df_residual + 1, self.model.y_basis.shape[1]
+            n = self.model.confounders.df_residual + 1
+            df = self.model.y_basis.shape[1]
             scale = RSquared(tail, n, df, self.side)
             prepared.append(Projection(self, X, complete, scale))
         return prepared
@@ -102,7 +105,8 @@ class CovariateAdjusted:
         return join_blocks(map_blocks(self._fit_block, X, blas=True))
 
     def _fit_block(self, block: Block) -> PartialFit:
-        x, model = as_tested(block, self.info.values), self.model
+        x = as_tested(block, self.info.values)
+        model = self.model
         return partial_regression(x, model.confounders, model.y_basis)
 
     def scaled(self, block: Block) -> Block:

@@ -54,9 +54,11 @@ def _binned(X: Block, _: slice) -> Block:
 
 
 def _bin_block(block: Block) -> Block:
-    ranks, n_rows = ranked(block), block.shape[0]
+    ranks = ranked(block)
+    n_rows = block.shape[0]
     missing, n = missing_indicators(ranks)
-    n_bins, n = np.clip(n // _MIN_BIN_SIZE, 2, _MAX_BINS), np.maximum(n, 1)
+    n_bins = np.clip(n // _MIN_BIN_SIZE, 2, _MAX_BINS)
+    n = np.maximum(n, 1)
     dtype = np.int8 if missing is None else np.float32
     if isinstance(ranks, np.ndarray):
         return np.floor((ranks + n_rows / 2) * n_bins / n).astype(dtype)

@@ -139,13 +139,16 @@ class EachLevel(BonferroniMin):
         if self.checks_columns:
             refuse_unless_labels(tables, self.side)
         # Two levels need one indicator, and a column that is all NaN gets one too.
-        n_levels, is_first = tables.total(), np.diff(tables.column, prepend=-1) > 0
+        n_levels = tables.total()
+        is_first = np.diff(tables.column, prepend=-1) > 0
         wanted = ~(is_first & (n_levels[tables.column] == 2))
         empty = np.flatnonzero(n_levels == 0)
         owner = np.r_[tables.column[wanted], empty]
         level = np.r_[tables.value[wanted], empty]
         order = np.argsort(owner, kind="stable")
-        owner, level, indicators = owner[order], level[order], []
+        owner = owner[order]
+        level = level[order]
+        indicators = []
         for at in slices(len(owner), BLOCK_ELEMENTS // len(values)):
             some = values[:, owner[at]]
             marks = np.where(np.isnan(some), np.nan, some == level[at])
@@ -166,7 +169,8 @@ class RepeatedMeasures(BonferroniMin):
 
     @cached_property
     def info(self) -> ScoreInfo:
-        name, test = self.within.info.name, "paired-contrast F test"
+        name = self.within.info.name
+        test = "paired-contrast F test"
         return replace(self.scores[0].info, name=name, test=test, estimand="")
 
     def compute(self, X: Matrix) -> ScoreResult:
@@ -175,7 +179,8 @@ class RepeatedMeasures(BonferroniMin):
         return result._replace(effect=within.effect, highest=within.highest)
 
     def expanded(self, block: Block) -> tuple[Block, NDArray]:
-        x, model = dense(as_tested(block, self.within.info.values)), self.within.model
+        x = dense(as_tested(block, self.within.info.values))
+        model = self.within.model
         observed = (~np.isnan(x)).astype(float)
         residuals = stable_fit(x, model.confounders, model.y_basis)[1]
         differences = []
@@ -198,7 +203,8 @@ class RepeatedMeasures(BonferroniMin):
         if isinstance(target, Classes):
             # The difference of two classes is symmetric, which one against the rest is not.
             # Among many classes, those that are 1, 2, 4, ... apart are compared.
-            inside, n_classes = target.columns().T, len(target.labels)
+            inside = target.columns().T
+            n_classes = len(target.labels)
             pairs = list(combinations(range(n_classes), 2))
             if n_classes > _MAX_ALL_PAIRS:
                 pairs = [(a, b) for a, b in pairs if (b - a).bit_count() == 1]
@@ -216,7 +222,8 @@ class _JoinedColumns:
     def __init__(
         self, columns: NDArray, parts: list[PermutedColumns], owner: NDArray
     ) -> None:
-        self.columns, self.parts = columns, parts
+        self.columns = columns
+        self.parts = parts
         self.owners = [owner[part.columns] for part in parts]
         self.n_tests = np.bincount(np.concatenate(self.owners))
         self.cost = max(len(owner), sum(map(len, self.owners)) // 4)
@@ -251,12 +258,14 @@ class _JoinedStatistics(NamedTuple):
     def bounds(self) -> Pair:
         # Widened a little, since they have single precision.
         cost = np.log(self.source.n_tests).astype(np.float32)
-        low, high = self.low - (cost + 1e-4), self.high - (cost - 1e-4)
+        low = self.low - (cost + 1e-4)
+        high = self.high - (cost - 1e-4)
         return np.maximum(low, 0), np.maximum(high, 0)
 
     def pvalues(self, at: NDArray) -> NDArray:
         permutation, column = np.divmod(at, self.low.shape[1])
-        smallest, to_reach = np.ones(len(at)), self.low.take(at) * (1 - 1e-4)
+        smallest = np.ones(len(at))
+        to_reach = self.low.take(at) * (1 - 1e-4)
         parts = zip(self.parts, self.highs, self.source.owners, strict=True)
         for part, high, owner in parts:
             # List each cell's tests in this part, and keep those that could be its best.
@@ -274,7 +283,9 @@ class _JoinedNull:
     """Each test is checked and corrected as usual."""
 
     def __init__(self, score: BonferroniMin, nulls: list[NullApproximation]) -> None:
-        self.score, self.nulls, self.cells = score, nulls, nulls[0].cells
+        self.score = score
+        self.nulls = nulls
+        self.cells = nulls[0].cells
 
     def pvalues(self, block: Block) -> NDArray:
         joined = np.ones(block.shape[1])

@@ -53,7 +53,8 @@ Function = TypeVar("Function", bound=ScoreFunction)
 
 # A quantity that was mistaken for more classes than this would exhaust the memory of work that
 # holds a number for each class and row, or of this many moments.
-_MAX_MISTAKEN_CLASSES, _MAX_MOMENTS = 200, 2**26
+_MAX_MISTAKEN_CLASSES = 200
+_MAX_MOMENTS = 2**26
 # Stored values for each column, from which looking for empty ones would not pay.
 _DENSELY_FILLED = 20
 
@@ -188,7 +189,8 @@ class Family:
         """Return a result for each group."""
         by_kind = []
         for alike in self._across_targets:
-            X, scores = alike[0].X, [group.score for group in alike]
+            X = alike[0].X
+            scores = [group.score for group in alike]
             with columns_known_as(alike[0].tests):
                 are_plain = all(type(score) in (Anova, Correlation) for score in scores)
                 has_one_df = all(score.target.df == 1 for score in scores)
@@ -275,7 +277,8 @@ def prepared(info: ScoreInfo, X: Features, design: Design | None) -> Features:
 
 def without_empty_columns(data: Data) -> Data:
     """Test just one of the empty columns of a sparse X, if they are most, as after hashing."""
-    X, info = data.X, info_of(data.score_func)
+    X = data.X
+    info = info_of(data.score_func)
     if isinstance(X, np.ndarray | MixedColumns) or not sparse.issparse(X):
         return data
     sees_all_columns = info.pools_columns or info.target_type is RawTarget
@@ -284,7 +287,8 @@ def without_empty_columns(data: Data) -> Data:
     kept = column_totals(with_data(X, np.ones(X.nnz, np.float32))) > 0
     if kept.mean() >= 0.5:
         return data
-    is_empty, first_empty = ~kept, kept.argmin()
+    is_empty = ~kept
+    first_empty = kept.argmin()
     kept[first_empty] = True
     source = np.where(is_empty, first_empty, kept.cumsum() - 1)
     return replace(data, X=X[:, kept], source=source)
@@ -294,9 +298,11 @@ def make_family(data: Data) -> Family:
     score_class = score_class_of(data.score_func)
     info = info_of(data.score_func)
     X = data.X
-    features, s = np.arange(X.shape[1]), X.shape[1]
+    features = np.arange(X.shape[1])
+    s = X.shape[1]
     if data.source is not None:
-        features, s = np.unique(data.source, return_index=True)[1], len(data.source)
+        features = np.unique(data.source, return_index=True)[1]
+        s = len(data.source)
     if score_class is None:
         user = _user_score(data)
         groups = [ColumnGroup(X, user, features)]
@@ -304,7 +310,9 @@ def make_family(data: Data) -> Family:
     if data.side and isinstance(X, MixedColumns) and X.categorical.any():
         X.refuse("a one-sided alternative, since they have no direction")
 
-    named, scores, groups = _read_targets(data, info), [], []
+    named = _read_targets(data, info)
+    scores = []
+    groups = []
     for number, (name, target) in enumerate(named):
         with _about_target(name if len(named) > 1 else None):
             scores.append(_numeric_score(score_class, target, data))
@@ -327,12 +335,14 @@ def _user_score(data: Data) -> UserScore:
     if design and design.adjusts and (design.within_groups or not can_adjust):
         _refuse_design(info_of(data.score_func), design)
     target = RawTarget(np.zeros(data.X.shape[0]), is_given=False)
-    target = target if data.y is None else RawTarget(data.y.values)
+    if data.y is not None:
+        target = RawTarget(data.y.values)
     return UserScore(target, data.score_func, design and design.given_covariates)
 
 
 def _numeric_score(score_class: Any, target: Target, data: Data) -> Score:
-    score, design = score_class(target, data.side), data.design
+    score = score_class(target, data.side)
+    design = data.design
     info = score.info
     if not (design and design.changes_the_test):
         return score
@@ -386,7 +396,8 @@ def _f_test(target: Target, side: int) -> Linear:
 
 def _refuse_design(info: ScoreInfo, design: Design) -> NoReturn:
     what = "groups, since its counts cannot be averaged"
-    what = "covariates" if design.has_covariates else what
+    if design.has_covariates:
+        what = "covariates"
     if design.within_groups:
         what = "groups within which y varies"
     advice = info.cannot_adjust or "Use skfwer.scores.f_classif."
@@ -398,9 +409,11 @@ def _refuse_design(info: ScoreInfo, design: Design) -> NoReturn:
 
 def _read_targets(data: Data, info: ScoreInfo) -> list[tuple[Hashable, Target]]:
     """A y that is one target has the name None."""
-    y, design = data.y or read_complete(None, 0), data.design
+    y = data.y or read_complete(None, 0)
+    design = data.design
     named: list[tuple[Hashable, Column]] = [(None, y)]
-    per_class, classes = data.per_class, None
+    per_class = data.per_class
+    classes = None
     if y.values.ndim == 1 and info.target_type is Classes:
         classes = Classes.read(y)
         _check_number_of_classes(classes, data)
@@ -437,7 +450,8 @@ def _read_targets(data: Data, info: ScoreInfo) -> list[tuple[Hashable, Target]]:
 
 
 def _check_number_of_classes(classes: Classes, data: Data) -> None:
-    n_classes, design = len(classes.labels), data.design
+    n_classes = len(classes.labels)
+    design = data.design
     hint = quantity_hint(classes.labels, classes.sizes)
     if n_classes <= _MAX_MISTAKEN_CLASSES or not hint:
         return
@@ -496,7 +510,8 @@ def why_undirected(side: int, df: int, can_split: bool) -> str | None:
     if not side or df <= 1:
         return None
     remedy = "Give each class a 0/1 column of y"
-    remedy = "Call fit with per_class=True" if can_split else remedy
+    if can_split:
+        remedy = "Call fit with per_class=True"
     return (
         f"A one-sided alternative needs a direction, and {df + 1} classes have none."
         f" {remedy}, to test it against the rest."

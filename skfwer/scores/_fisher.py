@@ -143,7 +143,8 @@ class _KnownTables(FromSums):
             distinct, which = np.unique(keys, return_inverse=True)
             return OnOneScale(self._minus_pvalues(distinct)[which].reshape(keys.shape))
         found = self.known.take(keys)
-        if (new := np.isnan(found)).any():
+        new = np.isnan(found)
+        if new.any():
             # The other tables with these margins come at no extra cost.
             margins = np.unique(keys[new] // self.shape[2])[:, None]
             related = (margins * self.shape[2] + np.arange(self.shape[2])).ravel()
@@ -154,7 +155,8 @@ class _KnownTables(FromSums):
     def _minus_pvalues(self, keys: NDArray) -> NDArray:
         kind, lost, seen = np.unravel_index(keys, self.shape)
         n_missing, drawn = self.margins[kind].T
-        size, other = self.sizes[1] - lost, self.sizes[0] - (n_missing - lost)
+        size = self.sizes[1] - lost
+        other = self.sizes[0] - (n_missing - lost)
         possible = seen.clip(drawn - other, np.minimum(size, drawn))
         tables = np.column_stack([size, other, drawn, possible])
         return -np.exp(_log_pvalues(tables, self.score.side))

@@ -145,7 +145,8 @@ class Anova(Linear[Classes]):
     )
 
     def test(self, moments: Moments) -> ScoreResult:
-        classes, n = moments.standardised(), moments.n.sum(axis=0)
+        classes = moments.standardised()
+        n = moments.n.sum(axis=0)
         n_classes = np.count_nonzero(moments.n, axis=0)
         df = n - n_classes
         statistic, pvalue = f_test(classes.between, classes.within, n_classes - 1, df)
@@ -169,7 +170,8 @@ def describe_classes(
 
     `variance` is that of the difference of two means, in the unit of `classes`.
     """
-    n, total = sizes.sum(axis=0), classes.between + classes.within
+    n = sizes.sum(axis=0)
+    total = classes.between + classes.within
     means = classes.means if sizes.all() else np.where(sizes, classes.means, -np.inf)
     effect, highest = effect_of_classes(classes.r_squared, means)
     testable = (total > 0) & (n > 2) & sizes.all(axis=0)
@@ -178,7 +180,8 @@ def describe_classes(
     if len(means) != 2 or variance is None:
         return result
     with np.errstate(all="ignore"):
-        difference, error = means[1] - means[0], np.sqrt(variance)
+        difference = means[1] - means[0]
+        error = np.sqrt(variance)
         difference[np.isinf(difference)] = np.nan
         error = np.where(np.isfinite(error + difference), error, np.nan)
     unit = classes.unit
@@ -230,7 +233,8 @@ def correlation_test(
     score: Linear, r: NDArray, n: NDArray, x_root_ss: NDArray, y_root_ss: NDArray
 ) -> ScoreResult:
     # Within rounding of 1 is 1, so that a perfect fit gets the same p-value each way.
-    size, r = np.where(np.abs(r) > 1 - 1e-15, 1, np.abs(r)), r.clip(-1, 1)
+    size = np.where(np.abs(r) > 1 - 1e-15, 1, np.abs(r))
+    r = r.clip(-1, 1)
     statistic, pvalue = f_test(size**2, (1 - size) * (1 + size), 1, n - 2)
     pvalue = on_side(score.side, pvalue, r, (x_root_ss > 0) & (y_root_ss > 0) & (n > 2))
     result = ScoreResult(statistic, pvalue, n, n, effect=r, df=n - 2)
@@ -243,7 +247,8 @@ def with_slopes(
     """Add the least-squares slope: of x on the indicator of a class, or of a numeric y on x."""
     if not score.info.estimand or score.target.df > 1:
         return result
-    r, df = result.effect, result.df
+    r = result.effect
+    df = result.df
     with np.errstate(all="ignore"):
         is_difference = isinstance(score.target, Classes)
         unit = x_root_ss / y_root_ss if is_difference else y_root_ss / x_root_ss
@@ -258,8 +263,10 @@ def compute_together(scores: list[Any], X: Matrix) -> list[ScoreResult]:
     moments, bases = two_pass_moments(targets)
     blocks = map_blocks(_correlations, X, bases.T, blas=True)
     x_root_ss, *correlations = np.hstack(blocks)
-    again, n = np.flatnonzero(np.isnan(x_root_ss)), np.full(1, X.shape[0])
-    results, hard = [], X[:, again]
+    again = np.flatnonzero(np.isnan(x_root_ss))
+    n = np.full(1, X.shape[0])
+    results = []
+    hard = X[:, again]
     for score, r, y_root_ss in zip(scores, correlations, *moments.root_ss, strict=True):
         result = correlation_test(score, r, n, x_root_ss, y_root_ss)
         if len(again):
@@ -338,7 +345,9 @@ class Projection:
     def __init__(
         self, score: Projects, X: Block, columns: NDArray, scale: RSquared
     ) -> None:
-        self.score, self.columns, self.scale = score, columns, scale
+        self.score = score
+        self.columns = columns
+        self.scale = scale
         if isinstance(X, np.ndarray):
             self.scaled = np.empty((len(X), len(columns)))
 
@@ -370,7 +379,8 @@ class _AnovaSums(FromSums):
         block = gather_columns(X, columns)
         self.tail = score.tail
         self.df = score.target.df
-        (missing, self.n), x = missing_indicators(block), score.scaled(block)
+        (missing, self.n) = missing_indicators(block)
+        x = score.scaled(block)
         self.sizes = score.target.sizes[1:, None, None].astype(float)
         self.mean = ratio(column_totals(x), self.n)
         others = score.target.indicators()[1:].astype(float)
@@ -393,8 +403,11 @@ def missing_powers(y: NDArray, missing: Block | None) -> list[Product]:
 class _CorrelationSums(FromSums):
     def __init__(self, score: Correlation, X: Block, columns: NDArray) -> None:
         super().__init__(score, X, columns)
-        block, self.tail, self.df = gather_columns(X, columns), score.tail, 1
-        (missing, self.n), x = missing_indicators(block), score.scaled(block)
+        block = gather_columns(X, columns)
+        self.tail = score.tail
+        self.df = 1
+        (missing, self.n) = missing_indicators(block)
+        x = score.scaled(block)
         y = unit_vector(score.target.values)
         self.mean = ratio(column_totals(x), self.n)
         self.products = [(y[None], x), *missing_powers(y, missing)]

@@ -36,7 +36,8 @@ from skfwer.scores._linear import Anova, describe_classes
 _MAX_PRIOR_DF = 1e8  # stands for infinity
 # Of the median, as in limma: less is rounding, and would swamp the others.
 _MIN_VARIANCE = 1e-5
-_SIGNIFICANT, _OUTLYING = 0.05, 1e-3  # p-values, after Bonferroni's correction
+_SIGNIFICANT = 0.05  # p-values, after Bonferroni's correction
+_OUTLYING = 1e-3
 
 
 class Prior(NamedTuple):
@@ -79,7 +80,8 @@ class Moderated(Anova):
         return PermutationNull(self.target, self.side)
 
     def from_moments(self, moments: Moments) -> ScoreResult:
-        classes, n_classes = moments.standardised(), np.count_nonzero(moments.n, axis=0)
+        classes = moments.standardised()
+        n_classes = np.count_nonzero(moments.n, axis=0)
         with np.errstate(all="ignore"):
             log_unit = 2 * np.log(classes.unit)
             log_squares = np.log([classes.between, classes.within]) + log_unit
@@ -145,7 +147,8 @@ class Moderated(Anova):
 
 def _estimate_prior(log_within: NDArray, df: NDArray) -> Prior:
     informs = (df > 0) & (log_within > -np.inf)
-    log_variances, df = log_within[informs] - np.log(df[informs]), df[informs]
+    log_variances = log_within[informs] - np.log(df[informs])
+    df = df[informs]
     if len(df) < 2:
         return Prior(0, 0)
     floor = np.median(log_variances) + np.log(_MIN_VARIANCE)

@@ -65,9 +65,11 @@ class Spearman(Correlation):
         return Refitted(self, X, columns)
 
     def _test_block(self, block: Block) -> ScoreResult:
-        ranks, y_ranks = ranked(block), self.target.values
+        ranks = ranked(block)
+        y_ranks = self.target.values
         moments = measure(ranks, self.target)
-        rho, n = np.asarray(moments.correlation), moments.n[0]
+        rho = np.asarray(moments.correlation)
+        n = moments.n[0]
         incomplete = np.flatnonzero(np.broadcast_to(n < len(y_ranks), rho.shape))
         for few in slices(len(incomplete), BLOCK_ELEMENTS // len(y_ranks)):
             x = dense(ranks[:, incomplete[few]])

@@ -90,8 +90,10 @@ class ChiSquared:
     def _test_block(self, block: Block) -> tuple[ScoreResult, int]:
         """Also count the tables that have a small expected count."""
         tables = self.tables(block)
-        n_levels, class_totals = tables.total(), tables.class_totals()
-        n, n_classes = class_totals.sum(axis=1), np.count_nonzero(class_totals, axis=1)
+        n_levels = tables.total()
+        class_totals = tables.class_totals()
+        n = class_totals.sum(axis=1)
+        n_classes = np.count_nonzero(class_totals, axis=1)
         level_totals = tables.counts.sum(axis=1, keepdims=True)
         expected = level_totals * class_totals[tables.column] / n[tables.column, None]
         df = np.maximum(n_levels - 1, 0) * (n_classes - 1)
@@ -109,7 +111,8 @@ class ChiSquared:
         undirected = (n_levels > 2) | (not isinstance(self, Contingency))
         pvalue = special.chdtrc(np.maximum(df, 1), statistic)
         pvalue = on_side(self.side, pvalue, effect, (df > 0) & (n > 2))
-        effect[undirected], highest[undirected] = np.abs(effect[undirected]), -1
+        effect[undirected] = np.abs(effect[undirected])
+        highest[undirected] = -1
         result = ScoreResult(statistic, pvalue, n, n, effect, highest)
         return result, int(np.count_nonzero((df > 0) & (tables.total(is_small) > 0)))
 
@@ -124,7 +127,8 @@ class Contingency(ChiSquared):
 
 
 def refuse_unless_labels(tables: Tables, side: int) -> None:
-    n_levels, n_rows = tables.total(), tables.total(tables.counts.sum(axis=1))
+    n_levels = tables.total()
+    n_rows = tables.total(tables.counts.sum(axis=1))
     fractional = tables.total(tables.value % 1 != 0) > 0
     refuse_columns(
         (fractional & (n_levels > 2)) | (n_levels > np.maximum(n_rows / 2, _MAX_CODES)),
@@ -211,7 +215,8 @@ class AnovaOfTarget:
 
     def _test_block(self, block: Block) -> ScoreResult:
         levels = level_sums(block, unit_vector(self.target.values))
-        df, n = np.bincount(levels.column, minlength=block.shape[1]) - 1, levels.n
+        df = np.bincount(levels.column, minlength=block.shape[1]) - 1
+        n = levels.n
         between = np.bincount(levels.column, levels.sums**2 / levels.sizes, len(df))
         r_squared = np.where(df > 0, between, 0)
         r_squared[r_squared > 1 - ROUNDING] = 1
@@ -227,12 +232,14 @@ class _LevelSums(FromSums):
 
     def __init__(self, score: AnovaOfTarget, X: Block, levels: Levels) -> None:
         super().__init__(score, X, levels.columns)
-        self.level_sizes, self.n = levels.sizes, levels.sizes.sum(axis=0)
+        self.level_sizes = levels.sizes
+        self.n = levels.sizes.sum(axis=0)
         self.weights = ratio(levels.sizes > 0, levels.sizes)
         y = unit_vector(score.target.values)
         self.products = [(y[None], levels.indicators.astype(float))]
         self.products += missing_powers(y, levels.missing)
-        self.df, self.cost = len(levels.sizes) - 1, levels.indicators.shape[1]
+        self.df = len(levels.sizes) - 1
+        self.cost = levels.indicators.shape[1]
 
     def formula(self, *sums: NDArray) -> Cells:
         # y sums to 0 and has length 1, less what the missing rows hold of each.

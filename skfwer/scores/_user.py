@@ -47,7 +47,9 @@ _ADJUST_INSTEAD = (
 )
 _OWNERS = {"sklearn": "scikit-learn's", "scipy": "SciPy's", "skfwer": "skfwer's"}
 # The map should know a tail of about 1 / 2,000, and each permutation costs a call.
-_POOLED_STATISTICS, _MIN_PERMUTATIONS, _MAX_PERMUTATIONS = 2000, 3, 10
+_POOLED_STATISTICS = 2000
+_MIN_PERMUTATIONS = 3
+_MAX_PERMUTATIONS = 10
 # Of the pooled statistics, whose mean excess gives the scale beyond them.
 _TAIL_SHARE = 0.05
 _TAIL_POWER = 20  # so that p falls about exponentially there, and yet never reaches 0
@@ -91,7 +93,8 @@ class PooledTail(NamedTuple):
     @classmethod
     def of(cls, pooled: NDArray) -> "PooledTail":
         pooled = np.sort(pooled[np.isfinite(pooled)])
-        pooled = pooled if len(pooled) else np.zeros(1)
+        if not len(pooled):
+            pooled = np.zeros(1)
         statistics, n_below = np.unique(pooled, return_index=True)
         top = pooled[int(len(pooled) * (1 - _TAIL_SHARE)) :]
         scale = np.mean(top - top[0]) or np.ptp(pooled) or 1
@@ -140,7 +143,8 @@ class UserScore:
 
     def call(self, X: Block, y: NDArray | None) -> ScoreResult:
         more = {} if self.covariates is None else {"covariates": self.covariates}
-        name, s = sentence_start(self.info.name), X.shape[1]
+        name = sentence_start(self.info.name)
+        s = X.shape[1]
         try:
             output = self.function(read_only(X), y, **more)
         except ValueError as error:
@@ -152,13 +156,15 @@ class UserScore:
             ) from error
         statistic, pvalue = _unpack(output)
         if s == 2 and isinstance(output, list) and np.isscalar(pvalue):
-            statistic, pvalue = output, None  # a list of two statistics
+            statistic = output  # a list of two statistics
+            pvalue = None
         statistic = _as_vector(statistic, f"{name} returned statistics", s)
         if pvalue is None:
             pvalue = self.tail(statistic) if self.tail else np.empty(0)
             return ScoreResult(statistic, pvalue)
         pvalue = _as_vector(pvalue, f"{name} returned p-values", s)
-        if (outside := (pvalue < 0) | (pvalue > 1)).any():
+        outside = (pvalue < 0) | (pvalue > 1)
+        if outside.any():
             raise ValueError(
                 f"{name} returned the p-value {pvalue[outside][0]}, outside [0, 1]. The "
                 "order must be (statistics, pvalues)."
@@ -178,11 +184,14 @@ class _Called:
     cost = 0
 
     def __init__(self, score: UserScore, X: Block, columns: NDArray) -> None:
-        self.score, self.X, self.columns = score, X, columns
+        self.score = score
+        self.X = X
+        self.columns = columns
 
     def statistics(self, permutations: NDArray) -> OnOneScale:
         with warnings_ignored():
-            y, call = self.score.target.values, self.score.call
+            y = self.score.target.values
+            call = self.score.call
             pvalues = [
                 call(self.X, y[rows]).pvalue[self.columns] for rows in permutations
             ]
@@ -275,7 +284,8 @@ class Columnwise:
         return f"columnwise({function_name(self.test)})"
 
     def _test_columns(self, y: NDArray | None, X: Block, _: slice) -> list[tuple]:
-        X, outputs = column_major(X), list[tuple]()
+        X = column_major(X)
+        outputs = list[tuple]()
         for j in range(X.shape[1]):
             column = dense(X[:, j : j + 1])[:, 0]
             if np.isinf(column).any():

@@ -52,7 +52,8 @@ from skfwer.scores._linear import Anova, describe_classes
 _MIN_VARIANCE = 1e-200
 _DRAWS = 2**13  # for an average that is right to a few percent
 # Of the search for the common mean, which settles within ten.
-_MAX_STARTS, _N_STEPS = 6, 25
+_MAX_STARTS = 6
+_N_STEPS = 25
 
 
 class Welch(Anova):
@@ -72,7 +73,8 @@ class Welch(Anova):
 
     def test(self, moments: Moments) -> ScoreResult:
         # A variance needs two rows.
-        n, classes = np.where(moments.n > 1, moments.n, 0), moments.standardised()
+        n = np.where(moments.n > 1, moments.n, 0)
+        classes = moments.standardised()
         used = (
             moments._replace(n=n).standardised() if (n < moments.n).any() else classes
         )
@@ -169,10 +171,13 @@ def _normal_inflation(sizes: tuple[int, ...], threshold: float) -> float:
     Welch's statistic is the usual F times a factor that is independent of it. The tail of
     F is exact, and is averaged over a fixed set of draws of that factor.
     """
-    n, rng = np.array(sizes, dtype=float)[:, None], np.random.RandomState(0)
-    n_classes, df = len(sizes), n.sum() - len(sizes)
+    n = np.array(sizes, dtype=float)[:, None]
+    rng = np.random.RandomState(0)
+    n_classes = len(sizes)
+    df = n.sum() - len(sizes)
     shape = n_classes, max(_DRAWS * 2 // n_classes, 256)
-    squares, means = rng.chisquare(n - 1, shape), rng.normal(size=shape) / np.sqrt(n)
+    squares = rng.chisquare(n - 1, shape)
+    means = rng.normal(size=shape) / np.sqrt(n)
 
     welch = _terms(n, n * (n - 1) / squares, means)
     pooled = _terms(n, n * df / squares.sum(axis=0), means)
@@ -207,12 +212,14 @@ class _WelchSums(FromSums):
         ill_conditioned = (squares < xx).any(axis=0) | (n.min(axis=0) < 2)
         if len(n) > 2:
             terms = _terms(n, _weights(n, squares), means)
-            odds, df = terms.explained / terms.residual, terms.df_residual
+            odds = terms.explained / terms.residual
+            df = terms.df_residual
             return Cells(odds, df, ill_conditioned | ~(df < np.inf), odds)
         # The t test is the same, in a third of the steps.
         squares += 1e-100  # so that a constant column gets t = 0
         squares *= 1 / (n * (n - 1))
-        variance, difference = squares[0] + squares[1], means[1] - means[0]
+        variance = squares[0] + squares[1]
+        difference = means[1] - means[0]
         squares *= squares
         squares *= 1 / (n - 1)
         per_df = (squares[0] + squares[1]) / variance
