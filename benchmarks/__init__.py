@@ -1,1 +1,1 @@
-"""A package, so that the tests can share the simulated studies."""
+"""Each module runs as `python -m benchmarks.NAME`, and the tests share the simulated studies."""

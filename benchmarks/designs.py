@@ -3,7 +3,8 @@
 from functools import cache, partial
 
 import numpy as np
-import real_data
+
+from benchmarks import real_data
 
 N_FEATURES, N_TRUE = 1000, 100
 BALANCED, UNBALANCED = np.arange(60) < 30, np.arange(200) < 20

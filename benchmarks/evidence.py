@@ -4,17 +4,17 @@ import argparse
 import warnings
 from functools import partial
 
-import designs
 import matplotlib.pyplot as plt
 import numpy as np
 from joblib import Parallel, delayed
-from real_data import REAL
 from scipy.stats import binomtest
-from selected import PREPIVOTED, selected
 from sklearn import feature_selection
 from sklearn.feature_selection import SelectFdr, SelectFwe
-from timing import header, row
 
+from benchmarks import designs
+from benchmarks.real_data import REAL
+from benchmarks.selected import PREPIVOTED, selected
+from benchmarks.timing import header, row
 from skfwer import SelectFDP, SelectKFWER, fdp_control, kfwer_control, scores
 
 ALPHA, GAMMA = 0.05, 0.1

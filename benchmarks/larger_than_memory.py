@@ -6,8 +6,8 @@ import time
 import dask.array as da
 import numpy as np
 from distributed import Client, LocalCluster
-from timing import describe_machine, header, row
 
+from benchmarks.timing import describe_machine, header, row
 from skfwer import SelectKFWER
 from skfwer.scores import kruskal_classif
 

@@ -4,7 +4,6 @@ import warnings
 from tempfile import TemporaryDirectory
 
 import numpy as np
-from real_data import golub, metastasis, tumours, words
 from scipy import sparse
 from sklearn.feature_selection import SelectKBest
 from sklearn.linear_model import LogisticRegression
@@ -12,8 +11,9 @@ from sklearn.model_selection import GridSearchCV, StratifiedKFold, cross_validat
 from sklearn.naive_bayes import MultinomialNB
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import StandardScaler
-from timing import header, row
 
+from benchmarks.real_data import golub, metastasis, tumours, words
+from benchmarks.timing import header, row
 from skfwer import SelectFDP, SelectKFWER
 
 SIZES, ALPHAS = [1, 10, 100, 1000, 3000], [0.05, 0.5]

@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 from nilearn.mass_univariate import permuted_ols
 from sklearn.base import clone
-from timing import describe_machine, header, median_seconds, peak_bytes, row
 
+from benchmarks.timing import describe_machine, header, median_seconds, peak_bytes, row
 from skfwer import SelectFDP, SelectKFWER, scores
 
 options = {"method": "permutation", "n_permutations": 999, "random_state": 0}

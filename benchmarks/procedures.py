@@ -4,8 +4,8 @@ from functools import partial
 
 import numpy as np
 from statsmodels.stats.multitest import multipletests
-from timing import compare, describe_machine, header
 
+from benchmarks.timing import compare, describe_machine, header
 from skfwer import PostHocBound, fdp_control, kfwer_control
 
 pvalues = np.random.default_rng(0).random(2_000_000)

@@ -13,8 +13,15 @@ from joblib import cpu_count
 from scipy import sparse, stats
 from sklearn import feature_selection
 from sklearn.feature_selection import SelectFwe
-from timing import compare, describe_machine, header, median_seconds, peak_bytes, row
 
+from benchmarks.timing import (
+    compare,
+    describe_machine,
+    header,
+    median_seconds,
+    peak_bytes,
+    row,
+)
 from skfwer import EmptySelectionWarning, SelectKFWER, scores
 
 rng = np.random.default_rng(0)

@@ -3,9 +3,9 @@
 from functools import partial
 
 import numpy as np
-from real_data import golub, houses, unequal_topics, words
-from timing import header, row
 
+from benchmarks.real_data import golub, houses, unequal_topics, words
+from benchmarks.timing import header, row
 from skfwer import SelectFDP, SelectKFWER, scores
 
 PERMUTATIONS = {"method": "permutation"}

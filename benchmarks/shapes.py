@@ -8,7 +8,6 @@ from tempfile import TemporaryDirectory
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from real_data import golub, houses, words
 from scipy import sparse
 from sklearn.datasets import load_iris, load_wine
 from sklearn.feature_selection import (
@@ -21,8 +20,9 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.naive_bayes import MultinomialNB
 from sklearn.pipeline import Pipeline
-from timing import describe_machine, header, median_seconds, peak_bytes, row
 
+from benchmarks.real_data import golub, houses, words
+from benchmarks.timing import describe_machine, header, median_seconds, peak_bytes, row
 from skfwer import SelectKFWER, scores
 
 rng = np.random.default_rng(0)

@@ -1,52 +1,44 @@
 """The whole analysis, from data to decision, for the selectors, the bound and the audit."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Integral
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
-from sklearn.feature_selection import chi2
 
-from skfwer._cache import Cache, NoCache, open_cache
-from skfwer._design.diagnostics import (
-    caveats_of_few_rows,
-    caveats_of_groups,
-    caveats_of_permutations,
-    caveats_of_row_order,
-    has_repeated_measures,
-    is_misspecified,
-)
+from skfwer._cache import Cache, NoCache, cached, open_cache
 from skfwer._input.matrix import columns_known_as
-from skfwer._input.target import RawTarget
 from skfwer._permutation.control import PermutationTest, Rate
-from skfwer._permutation.prepivot import prepivoted
 from skfwer._permutation.schemes import draw_seed
 from skfwer._score import ColumnGroup, ScoreResult
 from skfwer._validation import RandomStateLike
 from skfwer._validity.check import (
     Check,
+    PValues,
     Thresholds,
     check_pvalues,
     check_selected,
-    corrected_pvalues,
     has_too_few_rows,
 )
-from skfwer._validity.samples import USUAL_ALPHA
+from skfwer._validity.correction import corrected_pvalues, cutoff_for
+from skfwer._validity.diagnostics import (
+    caveats_of_few_rows,
+    caveats_of_groups,
+    caveats_of_permutations,
+)
+from skfwer._validity.inflation import USUAL_ALPHA
+from skfwer._validity.misspecification import has_repeated_measures, is_misspecified
+from skfwer._validity.row_order import caveats_of_row_order
 from skfwer._warnings import Caveat, sentence_start, warnings_ignored
 from skfwer.procedures._bounds import PostHoc, closed_testing_steps, last_step
 from skfwer.procedures._control import Decision, step_down
-from skfwer.scores import f_classif
-from skfwer.scores._family import Data, Family, make_family
+from skfwer.scores._choice import make_family
+from skfwer.scores._data import Data
+from skfwer.scores._family import Family
+from skfwer.scores._prepivot import prepivoted
 from skfwer.scores._user import UserScore
-
-# Of s p-values, those up to 250 / s or a half are always corrected. That keeps `pvalues_` the
-# same over the usual range of k, gamma and alpha.
-_MIN_CORRECTED = 250
-_MAX_USUAL_CUTOFF = 0.5
-# Times the highest threshold, since a nominal p-value may be too large.
-_CUTOFF_MARGIN = 3
 
 
 @dataclass(frozen=True)
@@ -96,73 +88,123 @@ def analyse(family: Family, settings: Settings, known: Cache | None = None) -> A
 
     `known` may hold what the check has found already, for another order of the same y.
     """
+    analysis = _analyse_once(family, settings, known)
+    if _is_misspecified(analysis):
+        analysis = _analyse_once(_amended(family, interactions=True), settings, None)
+    return replace(analysis, caveats=_caveats(analysis, settings))
+
+
+def _analyse_once(family: Family, settings: Settings, known: Cache | None) -> Analysis:
     cache = _open_cache(family, settings)
-    weights = family.data.weights
-    if known is None:
-        known = cache
-
-    # Score.
-    results = cache.get("scores")
-    if results is None:
-        results = cache["scores"] = family.compute()
-    if not len(results[0].pvalue):
-        family, results = _with_pooled_pvalues(family, results[0], settings, cache)
-    pvalues = family.joined([result.pvalue for result in results])
-    check = Check(passed=settings.pvalue_method != "corrected")
-
+    family, results = _scored(family, settings, cache)
     if settings.method == "permutation":
-        # Prepivot if that is asked for, and permute.
-        tested = family
-        test = _permutation_test(family, settings, cache)
-        if not check.passed:
-            tested = _prepivoted(_correctable(family))
-            pvalues = cache.get("prepivoted")
-            if pvalues is None:
-                pvalues = cache["prepivoted"] = tested.join(tested.compute()).pvalue
-        observed = by_feature(pvalues, family)
-        decision = test.decide(tested.by_feature, observed, weights, settings.rate)
-        analysis = Analysis(
-            family, results, check, pvalues, decision, test, tested.groups
+        return _by_permutations(family, results, settings, cache)
+    nominal = _by_nominal_pvalues(family, results, settings)
+    if settings.pvalue_method == "nominal":
+        return nominal
+    if settings.pvalue_method == "corrected":
+        check = Check(too_few_rows=has_too_few_rows(family, results))
+        return _by_corrected_pvalues(replace(nominal, check=check), settings, cache)
+    check = _check(nominal, settings, cache if known is None else known)
+    checked = replace(nominal, check=check)
+    if check.kind is PValues.FAILED:
+        return _by_corrected_pvalues(checked, settings, cache)
+    return checked
+
+
+def _scored(
+    family: Family, settings: Settings, cache: Cache
+) -> tuple[Family, list[ScoreResult]]:
+    """Score the columns. A function that returns statistics alone is given p-values."""
+    results = cached(cache, "scores", family.compute)
+    if len(results[0].pvalue):
+        return family, results
+    X, score, tests = family.groups[0]
+    if settings.method != "permutation":
+        raise ValueError(
+            f"{sentence_start(score.info.name)} returned no p-values, which"
+            f" method={settings.method!r} needs. Use method='permutation', which can do"
+            " with statistics alone, or a score from skfwer.scores: binned_classif and"
+            " binned_regression find dependence of any shape."
+        )
+    user = cast(UserScore, score)  # no other lacks p-values
+    tail = cached(
+        cache, "pooled tail", partial(user.pooled_tail, X, family.scheme.blocks)
+    )
+    score = replace(user, tail=tail)
+    family = replace(family, scores=[score], groups=[ColumnGroup(X, score, tests)])
+    return family, [results[0]._replace(pvalue=tail(results[0].statistic))]
+
+
+def _by_nominal_pvalues(
+    family: Family, results: list[ScoreResult], settings: Settings
+) -> Analysis:
+    pvalues = family.joined([result.pvalue for result in results])
+    decision = decide(by_feature(pvalues, family), settings, family.data.weights)
+    return Analysis(family, results, Check(), pvalues, decision)
+
+
+def _check(nominal: Analysis, settings: Settings, cache: Cache) -> Check:
+    """Check the nominal p-values as far as the procedure would go with them."""
+    family = nominal.family
+    thresholds = _thresholds(nominal.decision, settings.rate)
+    check = check_pvalues(family, nominal.results, thresholds, cache)
+    if family.info.stand_in and not isinstance(settings.rate, PostHoc):
+        return check_selected(_correctable(family), nominal.decision, check)
+    return check
+
+
+def _by_corrected_pvalues(
+    nominal: Analysis, settings: Settings, cache: Cache
+) -> Analysis:
+    """Correct the p-values, if that can be done, and decide again."""
+    family = nominal.family
+    tested = _correctable(family)
+    if tested.info.user_defined:
+        return nominal
+    cutoff = cutoff_for(nominal.pvalues, family, nominal.decision, settings.rate)
+
+    def correct() -> NDArray:
+        results = nominal.results if tested is family else tested.compute()
+        return corrected_pvalues(tested, results, cutoff)
+
+    pvalues = cached(cache, ("corrected", cutoff, family.data.weights_key), correct)
+    decision = decide(by_feature(pvalues, family), settings, family.data.weights)
+    check = Check(
+        PValues.CORRECTED, nominal.check.inflation, nominal.check.too_few_rows
+    )
+    return Analysis(family, nominal.results, check, pvalues, decision)
+
+
+def _by_permutations(
+    family: Family, results: list[ScoreResult], settings: Settings, cache: Cache
+) -> Analysis:
+    test = _permutation_test(family, settings, cache)
+    if test.prepivoted:
+        check = Check(PValues.PREPIVOTED)
+        tested = _prepivoted(_correctable(family))
+        pvalues = cached(
+            cache, "prepivoted", lambda: tested.join(tested.compute()).pvalue
         )
     else:
-        # See how far the nominal p-values would go, and check them there.
-        decision = decide(by_feature(pvalues, family), settings, weights)
-        if settings.pvalue_method == "auto":
-            thresholds = _thresholds(decision, settings.rate)
-            check = check_pvalues(family, results, thresholds, known)
-            if family.data.score_func is chi2 and not isinstance(
-                settings.rate, PostHoc
-            ):
-                check = check_selected(_correctable(family), decision, check)
-        elif not check.passed:
-            check = check._replace(too_few_rows=has_too_few_rows(family, results))
-        # Correct them if they fail and that can be done, and decide again.
-        tested = family if check.passed else _correctable(family)
-        if tested.info.target_type is RawTarget:
-            check = check._replace(passed=True)  # a caveat says so if they failed
-        elif not check.passed:
-            cutoff = _cutoff(pvalues, family, decision, settings.rate)
-            key = "corrected", cutoff, family.data.weights_key
-            pvalues = cache.get(key)
-            if pvalues is None:
-                nominal = results if tested is family else tested.compute()
-                pvalues = cache[key] = corrected_pvalues(tested, nominal, cutoff)
-            check = check._replace(failures=None, caveats=())
-            decision = decide(by_feature(pvalues, family), settings, weights)
-        analysis = Analysis(family, results, check, pvalues, decision)
-
-    # Start again if the model of the covariates has missed something that matters.
-    if _is_misspecified(analysis):
-        return analyse(_amended(family, interactions=True), settings)
-    return replace(analysis, caveats=_caveats(analysis, settings))
+        check = Check()
+        tested = family
+        pvalues = family.joined([result.pvalue for result in results])
+    observed = by_feature(pvalues, family)
+    decision = test.decide(
+        tested.by_feature, observed, family.data.weights, settings.rate
+    )
+    return Analysis(family, results, check, pvalues, decision, test, tested.groups)
 
 
 def choose_family(data: Data) -> Family:
     """Choose the tests, and look in X whether the rows of a group are exchangeable."""
     family = make_family(data)
-    for group in family.groups if data.design else []:
+    if data.design is None:
+        return family
+    for group in family.groups:
         with columns_known_as(group.tests % family.n_features):
-            if data.design and has_repeated_measures(group, data.design):
+            if has_repeated_measures(group, data.design):
                 return _amended(family, repeated_measures=True)
     return family
 
@@ -190,48 +232,25 @@ def _open_cache(family: Family, settings: Settings) -> Cache:
     groups = family.by_feature
     if design and not design.adjusts:  # its purpose then changes no score
         design = replace(design, purpose="checked")
-    rest = replace(
-        data, score_func=f_classif, X=np.empty(0), design=design, weights=None
-    )
+    # The function and X have digests of their own, and the weights change no score.
+    rest = replace(data, score_func=len, X=np.empty(0), design=design, weights=None)
     matrices = [each.X for each in groups]
     tests = [each.tests for each in groups]
-    return open_cache(settings.memory, data.score_func, matrices, (tests, rest))
-
-
-def _with_pooled_pvalues(
-    family: Family, result: ScoreResult, settings: Settings, cache: Cache
-) -> tuple[Family, list[ScoreResult]]:
-    """Give p-values to a user-defined score that returns statistics alone."""
-    (X, score, tests) = family.groups[0]
-    info = family.info
-    if settings.method != "permutation" or not isinstance(score, UserScore):
-        raise ValueError(
-            f"{sentence_start(info.name)} returned no p-values, which"
-            f" method={settings.method!r} needs. Use method='permutation', which can do"
-            " with statistics alone, or a score from skfwer.scores: binned_classif and"
-            " binned_regression find dependence of any shape."
-        )
-    tail = cache.get("pooled tail")
-    if tail is None:
-        tail = cache["pooled tail"] = score.pooled_tail(X, family.scheme.blocks)
-    score = replace(score, tail=tail)
-    family = replace(family, scores=[score], groups=[ColumnGroup(X, score, tests)])
-    return family, [result._replace(pvalue=tail(result.statistic))]
+    return open_cache(
+        settings.memory, data.score_func, family.info.name, matrices, (tests, rest)
+    )
 
 
 def _correctable(family: Family) -> Family:
-    """Return tests that order the permutations of each column as these do, and have a formula.
-
-    scikit-learn's chi2 is the sum of squares between classes over the column's mean. So
-    within a column it rises with F, and its permutation p-value is that of F.
-    """
-    data = family.data
-    if data.score_func is not chi2:
+    """Return tests that have the permutation p-values of these, and a formula for them."""
+    if family.info.stand_in is None:
         return family
     try:
         with warnings_ignored():
-            substitute = make_family(replace(data, score_func=f_classif))
-    except ValueError:  # chi2 takes some y that the F test does not
+            substitute = make_family(
+                replace(family.data, score_func=family.info.stand_in)
+            )
+    except ValueError:  # the function takes some y that its stand-in does not
         return family
     return substitute if len(substitute.targets) == 1 else family
 
@@ -270,26 +289,6 @@ def _thresholds(nominal: Decision, rate: Rate) -> Thresholds:
     return Thresholds(rate.alpha, rate.smallest_failure, last, n_rejected / s)
 
 
-def _cutoff(nominal: NDArray, family: Family, decision: Decision, rate: Rate) -> float:
-    """Return a nominal p-value beyond which no correction could make the procedure select.
-
-    If r features are at or below it, a stepdown ends by rank r + 1, unless it takes a p-value
-    above it there. So it must exceed that critical value. It doubles, so that a cache can
-    serve a grid.
-    """
-    cutoff = min(_MIN_CORRECTED / family.n_tests, _MAX_USUAL_CUTOFF)
-    if isinstance(rate, PostHoc):  # no p-value above alpha lowers a bound
-        return max(cutoff, rate.alpha)
-    smallest = nominal.reshape(-1, family.n_features).min(axis=0)
-    if family.data.weights is not None:
-        smallest = smallest / np.maximum(family.data.weights, 1)
-    while True:
-        reached = decision.critical_values[: np.sum(smallest <= cutoff) + 1].max()
-        if cutoff >= min(_CUTOFF_MARGIN * reached, decision.critical_values.max()):
-            return cutoff
-        cutoff *= 2
-
-
 def _is_misspecified(analysis: Analysis) -> bool:
     family = analysis.family
     design = analysis.family.data.design
@@ -314,13 +313,13 @@ def _caveats(analysis: Analysis, settings: Settings) -> tuple[Caveat, ...]:
     is_textbook = settings.pvalue_method == "nominal"
     if settings.method == "permutation":
         caveats += caveats_of_permutations(family, results)
-    elif is_textbook or (check.passed and family.info.pools_columns):
+    elif is_textbook or (check.kind.are_nominal and family.info.pools_columns):
         # A score's own caveats are about its nominal p-values. The check covers those, but for
         # what the columns borrow from each other.
         caveats += [caveat for result in results for caveat in result.caveats]
     if family.data.design:
         caveats += caveats_of_groups(family, family.data.design)
     if analysis.decision.rejected.any() and not is_textbook:
-        is_nominal = check.passed and settings.method != "permutation"
+        is_nominal = check.kind.are_nominal and settings.method != "permutation"
         caveats += caveats_of_few_rows(family, is_nominal)
     return tuple(dict.fromkeys(caveats))

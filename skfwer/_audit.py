@@ -33,9 +33,13 @@ from skfwer._validation import (
     check_random_state,
 )
 from skfwer._warnings import warnings_ignored
-from skfwer.scores._family import info_of, make_family
+from skfwer.scores._choice import make_family
+from skfwer.scores._registry import info_of
 
 _SELECTORS = BaseSelector, SelectFwe, SelectFdr
+
+# These change results.
+
 # Keeps these permutations apart from those of a selector with the same seed.
 _SPAWN_KEY = 2006
 
@@ -244,7 +248,7 @@ class _Reanalysis:
             known = None if design and design.repeated_measures else self.known
             settings = replace(self.settings, random_state=rng)
             analysis = analyse(family, settings, ChainMap({}, known) if known else None)
-        return analysis.decision.rejected, not analysis.check.passed
+        return analysis.decision.rejected, not analysis.check.kind.are_nominal
 
 
 class _Refit:
@@ -291,7 +295,7 @@ def _advice(selector: BaseEstimator, always_corrected: bool) -> str:
     remedies = ["method='stepdown'"] if selector.method == "guo-romano" else []
     if not info.pools_columns:
         remedies.append("method='permutation'")
-    if not always_corrected and info.target_type is not RawTarget:
+    if not always_corrected and not info.user_defined:
         remedies.append("pvalue_method='corrected'")
     if len(remedies) < 2:
         remedies.append("a score_func that suits these data")

@@ -1,22 +1,27 @@
-"""What a score is: the four members that it implements, and the records that they return.
+"""What a score is: the members that it implements, and the records that they return.
 
 A score is a hypothesis test for each column of X, bound to one target y. It is a frozen
-dataclass, made as `MyScore(target, side)`.
+dataclass, made as `MyScore(target, side)`. All other code asks its `info` what it can do, and
+never which score it is.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from skfwer._compute.moments import Moments
+from skfwer._design.adjustment import CovariateModel
 from skfwer._input.matrix import Block, Matrix, Pair
 from skfwer._input.target import Classes, Numbers, RawTarget, Target
 from skfwer._warnings import Caveat
 
-# What a test sees of a column.
-Values = Literal["numeric", "ranks", "labels"]
+# Replaces the columns of a block by what a test sees of them, such as their ranks.
+Transform = Callable[[Block], Block]
+ScoreFunction = Callable[..., Any]
+Self = TypeVar("Self", bound="Score")
 
 _UNKNOWN = np.full(1, np.nan)
 _NO_CLASS = np.full(1, -1)
@@ -24,27 +29,51 @@ _NO_CLASS = np.full(1, -1)
 
 @dataclass(frozen=True)
 class ScoreInfo:
-    """What a score is called, what it takes, and what it supports."""
+    """What a score is called, what it takes, and what it can do."""
 
     name: str  # of the score function, and whose it is
     test: str  # a noun that ends in "test"
     target_type: type[Classes] | type[Numbers] | type[RawTarget]
-    values: Values = "numeric"
+
+    # In words.
     statistic: str = ""  # what `scores_` holds, unless the name of the test says so
     estimand: str = ""  # what `estimate` is, if y is a number or two classes
     null_hypothesis: str = "a null feature is independent of y"
-    # Whether the nominal p-values are right on few rows, if the features are normal.
-    assumes_normality: bool = False
-    # Whether a p-value depends on the other columns, which rules out a permutation test.
-    pools_columns: bool = False
-    # Whether the score is a function of `Moments`, so that `partial_fit` can merge batches.
-    mergeable: bool = False
-    # Whether the columns are first cut into bins, which the score then gets as labels.
-    bins_columns: bool = False
+    remark: str = ""  # a sentence for `guarantee_`
     # What to use instead, if the test does not extend to covariates or to pairs.
     cannot_adjust: str = ""
-    # "variance": some class needs two rows. "variances": each does, and has its own variance.
-    needs: Literal["", "variance", "variances", "two classes"] = ""
+
+    # What it takes.
+    takes_labels: bool = False  # the values of a column are labels, and not quantities
+    two_valued: bool = False  # a column has two values, which may then be text
+    ordinal: bool = False  # only the order of a column, and of a numeric y, matters
+    bins_columns: bool = False  # they are first cut into bins, which it gets as labels
+    needs_two_classes: bool = False
+    min_class_size: int = 1
+    needs_variance: bool = False  # so some class must have two rows
+
+    # What it can do.
+    # It is a function that we can only call: on all of X, and with y as it came.
+    user_defined: bool = False
+    # A built-in score whose permutation p-values are the same, and so correct this one's.
+    stand_in: ScoreFunction | None = None
+    # It is another library's function, which is called itself on a y that we would refuse.
+    has_original: bool = False
+    # Its nominal p-values are right on few rows, if the features are normal.
+    assumes_normality: bool = False
+    # On a class of up to so many rows they may fail in a way that no permutation shows.
+    max_unsound_class: int = 0
+    # How many values of X the check must permute, if the formula can miss a failure.
+    check_budget: int = 0
+    pools_columns: bool = False  # a p-value depends on the other columns
+    mergeable: bool = False  # it is a function of `Moments`, which `partial_fit` merges
+    # With one degree of freedom it tests a correlation, so one product serves many targets.
+    correlates: bool = False
+    joins_tests: bool = False  # a column has several tests, and gets their best
+
+    @property
+    def is_correctable(self) -> bool:
+        return not self.user_defined or self.stand_in is not None
 
 
 class ScoreResult(NamedTuple):
@@ -99,6 +128,10 @@ class NullApproximation(Protocol):
     def cells(self) -> int:
         """About how many numbers it holds for each column of a block."""
 
+    @property
+    def sees_raw_columns(self) -> bool:
+        """Whether `leverage` is that of the columns as they are, which one pass gives."""
+
     def pvalues(self, block: Block) -> NDArray:
         """Return the tail-corrected p-values."""
 
@@ -115,26 +148,59 @@ class NullApproximation(Protocol):
         """Adjust an inflation for what `rejection_probability` gets wrong on normal data."""
 
 
-class Score(Protocol):
-    @property
-    def target(self) -> Target | RawTarget: ...
+def unchanged(block: Block) -> Block:
+    return block
 
-    @property
-    def side(self) -> int:
-        """The sign of the effects that the test looks for, or 0 for both."""
 
-    @property
-    def info(self) -> ScoreInfo: ...
+class Score:
+    """A subclass gives `info`, `compute`, `permuted` and `null`. The rest have defaults."""
+
+    if TYPE_CHECKING:  # each may be a field, a class attribute or a property
+
+        @property
+        def target(self) -> Target | RawTarget:
+            """What a permutation rearranges."""
+
+        @property
+        def side(self) -> int:
+            """The sign of the effects that the test looks for, or 0 for both."""
+
+        @property
+        def info(self) -> ScoreInfo: ...
+
+        @property
+        def null(self) -> NullApproximation | None:
+            """What checks and corrects the p-values, unless they are exact or unknown."""
 
     def compute(self, X: Matrix) -> ScoreResult:
         """Test every column against the target."""
+        raise NotImplementedError
 
     def permuted(self, X: Block, columns: NDArray) -> list[PermutedColumns]:
         """Prepare these columns for permutations, in one or more sets that keep their order."""
+        raise NotImplementedError
 
     @property
-    def null(self) -> NullApproximation | None:
-        """What checks and corrects the p-values. It is None if they are exact or unknown."""
+    def covariate_model(self) -> CovariateModel | None:
+        """The model of y given the groups and covariates, if the test allows for any."""
+        return None
+
+    @property
+    def transformed(self) -> Transform:
+        """What turns the columns into those that the test sees."""
+        return unchanged
+
+    def expanded(self, block: Block) -> tuple[Block, NDArray]:
+        """Return the columns to be tested, and the block's ascending columns that own them."""
+        return block, np.arange(block.shape[1])
+
+    def with_each_test(self, change: "Callable[[Score], Score]") -> "Score":
+        """Apply `change` to each of the tests that this score joins, or else to itself."""
+        return change(self)
+
+    def with_prior(self: Self, prior: tuple[float, float]) -> Self:
+        """Hold fixed what the score has estimated from all the columns together."""
+        return self
 
 
 class ColumnGroup(NamedTuple):

@@ -11,6 +11,9 @@ import numpy as np
 
 RandomStateLike: TypeAlias = int | np.random.RandomState | np.random.Generator | None
 
+
+# These change results.
+
 # One number is kept for each permutation, and this many take minutes even on a small X.
 MAX_PERMUTATIONS = 10_000_000
 

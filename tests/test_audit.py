@@ -5,7 +5,15 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 from scipy import sparse
-from sklearn.feature_selection import SelectFdr, SelectFwe, SelectKBest
+from sklearn.feature_selection import (
+    SelectFdr,
+    SelectFwe,
+    SelectKBest,
+    VarianceThreshold,
+)
+from sklearn.linear_model import LogisticRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import TargetEncoder
 from statsmodels.stats.proportion import proportion_confint
 
 from skfwer import SelectFDP, SelectKFWER, audit_error_rate, scores
@@ -119,3 +127,28 @@ def test_bad_input(rng):
         audit_error_rate(SelectKFWER(), X, None)
     with pytest.raises(ValueError, match="inconsistent lengths"):
         audit_error_rate(SelectKFWER(), X, y[1:])
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
+def test_the_audit_of_a_pipeline_sees_a_step_that_leaks_y(rng):
+    X, y = rng.integers(30, size=(500, 20)), rng.integers(2, size=500)
+    model = make_pipeline(TargetEncoder(), SelectKFWER(), LogisticRegression())
+    audit = audit_error_rate(model, X, y, n_permutations=40, random_state=0)
+    assert audit.confidence_interval[0] > 0.05
+    assert "TargetEncoder" in str(audit)
+
+
+@pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
+def test_the_audit_of_a_harmless_pipeline_is_that_of_its_selector(rng):
+    X, y = planted(rng)
+    selector, options = (
+        SelectKFWER(alpha=0.5),
+        {"n_permutations": 12, "random_state": 0},
+    )
+    model = make_pipeline(VarianceThreshold(), selector, LogisticRegression())
+    alone, inside = (audit_error_rate(e, X, y, **options) for e in (selector, model))
+    assert alone.n_selected.any()
+    assert_array_equal(inside.n_selected, alone.n_selected)
+    with pytest.raises(TypeError, match="or a Pipeline that has one"):
+        audit_error_rate(model[:1], X, y)

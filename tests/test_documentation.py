@@ -1,5 +1,6 @@
 """Every example runs, and every Python block prints what its page says it does."""
 
+import inspect
 import re
 import subprocess
 import sys
@@ -8,6 +9,8 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
+
+import skfwer
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.DOTALL)
@@ -53,3 +56,9 @@ def test_python_blocks(page, tmp_path, monkeypatch, capsys):
         exec(code, namespace if page.stem == "walk-through" else {})
         assert capsys.readouterr().out.split() == output.split()
     plt.close("all")
+
+
+@pytest.mark.parametrize("name", sorted(set(skfwer.__all__) - {"__version__"}))
+def test_the_source_can_be_shown(name):
+    public = getattr(skfwer, name)
+    assert re.search(rf"(def|class) {name}\b", inspect.getsource(public))

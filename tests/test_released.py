@@ -17,7 +17,9 @@ RAISED = [f"spearman_regression, {frame}, corrected" for frame in ("pandas", "po
 
 
 @pytest.mark.parametrize("kind", ESTIMATORS)
-@pytest.mark.parametrize("release", ["0.3.0", "0.4.0"])
+@pytest.mark.parametrize(
+    "release", [pytest.param("0.3.0", marks=pytest.mark.slow), "0.4.0"]
+)
 def test_each_design_and_kind_of_column(kind, release):
     stored = json.loads(path_of(release).read_text())
     chosen = {f"{name}, {kind}": case for name, *case in cases() if case[0] == kind}

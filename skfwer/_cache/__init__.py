@@ -2,8 +2,9 @@
 
 import hashlib
 import operator
+from collections.abc import Callable
 from os import PathLike, fspath
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import joblib
 import numpy as np
@@ -14,7 +15,8 @@ from skfwer._cache.code import fingerprint, own_source_digest
 from skfwer._compute.blocks import reduce_chunks, thread_map
 from skfwer._input.matrix import BLOCK_ELEMENTS, Block, Matrix, in_pieces
 from skfwer._warnings import warn
-from skfwer.scores._user import user_info
+
+Result = TypeVar("Result")
 
 
 class Cache(Protocol):
@@ -23,6 +25,15 @@ class Cache(Protocol):
     def get(self, key: Any, /) -> Any: ...
 
     def __setitem__(self, key: Any, value: Any, /) -> None: ...
+
+
+def cached(cache: Cache, key: object, compute: Callable[[], Result]) -> Result:
+    """Return what the cache holds, or else compute it and store it."""
+    result = cache.get(key)
+    if result is None:
+        result = compute()
+        cache[key] = result
+    return result
 
 
 def as_memory(memory: Any) -> joblib.Memory | None:
@@ -64,9 +75,9 @@ class NoCache:
 
 
 def open_cache(
-    memory: object, score_func: object, matrices: list[Matrix], rest: object
+    memory: object, score_func: object, name: str, matrices: list[Matrix], rest: object
 ) -> Cache:
-    """`rest` is whatever else the results depend on."""
+    """`name` is that of the score, and `rest` whatever else the results depend on."""
     memory = as_memory(memory)
     if memory is None:
         return NoCache()
@@ -74,7 +85,7 @@ def open_cache(
         code = fingerprint(score_func)
     except Exception as error:  # the user's code may raise anything when pickled
         warn(
-            f"memory= is not used: {user_info(score_func).name} cannot be cached, because a"
+            f"memory= is not used: {name} cannot be cached, because a"
             f" change to what it relies on could go unnoticed ({error}). Define it at the"
             " top level of a module, and bind plain options with functools.partial."
         )

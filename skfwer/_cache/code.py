@@ -192,13 +192,18 @@ def _globals_read(code: CodeType, scope: dict[str, Any]) -> Iterator[tuple[str, 
                 raise pickle.PicklingError(f"{code.co_name} imports {name} as it runs")
             yield name, sys.modules[name]
         elif step.opname in {"LOAD_GLOBAL", "LOAD_NAME"} and name in scope:
-            # Adding to a log reads nothing from it.
-            logs = type(scope[name]) is list and following.argval == "append"
-            if not (logs and following.opname in {"LOAD_ATTR", "LOAD_METHOD"}):
-                yield name, scope[name]
+            value = scope[name]
+            if not _is_appended_to(value, following):
+                yield name, value
     for inner in code.co_consts:
         if isinstance(inner, CodeType):
             yield from _globals_read(inner, scope)
+
+
+def _is_appended_to(value: object, following: dis.Instruction) -> bool:
+    """Adding to a log reads nothing from it."""
+    loads_method = following.opname in {"LOAD_ATTR", "LOAD_METHOD"}
+    return type(value) is list and loads_method and following.argval == "append"
 
 
 def _is_installed(name: str) -> bool:

@@ -39,8 +39,12 @@ Result = TypeVar("Result")
 Record = TypeVar("Record", bound=tuple)
 OfBlock = Callable[[Block, slice], Result]
 
+
+# These change only speed or memory.
+
 _MIN_THREADED_WORK = 2**20  # array elements; less is done before threads would pay
 _WORK_PER_CELL = 32  # passes over each cell of a histogram, as a saddlepoint takes them
+
 _worker = threading.local()
 # Overlapping limits on BLAS would restore each other's temporary values, and only the thread
 # that set a limit can lift it. So fits take turns, each with all the threads. A forked child

@@ -30,10 +30,15 @@ from skfwer._input.matrix import (
     with_data,
 )
 
+# These change results.
+
 # A term that adds less than this share of its length adds only rounding.
 COLLINEAR = 1e-9
-MANY_TERMS = 64  # beyond which the dummies of factors are faster kept sparse
 _REDUNDANT = 1e-10  # of a term's sum of squares; rounding leaves about 1e-13
+
+# These change only speed or memory.
+
+MANY_TERMS = 64  # beyond which the dummies of factors are faster kept sparse
 
 
 def membership(codes: NDArray) -> Sparse:

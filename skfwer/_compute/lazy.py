@@ -22,6 +22,9 @@ Result = TypeVar("Result")
 Merge = Callable[[Any, Any], Any]  # of two results into one
 Task = Callable[[object, slice, slice], Result]
 
+
+# These change only speed or memory.
+
 _TASK_ELEMENTS = 2**23  # 64 MB of float64, several of which any worker can hold
 
 

@@ -19,8 +19,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skfwer._compute.confounders import COLLINEAR, MANY_TERMS, Confounders, orthonormal
-from skfwer._compute.moments import f_test, ratio, two_pass_moments
+from skfwer._compute.moments import ratio, two_pass_moments
 from skfwer._compute.sums import is_accurate, shift_for
+from skfwer._compute.tails import f_test
 from skfwer._input.columns import number_rows
 from skfwer._input.matrix import (
     BLOCK_ELEMENTS,
@@ -33,6 +34,8 @@ from skfwer._input.matrix import (
     slices,
     with_data,
 )
+
+# These change results.
 
 ROUNDING = 1e-14  # a residual sum of squares below this share is a perfect fit
 # Of an orthonormal term on a column's observed rows; less is collinear.

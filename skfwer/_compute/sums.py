@@ -47,11 +47,17 @@ from skfwer._input.matrix import (
 )
 from skfwer._input.target import Classes, Numbers, Target
 
+# These change results.
+
 # A p-value of 1e-300 needs 11 digits of its statistic, so 3 of the 16 may cancel.
 MAX_CANCELLATION = 1e-3
 _MIN_SQUARES = 1e-250  # below which some squares may have underflowed
+
+# These change only speed or memory.
+
 _TASK_ELEMENTS = 2**22  # of X for each thread's task: enough to repay a merge
 _FEW_CLASSES = 8  # up to which a product for each class beats one `reduceat`
+
 
 # The keys are "x", "xx", with y "xy", and with NaN "missing", "missing_y" and "missing_yy".
 Sums = dict[str, np.ndarray]

@@ -24,9 +24,14 @@ from skfwer._input.matrix import (
 )
 from skfwer._input.target import Classes
 
+# These change results.
+
+_CONSTANT = 1e-10  # a share of the variance of y that is no more than rounding
+
+# These change only speed or memory.
+
 # With more, most of each indicator is 0, and a sparse product wins.
 _MAX_DENSE_LEVELS = 4
-_CONSTANT = 1e-10  # a share of the variance of y that is no more than rounding
 _MAX_SMALL_CODE = 64  # so that the difference of two codes fits in int8
 
 

@@ -26,8 +26,9 @@ from numpy.typing import NDArray
 from scipy import special
 
 from skfwer._compute.confounders import Confounders
-from skfwer._compute.moments import f_test, unit_columns
+from skfwer._compute.moments import unit_columns
 from skfwer._compute.regression import variance_trend
+from skfwer._compute.tails import f_test
 from skfwer._design.covariates import Covariates, normal_scores
 from skfwer._design.cox import fit_cox
 from skfwer._design.design import Design
@@ -36,6 +37,9 @@ from skfwer._input.columns import number_rows, varies_within
 from skfwer._input.target import Classes, Numbers, Survival, Target
 
 Shape = Literal["linear", "spline", "interactions"]
+
+
+# These change results.
 
 CURVED = 0.01  # the p-value below which a spline explains y better than a line
 _HETEROSCEDASTIC = 1e-3  # stricter, since standardising y gives up the estimates' units

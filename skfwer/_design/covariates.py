@@ -33,11 +33,9 @@ from skfwer._input.target import read_complete
 from skfwer._validation import is_instance
 from skfwer._warnings import warn
 
+# These change results.
+
 _MAX_DATES = 30  # so few are more likely the days of batches than a trend
-_AS_NUMBERS = (
-    "To allow for a trend, give numbers, such as days since a start; to allow for each "
-    "value, give a categorical dtype."
-)
 # A model may spend one degree of freedom for so many rows, which leaves most for the test.
 _ROWS_PER_TERM = 5
 _ROWS_PER_CELL = 4
@@ -47,6 +45,11 @@ _MAX_KNOTS = 12
 # Covariates and levels; their products grow quickly.
 _MAX_PAIRED = 11
 _MAX_PAIRED_LEVELS = 10
+
+_AS_NUMBERS = (
+    "To allow for a trend, give numbers, such as days since a start; to allow for each "
+    "value, give a categorical dtype."
+)
 
 
 class Covariates(NamedTuple):
@@ -123,13 +126,8 @@ def read_covariates(covariates: object, n_rows: int) -> Covariates:
     dated = []
     for label, given in _columns(covariates):
         name = "covariates" if label is None else f"column {label!r} of covariates"
-        in_dict = isinstance(covariates, Mapping)
-        if in_dict and isinstance(given, Sized) and len(given) != n_rows:
-            raise ValueError(
-                f"X and {name} have inconsistent lengths: {n_rows} and {len(given)}."
-                " Cross-validation does not split the columns of a dict, so pass a frame"
-                " there: pandas.DataFrame(covariates)."
-            )
+        if isinstance(covariates, Mapping):
+            _check_length_in_dict(given, n_rows, name)
         columns[name] = column = read_complete(given, n_rows, name)
         if column.values.ndim != 1:
             raise ValueError(
@@ -151,6 +149,15 @@ def read_covariates(covariates: object, n_rows: int) -> Covariates:
     if dated:
         warn(f"Each of the many dates in {', '.join(dated)} is a level. {_AS_NUMBERS}")
     return result
+
+
+def _check_length_in_dict(given: object, n_rows: int, name: str) -> None:
+    if isinstance(given, Sized) and len(given) != n_rows:
+        raise ValueError(
+            f"X and {name} have inconsistent lengths: {n_rows} and {len(given)}."
+            " Cross-validation does not split the columns of a dict, so pass a frame"
+            " there: pandas.DataFrame(covariates)."
+        )
 
 
 def _refuse_names(given: Any, n_rows: int, name: str) -> None:

@@ -40,6 +40,8 @@ from skfwer._input.matrix import (
 )
 from skfwer._input.target import Survival
 
+# These change results.
+
 # Below the largest, so that no sum of risks or its square underflows.
 _MIN_LOG_RISK = -150
 # One step errs by about half the square of the step, measured in a column's typical extreme
@@ -248,7 +250,9 @@ def _running_totals(values: NDArray, strata: NDArray) -> NDArray:
         return values.cumsum(axis=0)
     totals = values.copy()
     reach = 1
-    while len(inside := np.flatnonzero(strata[reach:] == strata[:-reach])):
+    while True:
+        inside = np.flatnonzero(strata[reach:] == strata[:-reach])
+        if not len(inside):
+            return totals
         totals[inside + reach] += totals[inside]
         reach *= 2
-    return totals

@@ -73,8 +73,10 @@ def read_design(
 ) -> tuple[Design, Column | None]:
     """Return the design, and y for its averaged rows."""
     design = Design(Covariates([], []), n_rows, purpose)
-    if covariates is not None and any(read := read_covariates(covariates, n_rows)):
-        design = replace(design, covariates=read, given_covariates=covariates)
+    if covariates is not None:
+        read = read_covariates(covariates, n_rows)
+        if read.factors or read.numeric:
+            design = replace(design, covariates=read, given_covariates=covariates)
     if groups is None:
         return design, y
     group = read_groups(groups, n_rows)

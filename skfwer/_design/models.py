@@ -21,10 +21,13 @@ from scipy import special
 from skfwer._compute.confounders import Confounders, scale_rows
 from skfwer._input.matrix import Pair, dense
 
+# These change results.
+
 # Of the prior on a slope per standard deviation: too weak to move one that the data determine.
 PRIOR_PRECISION = 0.1
 _MAX_LOG_ODDS = 25  # so that no probability rounds to 0 or 1
-_MAX_STEPS = 100  # a regular fit takes under ten, and no halving
+# A regular fit takes under ten steps, and no halving.
+_MAX_STEPS = 100
 _MAX_HALVINGS = 40
 
 

@@ -68,7 +68,11 @@ def read_weights(
     """
     if has_labels(given):
         given = _in_order(given, names, argument, are_given)
-    elif isinstance(given, np.matrix):  # as sums of a sparse matrix are
+    return _scaled(_as_floats(given, argument), names, argument)
+
+
+def _as_floats(given: Any, argument: str) -> NDArray:
+    if isinstance(given, np.matrix):  # as sums of a sparse matrix are
         given = np.asarray(given).squeeze(axis=0 if len(given) == 1 else ())
     if np.iterable(given) and len(getattr(given, "shape", [0])) == 1:
         column = read_column(given)
@@ -78,6 +82,10 @@ def read_weights(
         weights = np.ma.filled(np.asanyarray(given).astype(float), np.nan)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{argument} must be numbers: {error}") from error
+    return weights
+
+
+def _scaled(weights: NDArray, names: Names, argument: str) -> NDArray:
     if weights.shape != (len(names),):
         raise ValueError(
             f"{argument} must have the length {len(names)}, one for each feature; got shape "
@@ -101,7 +109,8 @@ def read_weights(
 def _in_order(given: Any, names: Names, argument: str, are_given: bool) -> list:
     labels = list(given.keys())
     values = [value for _, value in given.items()]
-    if are_given and set(names) <= set(words := list(map(str, labels))):
+    words = list(map(str, labels))
+    if are_given and set(names) <= set(words):
         # The other weights are for columns that an earlier step has dropped.
         wanted = np.flatnonzero(np.isin(words, list(names)))
         labels = [words[at] for at in wanted]
@@ -134,11 +143,7 @@ def read_feature_set(features: Any, names: Names) -> NDArray:
         mask = np.array([value for _, value in features.items()])
         if mask.dtype == bool and mask.ndim == 1:
             features = _aligned_mask(list(features.keys()), mask, names)
-    is_array = isinstance(features, str) or hasattr(features, "__array__")
-    listed = isinstance(features, Iterable) and not is_array
-    values = np.atleast_1d(list(features) if listed else features)
-    if values.dtype.kind == "O":
-        values = np.array(values.tolist())
+    values = _as_array(features)
     if values.size == 0:
         return np.empty(0, dtype=np.intp)
     if values.ndim > 1 or values.dtype.kind not in "biuUT":
@@ -152,6 +157,19 @@ def read_feature_set(features: Any, names: Names) -> NDArray:
                 f"The mask has {len(values)} entries, but there are {n_features} features."
             )
         return np.flatnonzero(values)
+    return _distinct_positions(values, names)
+
+
+def _as_array(features: Any) -> NDArray:
+    is_array = isinstance(features, str) or hasattr(features, "__array__")
+    if isinstance(features, Iterable) and not is_array:
+        features = list(features)
+    values = np.atleast_1d(features)
+    return np.array(values.tolist()) if values.dtype.kind == "O" else values
+
+
+def _distinct_positions(values: NDArray, names: Names) -> NDArray:
+    n_features = len(names)
     positions = values
     if values.dtype.kind not in "iu":
         positions = positions_of_labels(values.tolist(), names)

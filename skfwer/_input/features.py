@@ -29,6 +29,8 @@ from skfwer._input.matrix import (
 )
 from skfwer._input.misread import warn_of_misread
 
+# These change results.
+
 # Rarer levels are pooled: each would cost a degree of freedom, and could show little.
 _MIN_LEVEL_SIZE = 5
 

@@ -107,26 +107,24 @@ def other_columns(frame: Frame) -> dict[int, Column]:
     library = frame_library(frame)
     if library == "pandas":
         dtypes = frame.dtypes.to_numpy()
-        distinct = set(dtypes)
-        if all(map(_is_sparse_around_zero, distinct)):
+        if all(map(_is_sparse_around_zero, set(dtypes))):
             return {}
-        others = {
-            d for d in distinct if not (isinstance(d, np.dtype) and d.kind in "biuf")
-        }
-    elif library == "polars":
-        dtypes = frame.dtypes
-        numeric = {d for d in set(dtypes) if d.is_float() or d.is_integer()}
-        others = {d for d in set(dtypes) if d not in numeric or "128" in str(d)}
     else:
-        dtypes = frame.schema.types
-        types = sys.modules["pyarrow"].types
-        others = {
-            d for d in set(dtypes) if not (types.is_floating(d) or types.is_integer(d))
-        }
-    positions = [
-        j for j, dtype in enumerate(dtypes if others else []) if dtype in others
-    ]
+        dtypes = frame.dtypes if library == "polars" else frame.schema.types
+    others = {dtype for dtype in set(dtypes) if not _is_plain(dtype, library)}
+    if not others:
+        return {}
+    positions = [j for j, dtype in enumerate(dtypes) if dtype in others]
     return {j: read_column(column_at(frame, j)) for j in positions}
+
+
+def _is_plain(dtype: Any, library: str | None) -> bool:
+    if library == "pandas":
+        return isinstance(dtype, np.dtype) and dtype.kind in "biuf"
+    if library == "polars":
+        return (dtype.is_float() or dtype.is_integer()) and "128" not in str(dtype)
+    types = sys.modules["pyarrow"].types
+    return types.is_floating(dtype) or types.is_integer(dtype)
 
 
 def frame_values(frame: Frame, others: dict[int, Column]) -> Block:

@@ -23,8 +23,12 @@ Block: TypeAlias = np.ndarray | Sparse
 Matrix: TypeAlias = Union[Block, "DaskArray"]
 Pair: TypeAlias = tuple[NDArray, NDArray]
 
+
+# These change only speed or memory.
+
 BLOCK_ELEMENTS = 2**18  # 2 MB of float64, which stays in the processor's cache
 _MAX_SPARSE_WIDTH = 2**13  # so that arrays with an entry for each column stay there too
+
 INFINITE = "contains inf. Replace it with a finite value, or with NaN to skip the row."
 
 

@@ -15,6 +15,9 @@ _NUMBER = re.compile(
 _DATE = re.compile(
     r"\s*(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/. ](\d\d?|[A-Za-z]{3,9})[-/. ]\d{2,4})\b.*"
 )
+
+# These change results.
+
 _MAX_INSPECTED = 2000  # distinct values: plenty to judge by, and quick to match
 _MAX_NAMED = 10  # columns, so that the warning stays readable
 # So few whole numbers are more likely grades or stages than measurements.
@@ -23,7 +26,8 @@ _FEW_CODES = 6
 
 def warn_of_misread(columns: dict[str, Column], where: str) -> None:
     """Give one warning for all the columns, which come by the names that it should use."""
-    found = {name: why for name, column in columns.items() if (why := _misread(column))}
+    reasons = {name: _misread(column) for name, column in columns.items()}
+    found = {name: why for name, why in reasons.items() if why}
     if not found:
         return
     listed = [f"{name} ({why})" for name, why in found.items()][:_MAX_NAMED]

@@ -32,6 +32,9 @@ _SURVIVAL_FORMS = (
     "first the event, 1 or True if it was observed and 0 or False if the row is censored, "
     "and then the time"
 )
+
+# These change results.
+
 # Up to this many distinct numbers are taken for classes or codes without a question.
 _FEW_VALUES = 10
 
@@ -358,6 +361,11 @@ def _event_and_time(y: NDArray) -> Pair:
     columns = list(map(unboxed, columns))
     if any(each.dtype.kind in "US" or isinstance(each[0], str) for each in columns):
         raise ValueError(f"{_SURVIVAL_FORMS}. It holds text.")
+    event, time = columns if _has_event_first(columns) else columns[::-1]
+    return event.astype(float), time
+
+
+def _has_event_first(columns: list[NDArray]) -> bool:
     is_event = [column.dtype == bool for column in columns]
     if not any(is_event):
         is_event = [_distinct(column) <= {0, 1} for column in columns]
@@ -371,8 +379,7 @@ def _event_and_time(y: NDArray) -> Pair:
         raise ValueError(
             f"{_SURVIVAL_FORMS}. {which} only 0 and 1, so which is which is unclear."
         )
-    event, time = columns if is_event[0] else columns[::-1]
-    return event.astype(float), time
+    return is_event[0]
 
 
 def _distinct(column: NDArray) -> set[object]:

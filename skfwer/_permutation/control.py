@@ -22,7 +22,6 @@ from numpy.typing import NDArray
 from skfwer._cache import Cache
 from skfwer._compute.processes import Progress, for_workers, process_map
 from skfwer._input.matrix import column_major, is_in_memory, slices
-from skfwer._input.target import RawTarget
 from skfwer._permutation.loop import PermutationLoop, Result
 from skfwer._permutation.reducers import (
     MAX_ORDER_STATISTICS,
@@ -40,6 +39,8 @@ from skfwer.procedures._control import Decision
 from skfwer.procedures._fractions import false_rejections_to_fail
 from skfwer.procedures._rates import FDP, KFWER, ErrorRate
 
+# These change only speed or memory.
+
 # X is prepared anew for each batch of permutations, so a batch is as large as memory allows.
 _BATCH_VALUES = 2**24
 _MAX_BATCH = 2**10
@@ -47,6 +48,7 @@ _MAX_BATCH = 2**10
 _N_USER_BATCHES = 256
 _MIN_USER_BATCH = 8
 _USER_BATCH_VALUES = 2**20
+
 
 Rate = ErrorRate | PostHoc
 
@@ -118,7 +120,7 @@ class PermutationTest:
         count = self.permutations.count
         in_memory = all(is_in_memory(group.X) for group in groups)
         with closing(Progress(count, shown=self.verbose)) as progress:
-            if in_memory and isinstance(groups[0].score.target, RawTarget):
+            if in_memory and groups[0].score.info.user_defined:
                 size = max(count // _N_USER_BATCHES, _MIN_USER_BATCH)
                 size = min(size, _USER_BATCH_VALUES // max(X.shape))
                 groups = [group._replace(X=for_workers(group.X)) for group in groups]

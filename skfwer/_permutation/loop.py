@@ -23,7 +23,6 @@ from numpy.typing import NDArray
 from skfwer._compute.blocks import reduce_whole_columns, stop_if_cancelled, thread_map
 from skfwer._compute.processes import Progress
 from skfwer._input.matrix import Block, column_major, column_slices, in_pieces
-from skfwer._input.target import RawTarget
 from skfwer._permutation.statistics import (
     Mapped,
     MinusPValue,
@@ -32,6 +31,8 @@ from skfwer._permutation.statistics import (
     Weighting,
 )
 from skfwer._score import ColumnGroup, PermutedColumns, Score
+
+# These change only speed or memory.
 
 # A block of X is prepared once for all the permutations. It is large enough to repay gathering
 # the permuted y, and small enough that several threads can share it in the cache.
@@ -132,7 +133,7 @@ class PermutationLoop(Generic[Result]):
         tests = tests[at]
         n_rows = X.shape[0]
         # A user-defined score sees all of X, on the caller's thread, as it did for the true y.
-        is_builtin = not isinstance(score.target, RawTarget)
+        is_builtin = not score.info.user_defined
         blocks = [slice(0, len(tests))]
         if is_builtin:
             X = column_major(X)

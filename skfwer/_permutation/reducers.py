@@ -37,6 +37,8 @@ from numpy.typing import NDArray
 from skfwer._permutation.loop import Kept, Smallest, largest
 from skfwer._permutation.statistics import OnOneScale, Scale
 
+# These change results.
+
 # Permuted p-values are lowered by this factor, so that ties count in spite of rounding.
 _TIES = 1 - 1e-9
 # Later order statistics would cost time and memory, and all but never decide psi.
@@ -44,8 +46,11 @@ MAX_ORDER_STATISTICS = 1000
 # Fixed in advance, since a shape chosen after seeing y would void the guarantee. Near 1 it
 # spends little on the first few t, where strongly correlated features make p*(t) vary most.
 WEIGHT_OFFSET = 0.75
-_GRID = 1024  # p-values in a table that bounds many more
 _MAX_STEPS = 2**23  # of all permutations together: 100 MB
+
+# These change only speed or memory.
+
+_GRID = 1024  # p-values in a table that bounds many more
 
 
 @dataclass(frozen=True)

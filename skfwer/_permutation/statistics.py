@@ -17,17 +17,27 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skfwer._compute.blocks import stop_if_cancelled
-from skfwer._compute.moments import one_sided
+from skfwer._compute.tails import one_sided
 from skfwer._input.matrix import Block, Pair, gather_columns
 from skfwer._input.target import Classes
 from skfwer._score import Score, Statistics
 from skfwer._warnings import warnings_ignored
 
+# These change results.
+
 # A difference below this share of its terms has lost too many digits to tie with the observed
 # statistic, so that cell is refitted.
 ILL_CONDITIONED = 1e-4
+
+# These change only speed or memory.
+
 # The sums grow with the classes and a refit does not. From here on the refit is the faster.
 MAX_SUMMED_CLASSES = 65
+# Read as an integer, a positive float rises with its logarithm: its exponent comes first,
+# and then its 52 bits of mantissa. Keeping 5 of those gives 32 bins to each power of 2, at
+# a tenth of the cost of np.log.
+_DROPPED_BITS = 52 - 5
+
 
 # P-values from (statistic, size, df). They must fall as the statistic rises, and as the
 # size does.
@@ -197,12 +207,6 @@ def class_sizes(target: Classes, n: NDArray, missing: NDArray | None = None) -> 
 def add_up(sums: NDArray) -> NDArray:
     """Sum over the first axis, with no copy if it has one entry, as it has for two classes."""
     return sums[0] if len(sums) == 1 else sums.sum(axis=0)
-
-
-# Read as an integer, a positive float rises with its logarithm: its exponent comes first,
-# and then its 52 bits of mantissa. Keeping 5 of those gives 32 bins to each power of 2, at
-# a tenth of the cost of np.log.
-_DROPPED_BITS = 52 - 5
 
 
 def _bin_of(values: NDArray) -> NDArray:

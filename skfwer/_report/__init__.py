@@ -1,1 +1,1 @@
-"""Present a fitted estimator: its guarantee in words, its table and its plots."""
+"""Plots of a fitted selector or bound."""

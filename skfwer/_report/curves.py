@@ -10,12 +10,16 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.lines import Line2D
 
+
+# These change results.
+
 _MAX_POINTS = 2000  # more could not be told apart, and would only make the file large
+_FONT_SIZE = 8  # points
+_MAX_NAME = 34  # characters
+
 # For each further selector on an axes, so that none hides those before it.
 _MARKERS = [("o", 7), ("s", 3.5), ("^", 5), ("D", 2.5)]
 _DASHES = ["--", "-.", (0, (8, 3)), (0, (3, 1, 1, 1, 1, 1))]
-_FONT_SIZE = 8  # points, and characters
-_MAX_NAME = 34
 _FONT = {"size": _FONT_SIZE}
 _OPEN_DOTS = {"linestyle": "none", "markerfacecolor": "none", "markeredgewidth": 0.5}
 _OPEN_DOTS |= {"markeredgecolor": "0.6"}

@@ -1,4 +1,7 @@
-"""Plot a fitted selector."""
+"""Plot a fitted selector.
+
+Users' pickles name the display by this module, so it may not move.
+"""
 
 import re
 from collections.abc import Sequence
@@ -15,15 +18,16 @@ from skfwer._report.curves import (
     plot_pvalues,
     plot_volcano,
 )
-from skfwer._report.table import effect_columns, ranking, stored_estimate, tests_of
 from skfwer._selectors.bound import PostHocBound
 from skfwer._selectors.selectors import BaseSelector
+from skfwer._selectors.table import effect_columns, ranking, stored_estimate, tests_of
 from skfwer._validation import check_choice, check_integer, import_extra
 from skfwer.procedures._bounds import min_true_positives
 from skfwer.procedures._control import weighted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
 
 _EFFECT = "standardised effect (correlation)"
 _CURVE = "skfwer-curve"  # marks our lines on a shared axes
@@ -203,48 +207,24 @@ class SelectionDisplay:
         **line_kwargs: Any,
     ) -> "SelectionDisplay":
         """Draw the display, with arguments as for `from_estimator`, and return it."""
-        n_true = self.surely_useful
-        kinds = ["pvalues", "path", "volcano"] if n_true is None else ["bound"]
-        kind = check_choice("kind", kinds[0] if kind is None else kind, kinds)
-        check_choice("x", x, ["estimate", "effect"])
-        sizes = self.effects if x == "effect" else self.estimates
-        if x == "effect" and kind != "volcano":
-            raise ValueError(
-                f"x='effect' does not work with kind={kind!r}, only with 'volcano'."
-            )
-        if kind == "volcano" and sizes is None:
-            raise ValueError(
-                "kind='volcano' needs the sizes of the effects, which a user-defined score"
-                " does not give. Fit with a score from skfwer.scores."
-            )
+        kind = self._checked_kind(kind, x)
         if ax is None:
             pyplot = import_extra("matplotlib.pyplot", "plot", "SelectionDisplay")
             ax = pyplot.subplots(layout="constrained")[1]
         self.ax_ = ax
         self.figure_ = ax.figure
         number = sum(line.get_gid() == _CURVE for line in ax.lines)
-        selected = self.adjusted_pvalues <= self.alpha
-        count = f"{selected.sum():,} selected"
-        if n_true is not None:
-            count = f"at least {n_true[-1]:,} true positives"
-        # matplotlib hides a label that starts with "_", so a space of no width goes first.
-        label = re.sub("^_", "\u200b_", f"{self.name}: {count}".replace("$", r"\$"))
-        style = {"label": label, "gid": _CURVE} | line_kwargs
+        style = {"label": self._label(), "gid": _CURVE} | line_kwargs
         curve = Curve(ax, number, style, () if number else self.top_names)
+        selected = self.adjusted_pvalues <= self.alpha
         title = self.promise
-        if n_true is not None:
-            self.line_ = plot_bound(curve, n_true)
+        if self.surely_useful is not None:
+            self.line_ = plot_bound(curve, self.surely_useful)
         elif kind == "path":
             self.line_ = plot_path(curve, self.adjusted_pvalues, self.alpha)
             title = re.sub(r"≤ [^ ]+$", "≤ alpha", title)
-        elif kind == "volcano" and sizes is not None:
-            # The critical value of the last feature that passed, or of the first, which failed.
-            threshold = self.critical_values[max(selected.sum() - 1, 0)]
-            self.line_ = plot_volcano(curve, sizes, self.pvalues, selected, threshold)
-            quantity = _EFFECT if x == "effect" else self.estimand
-            ax.set_xlabel(
-                f"{quantity}: {self.contrast}".removesuffix(": "), parse_math=False
-            )
+        elif kind == "volcano":
+            self.line_ = self._plot_volcano(curve, x, selected)
         else:
             self.line_ = plot_pvalues(
                 curve, self.pvalues, self.critical_values, selected
@@ -252,6 +232,41 @@ class SelectionDisplay:
         titles = ax.get_title().split("\n") if number else []
         ax.set_title("\n".join(dict.fromkeys([*titles, title])), parse_math=False)
         return self
+
+    def _checked_kind(self, kind: str | None, x: str) -> str:
+        kinds = (
+            ["pvalues", "path", "volcano"] if self.surely_useful is None else ["bound"]
+        )
+        kind = check_choice("kind", kinds[0] if kind is None else kind, kinds)
+        check_choice("x", x, ["estimate", "effect"])
+        if x == "effect" and kind != "volcano":
+            raise ValueError(
+                f"x='effect' does not work with kind={kind!r}, only with 'volcano'."
+            )
+        sizes = self.effects if x == "effect" else self.estimates
+        if kind == "volcano" and sizes is None:
+            raise ValueError(
+                "kind='volcano' needs the sizes of the effects, which a user-defined score"
+                " does not give. Fit with a score from skfwer.scores."
+            )
+        return kind
+
+    def _label(self) -> str:
+        if self.surely_useful is None:
+            count = f"{np.sum(self.adjusted_pvalues <= self.alpha):,} selected"
+        else:
+            count = f"at least {self.surely_useful[-1]:,} true positives"
+        # matplotlib hides a label that starts with "_", so a space of no width goes first.
+        return re.sub("^_", "\u200b_", f"{self.name}: {count}".replace("$", r"\$"))
+
+    def _plot_volcano(self, curve: Curve, x: str, selected: NDArray) -> "Line2D":
+        sizes = np.asarray(self.effects if x == "effect" else self.estimates)
+        # The critical value of the last feature that passed, or of the first, which failed.
+        threshold = self.critical_values[max(selected.sum() - 1, 0)]
+        quantity = _EFFECT if x == "effect" else self.estimand
+        label = f"{quantity}: {self.contrast}".removesuffix(": ")
+        curve.ax.set_xlabel(label, parse_math=False)
+        return plot_volcano(curve, sizes, self.pvalues, selected, threshold)
 
 
 def _sizes(selector: BaseSelector, order: NDArray) -> dict[str, Any]:

@@ -10,24 +10,22 @@ from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.stats import rankdata
 from sklearn.base import BaseEstimator
-from sklearn.feature_selection import chi2
 from sklearn.utils import Tags
 from sklearn.utils.validation import validate_data
 
 from skfwer._analysis import Analysis, Settings, analyse, by_feature, choose_family
 from skfwer._cache import as_memory
-from skfwer._compute.sums import measure_columns
 from skfwer._design.design import Purpose, read_design
-from skfwer._input.by_feature import Names, Numbered, read_weights
+from skfwer._input.by_feature import Names, Numbered
 from skfwer._input.columns import column_names, frame_library
-from skfwer._input.features import MixedColumns
+from skfwer._input.features import Features, MixedColumns
 from skfwer._input.frames import distinct_text_names, other_labels, warn_if_reordered
-from skfwer._input.matrix import Matrix, columns_known_as
-from skfwer._input.target import Classes, RawTarget, read_complete
-from skfwer._score import ScoreInfo
+from skfwer._input.matrix import columns_known_as
+from skfwer._input.target import read_complete
 from skfwer._selectors.migration import State, migrated, packed
+from skfwer._selectors.support import check_score_supports
+from skfwer._selectors.weights import read_feature_weights, weights_by_variance
 from skfwer._validation import (
     check_choice,
     check_flag,
@@ -39,14 +37,9 @@ from skfwer._validation import (
 from skfwer._warnings import ValidityWarning, sentence_start, warn
 from skfwer.procedures._bounds import PostHoc
 from skfwer.procedures._rates import ErrorRate
-from skfwer.scores._family import (
-    Data,
-    Family,
-    info_of,
-    prepared,
-    read_matrix,
-    without_empty_columns,
-)
+from skfwer.scores._data import Data, prepared, read_matrix, without_empty_columns
+from skfwer.scores._family import Family
+from skfwer.scores._registry import info_of
 
 SIDES = {"two-sided": 0, "greater": 1, "less": -1}
 _PVALUE_METHODS = "auto", "nominal", "corrected"
@@ -55,6 +48,8 @@ Self = TypeVar("Self", bound="ScoringEstimator")
 
 class ScoringEstimator(BaseEstimator, ABC):
     """A subclass takes the parameters, names their error rate, and keeps the result."""
+
+    _support: NDArray
 
     @abstractmethod
     def _error_rate(self) -> ErrorRate | PostHoc: ...
@@ -113,7 +108,7 @@ class ScoringEstimator(BaseEstimator, ABC):
         check_choice("pvalue_method", self.pvalue_method, _PVALUE_METHODS)
         check_choice("alternative", self.alternative, SIDES)
         check_flag("per_class", self.per_class)
-        _check_score_supports(info_of(self.score_func), self)
+        check_score_supports(info_of(self.score_func), vars(self))
         check_random_state(self.random_state)
         check_n_jobs(self.n_jobs)
         verbose = check_flag("verbose", self.verbose)
@@ -133,9 +128,7 @@ class ScoringEstimator(BaseEstimator, ABC):
 
     def _read(self, X: object, y: object, groups: object, covariates: object) -> Family:
         """Read the data, and choose the tests."""
-        has_design = groups is not None or covariates is not None
-        if has_design or not isinstance(X, np.ndarray):
-            warn_if_reordered(X=X, y=y, groups=groups, covariates=covariates)
+        warn_if_reordered(X=X, y=y, groups=groups, covariates=covariates)
         info = info_of(self.score_func)
         matrix = read_matrix(self.score_func, X)
         self._check_columns(X if hasattr(X, "columns") else matrix, reset=True)
@@ -143,38 +136,55 @@ class ScoringEstimator(BaseEstimator, ABC):
         n_rows = matrix.shape[0]
         column = None if y is None else read_complete(y, n_rows)
         design = None
-        if has_design:
-            purpose: Purpose = (
-                "nominal" if self.pvalue_method == "nominal" else "checked"
+        if groups is not None or covariates is not None:
+            design, column = read_design(
+                column, groups, covariates, n_rows, self._purpose()
             )
-            if self.method == "permutation":
-                purpose = "permutation"
-            design, column = read_design(column, groups, covariates, n_rows, purpose)
         tested = prepared(info, matrix, design)
-        weights = getattr(self, "feature_weights", None)
-        if isinstance(weights, str):
-            logs = _log_variances(matrix if info.bins_columns else tested)
-            weights = variance_weights(logs)
-        if callable(weights):
-            weights = weights(X)
+        # The codes of bins have no variance to speak of.
+        weights = self._read_weights(X, matrix if info.bins_columns else tested)
         side = SIDES[self.alternative]
-        per_class = bool(self.per_class)
-        weights = read_feature_weights(self, weights)
-        data = Data(self.score_func, tested, column, design, side, per_class, weights)
+        data = Data(
+            self.score_func, tested, column, design, side, bool(self.per_class), weights
+        )
+        return self._choose_tests(data)
+
+    def _purpose(self) -> Purpose:
+        if self.method == "permutation":
+            return "permutation"
+        return "nominal" if self.pvalue_method == "nominal" else "checked"
+
+    def _read_weights(self, X: object, matrix: Features) -> NDArray | None:
+        given = getattr(self, "feature_weights", None)
+        if given is None:
+            return None
+        if isinstance(given, str):
+            given = weights_by_variance(matrix)
+        elif callable(given):
+            given = given(X)
+        return read_feature_weights(given, all_names(self))
+
+    def _choose_tests(self, data: Data) -> Family:
         try:
-            permutes = self.method == "permutation"
-            return choose_family(data if permutes else without_empty_columns(data))
+            if self.method == "permutation":
+                return choose_family(data)
+            return choose_family(without_empty_columns(data))
         except ValueError:
-            # scikit-learn's F tests take some y that ours refuse, and are then user-defined
-            # scores.
-            needs_ours = side or per_class or self.pvalue_method == "corrected"
-            is_sklearn = info.name.startswith("scikit-learn") and column is not None
-            if is_sklearn and not (needs_ours or self._saw_categories):
+            # scikit-learn's F tests take some y that ours refuse. Wrapped, they are called as a
+            # user-defined score is.
+            if self._can_call_original(data):
                 with suppress(ValueError):
                     return choose_family(
                         replace(data, score_func=partial(data.score_func))
                     )
             raise
+
+    def _can_call_original(self, data: Data) -> bool:
+        needs_ours = data.side or data.per_class or self.pvalue_method == "corrected"
+        takes_the_data = data.y is not None and not self._saw_categories
+        return (
+            info_of(data.score_func).has_original and takes_the_data and not needs_ours
+        )
 
     def _record_pvalues(self, analysis: Analysis) -> None:
         family = analysis.family
@@ -188,7 +198,9 @@ class ScoringEstimator(BaseEstimator, ABC):
         if classes:
             self.targets_ = classes.labels
             self.target_pvalues_ = self.target_pvalues_.repeat(2, axis=0)
-        self.pvalue_method_ = "nominal" if analysis.check.passed else "corrected"
+        self.pvalue_method_ = (
+            "nominal" if analysis.check.kind.are_nominal else "corrected"
+        )
         self.inflation_ = float(analysis.check.inflation)
         for caveat in analysis.caveats:
             warn(str(caveat), ValidityWarning)
@@ -251,8 +263,9 @@ class ScoringEstimator(BaseEstimator, ABC):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = tags.input_tags.sparse = True
-        is_built_in = info_of(self.score_func).target_type is not RawTarget
+        tags.input_tags.allow_nan = True
+        tags.input_tags.sparse = True
+        is_built_in = not info_of(self.score_func).user_defined
         tags.target_tags.required = is_built_in or self.method == "permutation"
         tags.target_tags.multi_output = True
         return tags
@@ -291,79 +304,6 @@ def _is_reordering(a: NDArray | None, b: NDArray | None) -> bool:
     return np.array_equal(np.sort(a), np.sort(b))
 
 
-def _check_score_supports(info: ScoreInfo, estimator: ScoringEstimator) -> None:
-    is_user_score = info.target_type is RawTarget
-    weights = getattr(estimator, "feature_weights", None)
-    if isinstance(weights, str) and weights != "variance":
-        raise ValueError(
-            "feature_weights must be None, 'variance', an array, a Series or dict by feature "
-            f"name, or a function of X; got {weights!r}."
-        )
-    is_correctable = not is_user_score or estimator.score_func is chi2
-    if estimator.pvalue_method == "corrected" and not is_correctable:
-        raise ValueError(
-            f"pvalue_method='corrected' does not work with {info.name}, whose null"
-            " distribution is unknown. Use a score from skfwer.scores, or"
-            " method='permutation' with pvalue_method='auto'."
-        )
-    if estimator.alternative != "two-sided" and (is_user_score or info.bins_columns):
-        remedy = (
-            "Use a score from skfwer.scores, or let your function return one-sided"
-            " p-values."
-        )
-        raise ValueError(
-            f"alternative={estimator.alternative!r} does not work with {info.name}, which"
-            " has no known direction."
-            f" {remedy if is_user_score else 'Use kruskal_classif or spearman_regression.'}"
-        )
-    if estimator.per_class and info.target_type is not Classes:
-        raise ValueError(
-            f"per_class=True does not work with {info.name}, whose y is not classes as far as "
-            "is known. Use f_classif or another _classif score from skfwer.scores."
-        )
-    if info.pools_columns and isinstance(weights, str):
-        raise ValueError(
-            f"feature_weights='variance' does not work with {info.name}, whose p-values "
-            "are not independent of a column's variance. Use f_classif."
-        )
-    if info.pools_columns and estimator.method == "permutation":
-        raise ValueError(
-            f"method='permutation' does not work with {info.name}: each of its p-values"
-            " depends on the other columns, which voids the guarantee of a permutation"
-            " test. Use another method, or f_classif."
-        )
-
-
-def read_feature_weights(estimator: ScoringEstimator, given: object) -> NDArray | None:
-    if given is None:
-        return None
-    names = all_names(estimator)
-    are_given = not isinstance(names, Numbered)
-    return read_weights(given, names, "feature_weights", are_given=are_given)
-
-
 def all_names(estimator: ScoringEstimator) -> Names:
     names = getattr(estimator, "feature_names_in_", estimator._labels)
     return Numbered("x", estimator.n_features_in_) if names is None else names.tolist()
-
-
-def _log_variances(X: Matrix | MixedColumns) -> NDArray:
-    """Text and categories have none, and get NaN."""
-    if not isinstance(X, MixedColumns):
-        return measure_columns(X).log_variances()
-    found = np.full(X.shape[1], np.nan)
-    if not X.categorical.all():
-        with columns_known_as(np.flatnonzero(~X.categorical)):
-            found[~X.categorical] = _log_variances(X.numeric)
-    return found
-
-
-def variance_weights(log_variances: NDArray) -> NDArray:
-    """Square the rank's share, so that no weight passes 3. Text gets the mean weight."""
-    weights = np.ones(len(log_variances))
-    known = ~np.isnan(log_variances)
-    if known.any():
-        # Variances that differ by rounding alone, as after scaling, must tie.
-        squares = ((rankdata(log_variances[known].round(5)) - 0.5) / known.sum()) ** 2
-        weights[known] = squares / squares.mean()
-    return weights

@@ -1,4 +1,7 @@
-"""A post hoc bound on the false positives in any set of features, however it was chosen."""
+"""A post hoc bound on the false positives in any set of features, however it was chosen.
+
+Users' pickles name these classes by this module, so neither may move.
+"""
 
 from typing import Any
 
@@ -8,14 +11,15 @@ from sklearn.utils.validation import check_is_fitted
 
 from skfwer._analysis import Analysis, Settings
 from skfwer._input.by_feature import read_feature_set
-from skfwer._report.guarantee import guarantee, why_unattainable
+from skfwer._score import ScoreFunction
 from skfwer._selectors.base import ScoringEstimator, all_names
+from skfwer._selectors.empty import why_unattainable
+from skfwer._selectors.guarantee import guarantee
 from skfwer._selectors.migration import State
 from skfwer._validation import RandomStateLike, check_alpha
 from skfwer._warnings import EmptySelectionWarning, warn
 from skfwer.procedures._bounds import PostHoc, min_true_positives
 from skfwer.scores import f_classif
-from skfwer.scores._user import ScoreFunction
 
 
 class PostHocBound(ScoringEstimator):

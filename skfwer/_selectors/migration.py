@@ -12,7 +12,11 @@ from skfwer._compute.moments import SufficientStatistics
 
 State = dict[str, Any]
 
+
+# These change only speed or memory.
+
 _MIN_PACKED = 2**14  # features; on fewer a pickle is small anyway
+
 _PACKED = "packed columns"
 
 

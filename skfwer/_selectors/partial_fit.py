@@ -2,11 +2,11 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from skfwer._analysis import Analysis, decide
+from skfwer._analysis import Analysis, Settings, decide
 from skfwer._compute.moments import SufficientStatistics, merge
 from skfwer._compute.sums import measure
 from skfwer._input.features import MixedColumns
@@ -20,34 +20,32 @@ from skfwer._input.target import (
     quantity_hint,
     read_complete,
 )
-from skfwer._report.guarantee import why_empty
 from skfwer._score import ColumnGroup, ScoreInfo, ScoreResult
-from skfwer._selectors.base import SIDES, read_feature_weights, variance_weights
+from skfwer._selectors.base import SIDES, ScoringEstimator, Self, all_names
+from skfwer._selectors.empty import warn_of_empty
+from skfwer._selectors.weights import read_feature_weights, variance_weights
 from skfwer._validity.check import Check
-from skfwer._validity.samples import USUAL_ALPHA, Sample, standing_for
+from skfwer._validity.inflation import USUAL_ALPHA, Sample, standing_for
 from skfwer._warnings import Caveat, EmptySelectionWarning, ValidityWarning, warn
-from skfwer.scores._family import (
-    Data,
-    Family,
-    info_of,
-    read_matrix,
+from skfwer.scores._data import Data, read_matrix
+from skfwer.scores._family import Family
+from skfwer.scores._linear import Linear
+from skfwer.scores._registry import info_of, score_class_of
+from skfwer.scores._targets import (
     read_target,
-    score_class_of,
     why_classes_untestable,
     why_numbers_untestable,
     why_undirected,
 )
-from skfwer.scores._linear import Linear
 
-if TYPE_CHECKING:
-    from skfwer._selectors.selectors import BaseSelector
+# These change results.
 
 # One batch is a crude stand-in for all the rows, so only a gross excess in a fair batch counts.
 _MIN_CHECKED_BATCH = 20
 _GROSS_INFLATION = 5
 
 
-def can_merge_batches(selector: "BaseSelector") -> bool:
+def can_merge_batches(selector: ScoringEstimator) -> bool:
     if selector.method == "permutation":
         raise AttributeError(
             "partial_fit is not available with method='permutation', which permutes "
@@ -63,9 +61,7 @@ def can_merge_batches(selector: "BaseSelector") -> bool:
     return True
 
 
-def partial_fit(
-    self: "BaseSelector", X: Any, y: Any, classes: Any = None
-) -> "BaseSelector":
+def partial_fit(self: Self, X: Any, y: Any, classes: Any = None) -> Self:
     """Add a batch of rows to those seen so far, and decide again.
 
     The result equals one `fit` on all the rows with `pvalue_method="nominal"`. Batches
@@ -93,79 +89,121 @@ def partial_fit(
     voids the guarantee.
     """
     settings = self._settings()
-    info = info_of(self.score_func)
-    side = SIDES[self.alternative]
-    if self.per_class or callable(self.feature_weights):
-        what = "per_class=True" if self.per_class else "a function as feature_weights"
-        raise ValueError(
-            f"partial_fit does not work with {what}. Call fit on all the rows."
-        )
-    if self.pvalue_method == "corrected":
-        raise ValueError(
-            "partial_fit does not work with pvalue_method='corrected', which needs all the "
-            "rows at once. Call fit, with a memmap or a Dask array if X is large."
-        )
+    _refuse_what_needs_all_rows(self)
     earlier = _earlier_rows(self)
     with self._all_or_nothing(X):
         batch, target, order = _read_batch(self, X, y, reset=earlier is None)
-        moments = measure(batch, target)
-        rows = SufficientStatistics(moments, np.array([len(target.values)]))
-        if isinstance(target, Classes):
-            rows = SufficientStatistics(moments, target.sizes, target.labels)
-        rows = _restricted(_merged(earlier, rows, order) if earlier else rows, classes)
-        if rows.labels is not None:  # the batch may lack some classes
-            target = Classes(rows.labels, np.arange(len(rows.labels)))
-            hint = quantity_hint(rows.labels, rows.sizes)
-            if hint and rows.declared is None:
-                warn(hint)
-        n_classes = len(rows.sizes if rows.declared is None else rows.declared)
-        problem = why_undirected(side, n_classes - 1, can_split=True)
-        if problem:
-            raise ValueError(problem)
+        rows = SufficientStatistics.of(measure(batch, target), target)
+        if earlier:
+            rows = _merged(earlier, rows, order)
+        rows = _restricted(rows, classes)
+        score = _score_of(self, rows, target)
+        analysis = _analyse_rows(self, batch, score, rows, settings)
 
-        s = batch.shape[1]
-        score = score_class_of(self.score_func)(target, side)
-        untestable = _why_untestable(info, rows)
-        result = ScoreResult(np.zeros(s), np.ones(s), moments=rows.moments)
-        if not untestable:
-            result = score.from_moments(rows.moments)
-        by_variance = isinstance(self.feature_weights, str)
-        given = variance_weights(rows.moments.log_variances()) if by_variance else None
-        weights = read_feature_weights(
-            self, given if by_variance else self.feature_weights
-        )
-        data = Data(self.score_func, batch, None, side=side, weights=weights)
-        groups = [ColumnGroup(batch, score, np.arange(s))]
-        family = Family(data, np.zeros(1, int), [target], [score], groups, s)
-        decision = decide(result.pvalue, settings, weights)
-        analysis = Analysis(family, [result], Check(), result.pvalue, decision)
-        analysis = replace(analysis, caveats=result.caveats)
-
+        # Each warning is given once for a whole run of batches that have its cause.
         if earlier is None:
             self._warn_if_k_is_large()
-        # Each warning is given once for a whole run of batches that have its cause.
-        had_same_cause = earlier and _why_untestable(info, earlier) == untestable
+        untestable = _why_untestable(score.info, rows)
+        had_same_cause = earlier and _why_untestable(score.info, earlier) == untestable
         was_empty = had_same_cause and not self._support.any()
-        is_inflated = bool(earlier and self._warned_of_batches)
-        if self.pvalue_method == "auto" and not (is_inflated or untestable):
-            was_corrected = earlier and self.pvalue_method_ == "corrected"
-            # A low inflation means that the nominal p-values were valid.
-            is_inflated = bool(was_corrected and not self.inflation_ < 1)
-            is_inflated = is_inflated or _is_inflated(batch, score, rows)
-            if is_inflated:
-                warn(str(Caveat("uncorrected_batches")), ValidityWarning)
+        has_warned = bool(earlier and self._warned_of_batches)
+        if self.pvalue_method == "auto" and not (has_warned or untestable):
+            has_warned = _warn_if_inflated(self, batch, score, rows)
+
         self._record_pvalues(analysis)
         self._record_selection(analysis, settings, rows.to_arrays())
-        self._warned_of_batches = is_inflated
-        if not (was_empty or self.rejected_.any()):
-            why = untestable and f"The rows so far allow no test: {untestable}"
-            why = why or why_empty(analysis, settings, bool(self._support.any()))
-            if why:
-                warn(why, EmptySelectionWarning)
+        self._warned_of_batches = has_warned
+        if not was_empty:
+            _warn_if_empty(self, analysis, settings, untestable)
     return self
 
 
-def _earlier_rows(selector: "BaseSelector") -> SufficientStatistics | None:
+def _refuse_what_needs_all_rows(selector: ScoringEstimator) -> None:
+    if selector.per_class:
+        what = "per_class=True"
+    elif callable(selector.feature_weights):
+        what = "a function as feature_weights"
+    elif selector.pvalue_method == "corrected":
+        what = "pvalue_method='corrected'"
+    else:
+        return
+    raise ValueError(
+        f"partial_fit does not work with {what}, which needs all the rows at once. Call fit,"
+        " with a memmap or a Dask array if X is large."
+    )
+
+
+def _score_of(
+    selector: ScoringEstimator, rows: SufficientStatistics, target: Target
+) -> Linear:
+    """Bind the score to the classes of all the rows, some of which the batch may lack."""
+    if rows.labels is not None:
+        target = Classes(rows.labels, np.arange(len(rows.labels)))
+        hint = quantity_hint(rows.labels, rows.sizes)
+        if hint and rows.declared is None:
+            warn(hint)
+    side = SIDES[selector.alternative]
+    n_classes = len(rows.sizes if rows.declared is None else rows.declared)
+    problem = why_undirected(side, n_classes - 1, can_split=True)
+    if problem:
+        raise ValueError(problem)
+    return score_class_of(selector.score_func)(target, side)
+
+
+def _analyse_rows(
+    selector: ScoringEstimator,
+    batch: Matrix,
+    score: Linear,
+    rows: SufficientStatistics,
+    settings: Settings,
+) -> Analysis:
+    """Test all the rows so far, from their moments."""
+    s = batch.shape[1]
+    if _why_untestable(score.info, rows):
+        result = ScoreResult(np.zeros(s), np.ones(s), moments=rows.moments)
+    else:
+        result = score.from_moments(rows.moments)
+    given = selector.feature_weights
+    if isinstance(given, str):
+        given = variance_weights(rows.moments.log_variances())
+    weights = read_feature_weights(given, all_names(selector))
+    data = Data(selector.score_func, batch, None, side=score.side, weights=weights)
+    groups = [ColumnGroup(batch, score, np.arange(s))]
+    family = Family(data, np.zeros(1, int), [score.target], [score], groups)
+    decision = decide(result.pvalue, settings, weights)
+    return Analysis(
+        family, [result], Check(), result.pvalue, decision, caveats=result.caveats
+    )
+
+
+def _warn_if_inflated(
+    selector: ScoringEstimator, batch: Matrix, score: Linear, rows: SufficientStatistics
+) -> bool:
+    """Also say whether it has warned."""
+    was_corrected = getattr(selector, "pvalue_method_", None) == "corrected"
+    # A low inflation means that the nominal p-values were valid.
+    was_inflated = was_corrected and not selector.inflation_ < 1
+    if not (was_inflated or _is_inflated(batch, score, rows)):
+        return False
+    warn(str(Caveat("uncorrected_batches")), ValidityWarning)
+    return True
+
+
+def _warn_if_empty(
+    selector: ScoringEstimator,
+    analysis: Analysis,
+    settings: Settings,
+    untestable: str | None,
+) -> None:
+    if selector.rejected_.any():
+        return
+    if untestable:
+        warn(f"The rows so far allow no test: {untestable}", EmptySelectionWarning)
+    else:
+        warn_of_empty(analysis, settings, bool(selector._support.any()))
+
+
+def _earlier_rows(selector: ScoringEstimator) -> SufficientStatistics | None:
     if not hasattr(selector, "rejected_"):
         return None
     if selector._sufficient is None:
@@ -177,7 +215,7 @@ def _earlier_rows(selector: "BaseSelector") -> SufficientStatistics | None:
 
 
 def _read_batch(
-    selector: "BaseSelector", X: object, y: object, *, reset: bool
+    selector: ScoringEstimator, X: object, y: object, *, reset: bool
 ) -> tuple[Matrix, Target, list[Hashable] | None]:
     """Also return the order that y declares for its classes, if it does."""
     warn_if_reordered(X=X, y=y)

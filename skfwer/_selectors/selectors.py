@@ -1,4 +1,7 @@
-"""The selectors: `SelectKFWER` and `SelectFDP`, and the state that a fit leaves in them."""
+"""The selectors, `SelectKFWER` and `SelectFDP`.
+
+Users' pickles name them by this module, so neither may move.
+"""
 
 from abc import abstractmethod
 from itertools import starmap
@@ -15,10 +18,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skfwer._analysis import Analysis, Settings
 from skfwer._compute import lazy
-from skfwer._compute.moments import SufficientStatistics
 from skfwer._compute.sums import measure_columns
-from skfwer._design.covariates import Covariates
-from skfwer._design.cox import log_hazard_ratios
 from skfwer._input.columns import column_names, computed, frame_library
 from skfwer._input.features import as_matrix
 from skfwer._input.frames import as_frame_of, as_objects, take_columns
@@ -29,25 +29,24 @@ from skfwer._input.matrix import (
     is_in_memory,
     widened,
 )
-from skfwer._input.target import Classes, RawTarget, Survival
-from skfwer._report.guarantee import (
-    describe_contrast,
-    describe_test,
-    guarantee,
-    why_empty,
-)
-from skfwer._report.table import summary_table
-from skfwer._score import ScoreResult
+from skfwer._score import ScoreFunction
 from skfwer._selectors.base import ScoringEstimator
+from skfwer._selectors.empty import warn_of_empty
+from skfwer._selectors.guarantee import guarantee
 from skfwer._selectors.migration import State
 from skfwer._selectors.partial_fit import can_merge_batches, partial_fit
+from skfwer._selectors.state import (
+    stored_effects,
+    stored_estimates,
+    stored_pairs,
+    sufficient_statistics,
+)
+from skfwer._selectors.table import summary_table
 from skfwer._validation import RandomStateLike, check_flag, check_integer
-from skfwer._warnings import EmptySelectionWarning, warn
+from skfwer._warnings import warn
 from skfwer.procedures._control import best_first, weighted
 from skfwer.procedures._rates import FDP, KFWER, ErrorRate, guarantee_of
 from skfwer.scores import f_classif
-from skfwer.scores._family import Family
-from skfwer.scores._user import ScoreFunction
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -197,13 +196,10 @@ class BaseSelector(SelectorMixin, ScoringEstimator):
 
     def _record(self, analysis: Analysis, settings: Settings) -> None:
         self._warn_if_k_is_large()
-        self._record_selection(analysis, settings, _sufficient_statistics(analysis))
+        self._record_selection(analysis, settings, sufficient_statistics(analysis))
         self._warned_of_batches = False
-        is_topped_up = bool(self._support.any())
-        if not self.rejected_.any() and (
-            why := why_empty(analysis, settings, is_topped_up)
-        ):
-            warn(why, EmptySelectionWarning)
+        if not self.rejected_.any():
+            warn_of_empty(analysis, settings, is_topped_up=bool(self._support.any()))
 
     def _warn_if_k_is_large(self) -> None:
         k = self._error_rate().smallest_failure
@@ -226,10 +222,10 @@ class BaseSelector(SelectorMixin, ScoringEstimator):
         self._support = _topped_up(self, analysis)
         self.guarantee_ = guarantee(analysis, settings, self._support.sum())
         self._sufficient = sufficient
-        # The moments give them.
-        self._effects = {} if sufficient else _stored_effects(analysis)
-        self._estimates: State | None = _stored_estimates(analysis)
-        self._pairs = _stored_pairs(analysis, rate)
+        # Empty means that summary() derives the effects from `_sufficient`.
+        self._effects = {} if sufficient else stored_effects(analysis)
+        self._estimates: State | None = stored_estimates(analysis)
+        self._pairs = stored_pairs(analysis, rate)
         stated = {"alpha": rate.alpha, "formula": rate.formula, "setting": rate.setting}
         self._fitted_with: State = stated | {"method": settings.method}
 
@@ -538,8 +534,8 @@ class SelectFDP(BaseSelector):
 
 def _values(selector: BaseSelector, X: Any, *, allow_empty: bool = True) -> Matrix:
     """Do as `as_matrix`, but allow no columns, and text if `fit` saw some."""
-    if allow_empty and (shape := np.shape(X))[1:] == (0,):
-        return np.empty(shape) if frame_library(X) or isinstance(X, list) else X
+    if allow_empty and np.shape(X)[1:] == (0,):
+        return np.empty(np.shape(X)) if frame_library(X) or isinstance(X, list) else X
     try:
         with columns_known_as(column_names(X)):
             return as_matrix(X)
@@ -575,116 +571,3 @@ def _topped_up(selector: BaseSelector, analysis: Analysis) -> NDArray:
     order = best_first(selector.scores_, weighted(pvalues, selector.feature_weights_))
     support[order[testable[order]][:wanted]] = True
     return support
-
-
-# What a fitted selector keeps for `partial_fit` and `summary`.
-
-
-def _sufficient_statistics(analysis: Analysis) -> State | None:
-    family = analysis.family
-    moments = analysis.results[0].moments
-    data = family.data
-    target = family.targets[0]
-    if moments is None or not family.info.mergeable or len(family.groups) > 1:
-        return None
-    if data.per_class or (data.design and data.design.n_groups):
-        return None
-    rows = SufficientStatistics(moments, np.array([family.n_rows]))
-    if isinstance(target, Classes):
-        rows = SufficientStatistics(moments, target.sizes, target.labels)
-    return rows.to_arrays(data.source)
-
-
-def _by_row(family: Family, values: NDArray, *, signed: bool = False) -> NDArray:
-    """Copy a value for each test to one for each entry of `target_pvalues_`."""
-    if family.mirrored_classes:
-        return np.r_[-values if signed else values, values]
-    return np.array(values)
-
-
-def _stored_effects(analysis: Analysis) -> State | None:
-    family = analysis.family
-    nominal = analysis.nominal
-    best = analysis.best
-    target = family.targets[0]
-    highest = nominal.highest[best]
-    if isinstance(target, RawTarget):
-        return None
-    is_single = len(family.targets) == 1
-    labels = target.labels if is_single and isinstance(target, Classes) else None
-    if family.data.per_class and not is_single:
-        # A correlation with a class, in the units of that class's distance from the mean.
-        sizes = np.array([each.values.sum() for each in family.targets])
-        by_class = nominal.effect.reshape(len(sizes), -1).T
-        distances = by_class * np.sqrt(sizes.sum() / sizes - 1)
-        highest = np.where(distances.any(axis=1), distances.argmax(axis=1), -1)
-        labels = family.names
-    effects = {"n_rows": nominal.n_tested[best], "effect": nominal.effect[best]}
-    return effects | {"highest": highest, "labels": labels}
-
-
-def _stored_estimates(analysis: Analysis) -> State:
-    family = analysis.family
-    best = analysis.best
-    nominal = _with_hazard_ratios(analysis)
-    groups = family.groups
-    is_several = len(family.targets) > 1
-    # `which` picks a test's words: those of its group, or the next if its p-value was
-    # corrected.
-    numbers = 2 * np.arange(len(groups), dtype=np.min_scalar_type(4 * len(groups)))
-    which = family.joined(list(numbers[:, None]))
-    which = which + (np.abs(analysis.pvalues - nominal.pvalue) > 0)
-    tests = [describe_test(analysis, g, each) for g in groups for each in (False, True)]
-    contrasts = [describe_contrast(family, group) for group in groups for _ in range(2)]
-    classes = family.mirrored_classes
-    if classes:
-        mirrored = " - ".join(map(str, classes.labels.tolist()))
-        contrasts += [each and mirrored for each in contrasts]
-        which = np.r_[which + len(tests), which]
-        best = best + family.n_features
-        tests *= 2
-    return {
-        "tests": tests,
-        "contrasts": contrasts,
-        "which": which,
-        "values": _by_row(family, nominal.estimate, signed=True),
-        "errors": _by_row(family, nominal.std_error),
-        "df": _by_row(family, nominal.df) if np.ptp(nominal.df) else nominal.df[0],
-        "name": family.info.estimand if family.targets[0].df == 1 else "",
-        "best": best if is_several or classes else None,
-    }
-
-
-def _with_hazard_ratios(analysis: Analysis) -> ScoreResult:
-    """Fit the Cox models, which no check, bound or audit needs."""
-    family = analysis.family
-    (first, *others) = analysis.results
-    X, score, _ = family.groups[0]
-    if not (isinstance(score.target, Survival) and score.info.estimand):
-        return analysis.nominal
-    confounders = Covariates([], []).confounders(family.n_rows)
-    if family.models:
-        confounders = family.models[0].confounders
-    estimate, std_error = log_hazard_ratios(X, confounders, score.target)
-    first = first._replace(estimate=estimate, std_error=std_error, df=np.full(1, 1e12))
-    return family.join([first, *others])
-
-
-def _stored_pairs(analysis: Analysis, rate: ErrorRate) -> State | None:
-    """Keep what `summary(per_target=True)` needs, if there are several targets."""
-    family = analysis.family
-    nominal = analysis.nominal
-    test = analysis.permutation_test
-    if len(family.targets) == 1 and not family.mirrored_classes:
-        return None
-    pairs: State = {"rate": rate.plain(), "n_rows": _by_row(family, nominal.n_tested)}
-    pairs["statistic"] = _by_row(family, nominal.statistic)
-    pairs["effect"] = _by_row(family, nominal.effect, signed=True)
-    if family.mirrored_classes:
-        pairs["adjusted"] = np.tile(analysis.decision.adjusted_pvalues, 2)
-        pairs["critical"] = analysis.decision.critical_values.repeat(2)
-    elif test:  # a stepdown on all the pairs can wait until it is asked for
-        decision = test.decide(analysis.tested, analysis.pvalues, family.weights, rate)
-        pairs["adjusted"] = decision.adjusted_pvalues
-        pairs["critical"] = decision.critical_values
-    return pairs

@@ -17,9 +17,13 @@ only a normal model can select anything. If the score has one, test 1 is skipped
 fails only above an error rate of 20%. The user is told the rate.
 
 A user-defined score has no formula, and gets test 2 on up to 20 permutations. That sees only
-a gross excess. scikit-learn's chi2 can be corrected, so all that it selects gets test 3 too.
+a gross excess. If it has a stand-in, as scikit-learn's chi2 has, all that it selects gets test
+3 too.
 """
 
+from collections.abc import Iterator
+from enum import Enum, auto
+from functools import partial
 from math import ceil
 from typing import NamedTuple
 
@@ -27,22 +31,17 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from skfwer._cache import Cache
-from skfwer._compute.blocks import map_blocks
-from skfwer._input.matrix import Matrix, columns_known_as
-from skfwer._input.target import RawTarget
+from skfwer._cache import Cache, cached
+from skfwer._input.matrix import columns_known_as
 from skfwer._score import ColumnGroup, NullApproximation, ScoreResult
-from skfwer._validity.samples import (
-    N_ROUNDS,
-    USUAL_ALPHA,
-    PermutedSample,
-    Sample,
-    leverage_of,
-    thinned,
-)
+from skfwer._validity.correction import tail_corrected
+from skfwer._validity.inflation import USUAL_ALPHA, Sample, leverage_of, thinned
+from skfwer._validity.permuted import N_ROUNDS, PermutedSample
 from skfwer._warnings import Caveat
 from skfwer.procedures._control import Decision, weighted
 from skfwer.scores._family import Family
+
+# These change results.
 
 # Normal data have an inflation of 1, which the formula finds to within about a fifth.
 _MIN_INFLATION = 0.5
@@ -81,6 +80,10 @@ class FailureCount(NamedTuple):
         rate = min(inflation * self.alpha, 1)
         return special.bdtrc(self.n_failures - 1, self.n_permutations, rate)
 
+    @property
+    def is_excessive(self) -> bool:
+        return self.pvalue() < _IMPLAUSIBLE
+
 
 class Thresholds(NamedTuple):
     """The rejection thresholds: what a guarantee asks of null p-values.
@@ -100,8 +103,22 @@ class Thresholds(NamedTuple):
         return FailureCount(int(n_failures), len(smallest), self.alpha)
 
 
+class PValues(Enum):
+    """The kind of the p-values that a procedure gets."""
+
+    UNCHECKED = auto()  # nominal
+    PASSED = auto()  # nominal, and the check found no fault
+    FAILED = auto()  # nominal, and found at fault
+    CORRECTED = auto()  # tail-corrected
+    PREPIVOTED = auto()
+
+    @property
+    def are_nominal(self) -> bool:
+        return self not in (PValues.CORRECTED, PValues.PREPIVOTED)
+
+
 class Check(NamedTuple):
-    passed: bool = True
+    kind: PValues = PValues.UNCHECKED
     inflation: float = np.nan
     too_few_rows: bool = False  # for any corrected p-value to pass
     failures: FailureCount | None = None  # if that is all that vouches for the p-values
@@ -112,49 +129,28 @@ def check_pvalues(
     family: Family, results: list[ScoreResult], thresholds: Thresholds, cache: Cache
 ) -> Check:
     checker = _Checker(family, results, cache)
-    if family.info.target_type is RawTarget:
+    if family.info.user_defined:
         return checker.check_user_score(thresholds)
-    if not any(group.score.null for group in family.groups):
-        return Check()  # they are exact
+    if family.has_exact_pvalues:
+        return Check()
     if checker.is_exempt():
         return checker.check_on_few_rows(thresholds)
-
-    usual = checker.usual_threshold
-    few_rows = checker.few_rows
-    inflation = checker.inflation(usual)
-    is_weighted = family.weights is not None and np.ptp(family.weights) > 0
-    # A correction gains nothing on few rows, and never lowers a moderated p-value.
-    lowest = 0 if few_rows or family.info.pools_columns else _MIN_INFLATION
-    highest = _MAX_NOISY_INFLATION if is_weighted else _MAX_INFLATION
-    if not lowest <= inflation <= highest:  # NaN fails too
-        return Check(False, inflation, few_rows)
-    own = thresholds.alpha / max(family.n_tests * (1 - thresholds.rejected_share), 1)
-    is_near = 1 / _MAX_INFLATION < own / usual < _MAX_INFLATION
-    if not is_near and not (second := checker.inflation(own)) <= _MAX_NOISY_INFLATION:
-        return Check(False, second, few_rows)
-
-    counts = checker.count_failures(thresholds)
-    excessive = [each.inflation for each in counts if each.pvalue() < _IMPLAUSIBLE]
-    if excessive:
-        return Check(False, max(excessive), few_rows)
-
-    worst = checker.inflation_of_few_observed(own)
-    if worst > _MAX_INFLATION_OF_FEW:
-        return Check(False, worst, few_rows)
-    return Check(True, inflation)
+    for inflation in checker.faults(thresholds):  # the first one settles it
+        return Check(PValues.FAILED, inflation, checker.few_rows)
+    return Check(PValues.PASSED, checker.inflation(checker.usual_threshold))
 
 
 def check_selected(family: Family, decision: Decision, check: Check) -> Check:
     """Run test 3 on all that was selected by other p-values, which these tests can correct."""
     (X, score, _) = family.groups[0]
     selected = np.flatnonzero(decision.rejected)
-    if not (check.passed and score.null and len(selected)):
+    if not (check.kind is not PValues.FAILED and score.null and len(selected)):
         return check
     pvalues = np.ones(family.n_features)
-    pvalues[selected] = _corrected(X, score.null, selected)
+    pvalues[selected] = tail_corrected(X, score.null, selected)
     largest = weighted(pvalues, family.weights)[selected].max()
     worst = largest / decision.critical_values[len(selected) - 1]
-    return Check(False, worst) if worst > _MAX_INFLATION_OF_FEW else check
+    return Check(PValues.FAILED, worst) if worst > _MAX_INFLATION_OF_FEW else check
 
 
 def has_too_few_rows(family: Family, results: list[ScoreResult]) -> bool:
@@ -166,30 +162,6 @@ def has_too_few_rows(family: Family, results: list[ScoreResult]) -> bool:
     n_observed = np.median(family.joined([result.n_observed for result in results]))
     share = n_observed / len(score.target.values) or 1
     return bool(score.null.min_pvalue() ** share > USUAL_ALPHA / family.n_tests)
-
-
-def corrected_pvalues(
-    family: Family, results: list[ScoreResult], cutoff: float
-) -> NDArray:
-    """Replace the nominal p-values up to the cutoff by tail-corrected ones."""
-    by_group = []
-    for (X, score, tests), result in zip(family.groups, results, strict=True):
-        pvalues = np.array(result.pvalue)
-        # A weight raises a feature's threshold, though never above alpha.
-        raised = cutoff if family.weights is None else cutoff * family.weights[tests]
-        small = np.flatnonzero(pvalues <= np.clip(raised, cutoff, max(cutoff, 0.5)))
-        if score.null and len(small):
-            # The null of one column cannot see what it has borrowed from the others.
-            floor = pvalues[small] if score.info.pools_columns else 0
-            pvalues[small] = np.maximum(_corrected(X, score.null, small), floor)
-        by_group.append(pvalues)
-    return family.joined(by_group)
-
-
-def _corrected(X: Matrix, null: NullApproximation, columns: NDArray) -> NDArray:
-    return np.concatenate(
-        map_blocks(null.pvalues, X, columns=columns, cells=null.cells)
-    )
 
 
 class _Checker:
@@ -208,6 +180,39 @@ class _Checker:
             self.weights = family.weights
         self.samples: dict[int, Sample] = {}  # by the id of X, which the targets share
 
+    def faults(self, thresholds: Thresholds) -> Iterator[float]:
+        """Run the three tests in turn, and yield the inflation of each that fails."""
+        usual = self.usual_threshold
+        inflation = self.inflation(usual)
+        lowest, highest = self._allowed_inflations()
+        if not lowest <= inflation <= highest:  # NaN fails too
+            yield inflation
+
+        n_left = max(self.family.n_tests * (1 - thresholds.rejected_share), 1)
+        own = thresholds.alpha / n_left
+        if not 1 / _MAX_INFLATION < own / usual < _MAX_INFLATION:
+            inflation = self.inflation(own)
+            if not inflation <= _MAX_NOISY_INFLATION:
+                yield inflation
+
+        counts = self.count_failures(thresholds)
+        excessive = [each.inflation for each in counts if each.is_excessive]
+        if excessive:
+            yield max(excessive)
+
+        inflation = self.inflation_of_few_observed(own)
+        if inflation > _MAX_INFLATION_OF_FEW:
+            yield inflation
+
+    def _allowed_inflations(self) -> tuple[float, float]:
+        # A correction gains nothing on few rows, and never lowers a moderated p-value.
+        cannot_gain = self.few_rows or self.family.info.pools_columns
+        lowest = 0 if cannot_gain else _MIN_INFLATION
+        weights = self.family.weights
+        if weights is not None and np.ptp(weights) > 0:
+            return lowest, _MAX_NOISY_INFLATION
+        return lowest, _MAX_INFLATION
+
     def is_exempt(self) -> bool:
         score = self.family.by_feature[0].score
         if not (self.few_rows and score.null and score.info.assumes_normality):
@@ -219,10 +224,10 @@ class _Checker:
 
     def check_on_few_rows(self, thresholds: Thresholds) -> Check:
         usual, own = self.count_failures(thresholds)
-        excessive = [count for count in (usual, own) if count.pvalue() < _IMPLAUSIBLE]
+        excessive = [count for count in (usual, own) if count.is_excessive]
         gross = [c.inflation for c in excessive if c.rate > _MAX_RATE_ON_FEW_ROWS]
         if gross:
-            return Check(False, max(gross), too_few_rows=True)
+            return Check(PValues.FAILED, max(gross), too_few_rows=True)
         caveat = Caveat("too_few_rows", (own.n_permutations, own.rate, own.alpha))
         return Check(failures=own, caveats=(caveat,) if own in excessive else ())
 
@@ -239,14 +244,14 @@ class _Checker:
             return Check(failures=own)
         values = worst.n_failures, worst.n_permutations, name, worst.alpha
         caveats = (Caveat("user_score_fails", values),)
-        return Check(False, worst.inflation, failures=worst, caveats=caveats)
+        return Check(PValues.FAILED, worst.inflation, failures=worst, caveats=caveats)
 
     def inflation(self, threshold: float) -> float:
         """Test 1."""
         key = "inflation", threshold, self.family.data.weights_key
-        known = self.cache.get(key)
-        if known is not None:
-            return known
+        return cached(self.cache, key, partial(self._mean_inflation, threshold))
+
+    def _mean_inflation(self, threshold: float) -> float:
         total = 0.0
         for group, result in self.groups:
             X = group.X
@@ -260,7 +265,6 @@ class _Checker:
                 with columns_known_as(tests % self.family.n_features):
                     estimate = sample.inflation(X, null, threshold)
             total += estimate * self.weights[tests].sum() / self.family.n_tests
-        self.cache[key] = float(total)
         return float(total)
 
     def _sample(
@@ -283,38 +287,44 @@ class _Checker:
     def count_failures(self, thresholds: Thresholds) -> list[FailureCount]:
         """Test 2: count the failures of Bonferroni's usual guarantee, and of the user's."""
         family = self.family
-        sample = PermutedSample(self.family, self.few_rows)
-        for group, result in self.groups:
-            null = group.score.null
-            extreme = np.empty(0, int)
-            if null:
-                extreme = self._sample(group, null, result).columns
-            sample.add(group, result, extreme)
+        sample = self._permuted_sample()
         # The sample is asked as much as all the columns are.
         share = sample.weight / family.n_tests
         most = min(sample.n_columns, _MAX_KEPT)
         ranks = np.ceil([thresholds.first * share, thresholds.last * share])
         first, last = ranks.clip(1, max(most, 1)).astype(int)
         both = Thresholds(USUAL_ALPHA), Thresholds(thresholds.alpha, first, last)
-        is_user_score = family.info.target_type is RawTarget
         # Rounded up, so that a cache can serve a grid of k.
-        n_kept = _MAX_KEPT if is_user_score else 2 ** ceil(np.log2(last))
+        n_kept = _MAX_KEPT if family.info.user_defined else 2 ** ceil(np.log2(last))
         smallest = np.ones((0, n_kept))
         for number in range(N_ROUNDS):
             key = "permutations", number, n_kept, family.data.weights_key
-            more = self.cache.get(key)
-            if more is None:
-                more = self.cache[key] = sample.smallest_pvalues(number, n_kept)
+            more = cached(
+                self.cache, key, partial(sample.smallest_pvalues, number, n_kept)
+            )
             smallest = np.vstack([smallest, more])
             counts = [each.failures(smallest, sample.weight or 1) for each in both]
-            if all(each.inflation <= _MAX_INFLATION for each in counts):
-                break
-            if is_user_score and max(each.n_failures for each in counts) <= number:
-                break  # one failure in ten calls is no reason to make more
-            is_gross = any(c.rate > 0.5 and c.pvalue() < _IMPLAUSIBLE for c in counts)
-            if is_gross and not is_user_score:
+            if self._is_settled(counts, number + 1):
                 break
         return counts
+
+    def _permuted_sample(self) -> PermutedSample:
+        sample = PermutedSample(self.family, self.few_rows)
+        for group, result in self.groups:
+            extreme = np.empty(0, int)
+            if group.score.null:
+                extreme = self._sample(group, group.score.null, result).columns
+            sample.add(group, result, extreme)
+        return sample
+
+    def _is_settled(self, counts: list[FailureCount], n_rounds: int) -> bool:
+        """Whether more permutations are unlikely to change the verdict."""
+        if all(each.inflation <= _MAX_INFLATION for each in counts):
+            return True
+        if self.family.info.user_defined:
+            # One failure in ten calls is no reason to make more.
+            return max(each.n_failures for each in counts) < n_rounds
+        return any(each.rate > 0.5 and each.is_excessive for each in counts)
 
     def inflation_of_few_observed(self, threshold: float) -> float:
         """Test 3. Ranks and counts have no model that could justify less than a permutation."""
@@ -324,6 +334,6 @@ class _Checker:
             is_short = result.n_observed < min(X.shape[0], _FEW_OBSERVED)
             columns = np.flatnonzero(is_short & (result.pvalue < own))
             if len(columns) and score.null and not score.info.assumes_normality:
-                ratios = _corrected(X, score.null, columns) / own[columns]
+                ratios = tail_corrected(X, score.null, columns) / own[columns]
                 worst = max(worst, ratios.max())
         return float(worst)

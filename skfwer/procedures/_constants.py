@@ -30,6 +30,8 @@ from scipy import optimize, special
 
 from skfwer.procedures._fractions import floor_times
 
+# These change only speed or memory.
+
 _BLOCK = 2**14  # ranks at a time, so that the temporaries stay in the cache
 # Of successive shapes, between which the error is linear to nine digits.
 _KNOT_RATIO = 1.002

@@ -22,6 +22,8 @@ from skfwer.procedures._constants import BetaQuantile
 from skfwer.procedures._rates import FDP, KFWER, ErrorRate, Proportional, guarantee_of
 from skfwer.procedures._result import ControlResult
 
+# These change only speed or memory.
+
 # A stepdown all but always ends below this p-value, so larger ones are sorted only if need be.
 _SORTED_FIRST = 0.01
 

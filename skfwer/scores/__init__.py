@@ -15,15 +15,21 @@ from numpy.typing import NDArray
 from sklearn import feature_selection
 
 from skfwer.scores._binned import BinnedClasses, BinnedNumbers
-from skfwer.scores._family import implements, run_score
 from skfwer.scores._fisher import Fisher
 from skfwer.scores._linear import Anova, Correlation, LogRank
 from skfwer.scores._moderated import Moderated
 from skfwer.scores._ranks import Kruskal, Spearman
+from skfwer.scores._registry import (
+    implements,
+    register_same_permutations,
+    register_same_test,
+)
+from skfwer.scores._run import run_score
 from skfwer.scores._tables import Contingency
 from skfwer.scores._user import columnwise
 from skfwer.scores._welch import Welch
 
+# Users' pickles name the functions by this module, so none may move.
 __all__ = [
     "binned_classif",
     "binned_regression",
@@ -38,10 +44,6 @@ __all__ = [
     "spearman_regression",
     "welch_classif",
 ]
-
-# These are the same tests, so a selector runs them as ours.
-implements(Anova)(feature_selection.f_classif)
-implements(Correlation)(feature_selection.f_regression)
 
 
 @implements(Anova)
@@ -456,3 +458,10 @@ def binned_regression(X: Any, y: Any) -> tuple[NDArray, NDArray]:
     True
     """
     return run_score(binned_regression, X, y)
+
+
+register_same_test(feature_selection.f_classif, f_classif)
+register_same_test(feature_selection.f_regression, f_regression)
+# chi2 is the sum of squares between classes over the column's mean, so within a column it
+# rises with F.
+register_same_permutations(feature_selection.chi2, f_classif)

@@ -10,16 +10,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skfwer._compute.blocks import join_blocks, map_blocks
-from skfwer._compute.moments import F_TAIL, on_side, ratio
+from skfwer._compute.moments import ratio
 from skfwer._compute.regression import PartialFit, partial_regression
 from skfwer._compute.sums import standardised
+from skfwer._compute.tails import F_TAIL, on_side
 from skfwer._design.adjustment import CovariateModel
 from skfwer._input.matrix import Block, Matrix, scale_columns
 from skfwer._input.target import Classes, Target
+from skfwer._null.adjusted import AdjustedNull
 from skfwer._permutation.statistics import MAX_SUMMED_CLASSES, Refitted
-from skfwer._score import PermutedColumns, ScoreInfo, ScoreResult
-from skfwer._validity.adjusted import AdjustedNull
-from skfwer._validity.null import as_tested
+from skfwer._score import PermutedColumns, Score, ScoreInfo, ScoreResult, Transform
 from skfwer.scores._linear import (
     Linear,
     Projection,
@@ -32,7 +32,7 @@ from skfwer.scores._moderated import Moderated
 
 
 @dataclass(frozen=True)
-class CovariateAdjusted:
+class CovariateAdjusted(Score):
     score: Linear
     model: CovariateModel
 
@@ -44,23 +44,37 @@ class CovariateAdjusted:
     def side(self) -> int:
         return self.score.side
 
+    @property
+    def covariate_model(self) -> CovariateModel:
+        return self.model
+
+    @property
+    def transformed(self) -> Transform:
+        return self.score.transformed
+
+    def with_prior(self, prior: tuple[float, float]) -> "CovariateAdjusted":
+        return replace(self, score=self.score.with_prior(prior))
+
     @cached_property
     def info(self) -> ScoreInfo:
         info = self.score.info
-        test = (
-            "rank-based partial F test" if info.values == "ranks" else "partial F test"
-        )
+        test = "rank-based partial F test" if info.ordinal else "partial F test"
         if info.pools_columns:
             test = f"moderated {test}"
         # Standardised residuals have no units, but a Cox model is fitted apart from them.
         has_units = self.model.cox or not self.model.variance_standardised
         estimand = info.estimand if has_units else ""
         return replace(
-            info, test=test, statistic="", estimand=estimand, mergeable=False
+            info,
+            test=test,
+            statistic="",
+            estimand=estimand,
+            mergeable=False,
+            correlates=False,
         )
 
     def compute(self, X: Matrix) -> ScoreResult:
-        fit = self.fit(X)
+        fit = fit_columns(X, self.model, self.transformed)
         model = self.model
         y = model.confounders.remove(self.target.columns())
         coordinates = model.y_basis.T @ y
@@ -99,19 +113,11 @@ class CovariateAdjusted:
 
     @cached_property
     def null(self) -> AdjustedNull:
-        return AdjustedNull.of(self.model, self.side, self.info.values)
-
-    def fit(self, X: Matrix) -> PartialFit:
-        return join_blocks(map_blocks(self._fit_block, X, blas=True))
-
-    def _fit_block(self, block: Block) -> PartialFit:
-        x = as_tested(block, self.info.values)
-        model = self.model
-        return partial_regression(x, model.confounders, model.y_basis)
+        return AdjustedNull.of(self.model, self.side, self.score.transformed)
 
     def scaled(self, block: Block) -> Block:
         """No permuted basis sees the confounders, so only the length must leave them out."""
-        block = as_tested(block, self.info.values)
+        block = self.transformed(block)
         fit = partial_regression(block, self.model.confounders, self.model.y_basis)
         factors = ratio(fit.total > 0, np.sqrt(fit.total))
         if isinstance(self.score, Moderated):
@@ -122,12 +128,22 @@ class CovariateAdjusted:
         return self.model.permuted_bases(permutations)
 
 
+def fit_columns(X: Matrix, model: CovariateModel, transformed: Transform) -> PartialFit:
+    return join_blocks(map_blocks(_fit_block, X, model, transformed, blas=True))
+
+
+def _fit_block(
+    block: Block, model: CovariateModel, transformed: Transform
+) -> PartialFit:
+    return partial_regression(transformed(block), model.confounders, model.y_basis)
+
+
 class _Refitted(Refitted):
     score: CovariateAdjusted
 
     def pvalues_given(self, block: Block, rows: NDArray) -> NDArray:
         model = self.score.model
         permuted = replace(model, y_basis=model.permuted_bases(rows[None])[:, 0].T)
-        fit = replace(self.score, model=permuted).fit(block)
+        fit = fit_columns(block, permuted, self.score.transformed)
         effect = np.where(fit.is_testable, fit.coefficients[:, 0], 0)
         return on_side(self.score.side, fit.f_test()[1], effect, fit.is_testable)

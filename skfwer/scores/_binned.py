@@ -23,6 +23,8 @@ from skfwer._input.target import Classes, Numbers, Target
 from skfwer._score import ScoreInfo
 from skfwer.scores._tables import AnovaOfTarget, ChiSquared
 
+# These change results.
+
 # Six bins show a U, a change of variance and two modes. Each further one costs a degree of
 # freedom.
 _MAX_BINS = 6
@@ -30,7 +32,9 @@ _MIN_BIN_SIZE = 8  # rows; smaller bins could show little
 
 
 def _info(name: str, test: str, target_type: type[Target]) -> ScoreInfo:
-    return ScoreInfo(f"skfwer's {name}", test, target_type, "labels", bins_columns=True)
+    return ScoreInfo(
+        f"skfwer's {name}", test, target_type, takes_labels=True, bins_columns=True
+    )
 
 
 class BinnedClasses(ChiSquared):

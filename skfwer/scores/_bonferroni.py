@@ -10,36 +10,29 @@ Dunn, O. J. (1961). Multiple comparisons among means. Journal of the American St
 Association 56, 52-64.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import combinations, product
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from skfwer._compute.blocks import join_blocks, map_blocks
-from skfwer._compute.confounders import membership
-from skfwer._compute.moments import ratio, unit_vector
-from skfwer._compute.regression import stable_fit
-from skfwer._compute.tables import count_tables
-from skfwer._design.design import Design
+from skfwer._design.adjustment import CovariateModel
 from skfwer._input.matrix import (
     BLOCK_ELEMENTS,
     Block,
     Matrix,
     Pair,
-    Sparse,
     column_major,
     columns_known_as,
-    dense,
     gather_columns,
     in_pieces,
     slices,
 )
-from skfwer._input.target import Classes, RawTarget, Target
+from skfwer._input.target import RawTarget, Target
 from skfwer._score import (
     NullApproximation,
     PermutedColumns,
@@ -47,18 +40,17 @@ from skfwer._score import (
     ScoreInfo,
     ScoreResult,
     Statistics,
+    Transform,
 )
-from skfwer._validity.null import as_tested
-from skfwer.scores._adjusted import CovariateAdjusted
 from skfwer.scores._linear import take_results
-from skfwer.scores._tables import refuse_unless_labels
+
+# These change only speed or memory.
 
 _MAX_NULL_COLUMNS = 1024  # at once, since each has a histogram for every class
-_MAX_ALL_PAIRS = 6  # classes; the pairs of more would cost too large a factor
 
 
 @dataclass(frozen=True)
-class BonferroniMin:
+class BonferroniMin(Score):
     """Each of the scores tests each of a column's `expanded` columns."""
 
     scores: list[Score]  # the first says what is assumed
@@ -91,9 +83,17 @@ class BonferroniMin:
         nulls = [score.null for score in self.scores if score.null]
         return _JoinedNull(self, nulls) if nulls else None
 
-    def expanded(self, block: Block) -> tuple[Block, NDArray]:
-        """Return the columns to be tested, and the block's ascending columns that own them."""
-        return block, np.arange(block.shape[1])
+    @property
+    def covariate_model(self) -> CovariateModel | None:
+        return self.scores[0].covariate_model
+
+    @property
+    def transformed(self) -> Transform:
+        return self.scores[0].transformed
+
+    def with_each_test(self, change: Callable[[Score], Score]) -> Score:
+        scores = [score.with_each_test(change) for score in self.scores]
+        return replace(self, scores=scores)
 
     def in_blocks(
         self, block: Block
@@ -117,105 +117,6 @@ class BonferroniMin:
             rows = best.n_observed, best.n_tested
             results.append(ScoreResult(best.statistic, pvalue, *rows, effect))
         return join_blocks(results)
-
-
-@dataclass(frozen=True)
-class EachLevel(BonferroniMin):
-    """Labels under a design. They cannot be averaged, but their indicators can."""
-
-    design: Design
-    name: str  # of the score function
-    checks_columns: bool = False  # whether to refuse those that do not look like labels
-
-    @cached_property
-    def info(self) -> ScoreInfo:
-        info = self.scores[0].info
-        test = f"level-by-level {info.test}"
-        return ScoreInfo(self.name, test, info.target_type, "labels")
-
-    def expanded(self, block: Block) -> tuple[Block, NDArray]:
-        values = dense(block)
-        tables = count_tables(values)
-        if self.checks_columns:
-            refuse_unless_labels(tables, self.side)
-        # Two levels need one indicator, and a column that is all NaN gets one too.
-        n_levels = tables.total()
-        is_first = np.diff(tables.column, prepend=-1) > 0
-        wanted = ~(is_first & (n_levels[tables.column] == 2))
-        empty = np.flatnonzero(n_levels == 0)
-        owner = np.r_[tables.column[wanted], empty]
-        level = np.r_[tables.value[wanted], empty]
-        order = np.argsort(owner, kind="stable")
-        owner = owner[order]
-        level = level[order]
-        indicators = []
-        for at in slices(len(owner), BLOCK_ELEMENTS // len(values)):
-            some = values[:, owner[at]]
-            marks = np.where(np.isnan(some), np.nan, some == level[at])
-            indicators.append(sparse.csc_array(marks))
-        return self.design.averaged(sparse.hstack(indicators, format="csc")), owner
-
-
-@dataclass(frozen=True)
-class RepeatedMeasures(BonferroniMin):
-    """Three or more rows of a subject that are not exchangeable.
-
-    Each subject gives one number for each contrast of y. Its score is the paired test, for
-    which that number d becomes the two rows -d and d.
-    """
-
-    within: CovariateAdjusted  # the test that would take the rows for exchangeable
-    subjects: NDArray
-
-    @cached_property
-    def info(self) -> ScoreInfo:
-        name = self.within.info.name
-        test = "paired-contrast F test"
-        return replace(self.scores[0].info, name=name, test=test, estimand="")
-
-    def compute(self, X: Matrix) -> ScoreResult:
-        within = self.within.compute(X)
-        result = super().compute(X)._replace(n_tested=within.n_tested)
-        return result._replace(effect=within.effect, highest=within.highest)
-
-    def expanded(self, block: Block) -> tuple[Block, NDArray]:
-        x = dense(as_tested(block, self.within.info.values))
-        model = self.within.model
-        observed = (~np.isnan(x)).astype(float)
-        residuals = stable_fit(x, model.confounders, model.y_basis)[1]
-        differences = []
-        for high, low in self._contrasts:
-            weights = high @ observed, low @ observed
-            d = ratio(high @ residuals, weights[0]) - ratio(low @ residuals, weights[1])
-            # A subject that lacks one side counts as 0, which no flip of sign changes.
-            d[(np.minimum(*weights) == 0) | (np.abs(d) <= 1e-12)] = 0
-            differences.append(d)
-        d = np.stack(differences, axis=-1).reshape(len(differences[0]), -1)
-        owner = np.arange(x.shape[1]).repeat(len(differences))
-        return np.stack([-d, d], axis=1).reshape(-1, d.shape[1]), owner
-
-    @cached_property
-    def _contrasts(self) -> list[list[Sparse]]:
-        """For each contrast, the weights of the rows on its two sides, by subject."""
-        target = self.within.target
-        members = membership(self.subjects)
-        sizes = np.bincount(self.subjects)
-        if isinstance(target, Classes):
-            # The difference of two classes is symmetric, which one against the rest is not.
-            # Among many classes, those that are 1, 2, 4, ... apart are compared.
-            inside = target.columns().T
-            n_classes = len(target.labels)
-            pairs = list(combinations(range(n_classes), 2))
-            if n_classes > _MAX_ALL_PAIRS:
-                pairs = [(a, b) for a, b in pairs if (b - a).bit_count() == 1]
-            sides = [(inside[b], inside[a]) for a, b in pairs]
-        else:
-            y = unit_vector(target.values)
-            y = y - (members @ y / sizes)[self.subjects]
-            y[np.abs(y) <= 1e-12] = 0
-            sides = [(np.maximum(y, 0), np.maximum(-y, 0))]
-        members = members[np.flatnonzero(sizes > 1)]
-        return [[members.multiply(rows).tocsr() for rows in both] for both in sides]
 
 
 class _JoinedColumns:
@@ -281,6 +182,8 @@ class _JoinedStatistics(NamedTuple):
 
 class _JoinedNull:
     """Each test is checked and corrected as usual."""
+
+    sees_raw_columns = False
 
     def __init__(self, score: BonferroniMin, nulls: list[NullApproximation]) -> None:
         self.score = score

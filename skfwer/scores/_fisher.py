@@ -21,16 +21,21 @@ from skfwer._compute.tables import Levels, count_tables
 from skfwer._input.matrix import Block, Matrix, refuse_columns
 from skfwer._input.target import Classes
 from skfwer._permutation.statistics import FromSums, OnOneScale, counts_by_class
-from skfwer._score import PermutedColumns, ScoreInfo, ScoreResult
+from skfwer._score import PermutedColumns, Score, ScoreInfo, ScoreResult
 from skfwer.scores._linear import effect_of_classes
 from skfwer.scores._tables import levels_of
 
+# These change results.
+
 _TIE = 1e-10  # tables whose log probabilities differ by less are equally likely
+
+# These change only speed or memory.
+
 _MAX_TABLES = 2**22  # whose p-values are kept for looking up: 32 MB
 
 
 @dataclass(frozen=True)
-class Fisher:
+class Fisher(Score):
     target: Classes
     side: int = 0
 
@@ -38,10 +43,11 @@ class Fisher:
         "skfwer's fisher_classif",
         "Fisher exact test",
         Classes,
-        values="labels",
+        takes_labels=True,
         statistic="-log10 p",
         cannot_adjust="Use contingency_classif, which tests the shares.",
-        needs="two classes",
+        two_valued=True,
+        needs_two_classes=True,
     )
     null = None  # its p-values are permutation p-values already
 

@@ -25,13 +25,8 @@ from numpy.typing import NDArray
 
 from skfwer._compute.blocks import join_blocks, map_blocks, thread_map
 from skfwer._compute.moments import (
-    F_TAIL,
     ClassMeans,
     Moments,
-    NominalTail,
-    f_test,
-    on_side,
-    one_sided,
     ratio,
     two_pass_moments,
     unit_vector,
@@ -39,6 +34,7 @@ from skfwer._compute.moments import (
 from skfwer._compute.regression import shifted_with_squares
 from skfwer._compute.sums import MAX_CANCELLATION, is_accurate, measure, standardised
 from skfwer._compute.tables import missing_indicators
+from skfwer._compute.tails import F_TAIL, NominalTail, f_test, on_side, one_sided
 from skfwer._input.matrix import (
     BLOCK_ELEMENTS,
     Block,
@@ -52,6 +48,7 @@ from skfwer._input.matrix import (
     slices,
 )
 from skfwer._input.target import Classes, Numbers, Survival
+from skfwer._null.permutation import PermutationNull
 from skfwer._permutation.statistics import (
     MAX_SUMMED_CLASSES,
     Cells,
@@ -65,16 +62,18 @@ from skfwer._permutation.statistics import (
     log_bounds,
     one_sided_bounds,
 )
-from skfwer._score import BY_COLUMN, PermutedColumns, ScoreInfo, ScoreResult
-from skfwer._validity.null import PermutationNull, as_tested
+from skfwer._score import BY_COLUMN, PermutedColumns, Score, ScoreInfo, ScoreResult
 
 Y = TypeVar("Y", Classes, Numbers)
+
+
+# These change only speed or memory.
 
 _MAX_TESTED_AT_ONCE = 2**14  # columns, whose temporary arrays then stay in the cache
 
 
 @dataclass(frozen=True)
-class Linear(Generic[Y]):
+class Linear(Score, Generic[Y]):
     """A score that is a function of the moments of each column, or of its ranks."""
 
     target: Y
@@ -98,7 +97,9 @@ class Linear(Generic[Y]):
 
     @cached_property
     def null(self) -> PermutationNull:
-        return PermutationNull(self.target, self.side, self.tail, self.info.values)
+        return PermutationNull(
+            self.target, self.side, self.tail, transformed=self.transformed
+        )
 
     def from_moments(self, moments: Moments) -> ScoreResult:
         n_groups, n_columns = moments.offset.shape
@@ -116,7 +117,7 @@ class Linear(Generic[Y]):
 
     def scaled(self, block: Block) -> Block:
         """Return the columns whose product with the basis is their correlation with it."""
-        return standardised(as_tested(block, self.info.values))
+        return standardised(self.transformed(block))
 
     def permuted_bases(self, permutations: NDArray) -> NDArray:
         """Return an array of (df, permutations, rows)."""
@@ -141,7 +142,8 @@ class Anova(Linear[Classes]):
         estimand="difference in means",
         assumes_normality=True,
         mergeable=True,
-        needs="variance",
+        needs_variance=True,
+        correlates=True,
     )
 
     def test(self, moments: Moments) -> ScoreResult:
@@ -206,6 +208,7 @@ class Correlation(Linear[Numbers]):
         estimand="slope of y on the feature",
         assumes_normality=True,
         mergeable=True,
+        correlates=True,
     )
 
     def test(self, moments: Moments) -> ScoreResult:

@@ -15,7 +15,7 @@ expression in microarray experiments. Statistical Applications in Genetics and M
 Biology 3, Article 3.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -23,20 +23,24 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import optimize, special
 
-from skfwer._compute.moments import FTail, Moments
+from skfwer._compute.moments import Moments
 from skfwer._compute.regression import PartialFit
 from skfwer._compute.sums import measure_columns
+from skfwer._compute.tails import FTail
 from skfwer._input.matrix import Block, scale_columns
 from skfwer._input.target import Classes
+from skfwer._null.permutation import PermutationNull
 from skfwer._score import ScoreInfo, ScoreResult
-from skfwer._validity.null import PermutationNull
 from skfwer._warnings import Caveat
 from skfwer.scores._linear import Anova, describe_classes
+
+# These change results.
 
 _MAX_PRIOR_DF = 1e8  # stands for infinity
 # Of the median, as in limma: less is rounding, and would swamp the others.
 _MIN_VARIANCE = 1e-5
-_SIGNIFICANT = 0.05  # p-values, after Bonferroni's correction
+# P-values after Bonferroni's correction: of a column's test, and of its variance.
+_SIGNIFICANT = 0.05
 _OUTLYING = 1e-3
 
 
@@ -67,7 +71,7 @@ class Moderated(Anova):
         assumes_normality=True,
         pools_columns=True,
         mergeable=True,
-        needs="variance",
+        needs_variance=True,
     )
 
     @property
@@ -78,6 +82,9 @@ class Moderated(Anova):
     def null(self) -> PermutationNull:
         """That is the F test's, which sees one column alone."""
         return PermutationNull(self.target, self.side)
+
+    def with_prior(self, prior: tuple[float, float]) -> "Moderated":
+        return replace(self, prior=Prior(*prior))
 
     def from_moments(self, moments: Moments) -> ScoreResult:
         classes = moments.standardised()

@@ -16,9 +16,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skfwer._compute.blocks import join_blocks, map_blocks
-from skfwer._compute.moments import ChiSquaredTail, two_pass_pair
+from skfwer._compute.moments import two_pass_pair
 from skfwer._compute.ranks import ranked
 from skfwer._compute.sums import measure
+from skfwer._compute.tails import ChiSquaredTail
 from skfwer._input.matrix import BLOCK_ELEMENTS, Block, Matrix, dense, slices
 from skfwer._input.target import Classes, Numbers
 from skfwer._permutation.statistics import Refitted
@@ -28,9 +29,10 @@ from skfwer.scores._linear import Anova, Correlation, correlation_test, describe
 
 class Kruskal(Anova):
     info = ScoreInfo(
-        "skfwer's kruskal_classif", "Kruskal-Wallis H test", Classes, values="ranks"
+        "skfwer's kruskal_classif", "Kruskal-Wallis H test", Classes, ordinal=True
     )
     tail = ChiSquaredTail(rows_lost=1)
+    transformed = staticmethod(ranked)
 
     def compute(self, X: Matrix) -> ScoreResult:
         return join_blocks(map_blocks(self._test_block, X))
@@ -53,9 +55,10 @@ class Spearman(Correlation):
         "skfwer's spearman_regression",
         "Spearman rank correlation test",
         Numbers,
-        values="ranks",
+        ordinal=True,
         statistic="|rho|",
     )
+    transformed = staticmethod(ranked)
 
     def compute(self, X: Matrix) -> ScoreResult:
         return join_blocks(map_blocks(self._test_block, X))

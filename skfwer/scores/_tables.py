@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from skfwer._compute.blocks import join_blocks, map_blocks
-from skfwer._compute.moments import F_TAIL, ChiSquaredTail, on_side, ratio, unit_vector
+from skfwer._compute.moments import ratio, unit_vector
 from skfwer._compute.regression import ROUNDING
 from skfwer._compute.tables import (
     Levels,
@@ -25,6 +25,7 @@ from skfwer._compute.tables import (
     level_indicators,
     level_sums,
 )
+from skfwer._compute.tails import F_TAIL, ChiSquaredTail, on_side
 from skfwer._input.matrix import (
     Block,
     Matrix,
@@ -34,6 +35,7 @@ from skfwer._input.matrix import (
     refuse_columns,
 )
 from skfwer._input.target import Classes, Numbers
+from skfwer._null.permutation import PermutationNull
 from skfwer._permutation.statistics import (
     MAX_SUMMED_CLASSES,
     Cells,
@@ -44,10 +46,11 @@ from skfwer._permutation.statistics import (
     counts_by_class,
     is_ill_conditioned,
 )
-from skfwer._score import PermutedColumns, ScoreInfo, ScoreResult
-from skfwer._validity.null import PermutationNull
+from skfwer._score import PermutedColumns, Score, ScoreInfo, ScoreResult
 from skfwer._warnings import Caveat
 from skfwer.scores._linear import effect_of_classes, missing_powers
+
+# These change results.
 
 _MIN_EXPECTED = 5  # Cochran's rule for the chi-squared approximation
 # So many distinct whole numbers are taken for codes, however few the rows.
@@ -55,7 +58,7 @@ _MAX_CODES = 20
 
 
 @dataclass(frozen=True)
-class ChiSquared:
+class ChiSquared(Score):
     target: Classes
     side: int = 0
 
@@ -63,13 +66,15 @@ class ChiSquared:
         "skfwer's contingency_classif",
         "Pearson chi-squared test",
         Classes,
-        values="labels",
+        takes_labels=True,
     )
+    # Whether the labels are numbers that the user chose, so that two of them have a direction.
+    takes_numbers = False
 
     def compute(self, X: Matrix) -> ScoreResult:
         results, n_small = zip(*map_blocks(self._test_block, X), strict=True)
         values = sum(n_small), X.shape[1], _MIN_EXPECTED
-        warns = any(n_small) and isinstance(self, Contingency)
+        warns = any(n_small) and self.takes_numbers
         caveats = (Caveat("small_expected_counts", values),) if warns else ()
         return join_blocks(results)._replace(caveats=caveats)
 
@@ -82,7 +87,9 @@ class ChiSquared:
 
     @cached_property
     def null(self) -> PermutationNull:
-        return PermutationNull(self.target, self.side, ChiSquaredTail(), "labels")
+        return PermutationNull(
+            self.target, self.side, ChiSquaredTail(), takes_labels=True
+        )
 
     def tables(self, block: Block) -> Tables:
         return count_tables(block, self.target)
@@ -108,7 +115,7 @@ class ChiSquared:
         upper[tables.column[is_last]] = tables.counts[is_last]
         shares = np.where(class_totals > 0, ratio(upper, class_totals), -np.inf)
         effect, highest = effect_of_classes(ratio(statistic, largest), shares.T)
-        undirected = (n_levels > 2) | (not isinstance(self, Contingency))
+        undirected = (n_levels > 2) | (not self.takes_numbers)
         pvalue = special.chdtrc(np.maximum(df, 1), statistic)
         pvalue = on_side(self.side, pvalue, effect, (df > 0) & (n > 2))
         effect[undirected] = np.abs(effect[undirected])
@@ -119,6 +126,8 @@ class ChiSquared:
 
 class Contingency(ChiSquared):
     """The same test for numbers, which must look like labels and may have a direction."""
+
+    takes_numbers = True
 
     def tables(self, block: Block) -> Tables:
         tables = super().tables(block)
@@ -193,14 +202,14 @@ class _PearsonSums(FromSums):
 
 
 @dataclass(frozen=True)
-class AnovaOfTarget:
+class AnovaOfTarget(Score):
     """The analysis of the variance of a numeric y across the levels of each column."""
 
     target: Numbers
     side: int = 0
 
     info = ScoreInfo(
-        "skfwer's f_regression", "across-level F test", Numbers, values="labels"
+        "skfwer's f_regression", "across-level F test", Numbers, takes_labels=True
     )
 
     def compute(self, X: Matrix) -> ScoreResult:
@@ -211,7 +220,7 @@ class AnovaOfTarget:
 
     @cached_property
     def null(self) -> PermutationNull:
-        return PermutationNull(self.target, values="labels")
+        return PermutationNull(self.target, takes_labels=True)
 
     def _test_block(self, block: Block) -> ScoreResult:
         levels = level_sums(block, unit_vector(self.target.values))

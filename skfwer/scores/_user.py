@@ -8,7 +8,6 @@ the test stays exact.
 
 import inspect
 import operator
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -35,17 +34,19 @@ from skfwer._input.matrix import (
 from skfwer._input.target import RawTarget, read_complete
 from skfwer._permutation.schemes import fixed_permutations
 from skfwer._permutation.statistics import OnOneScale
-from skfwer._score import PermutedColumns, ScoreInfo, ScoreResult
+from skfwer._score import PermutedColumns, Score, ScoreFunction, ScoreInfo, ScoreResult
 from skfwer._warnings import sentence_start, warnings_ignored
-
-ScoreFunction = Callable[..., Any]
 
 _ADJUST_INSTEAD = (
     "Use f_classif, kruskal_classif, f_regression, spearman_regression or logrank_survival "
     "from skfwer.scores. Or give your function a parameter named covariates, and pass the "
     "confounders, or the groups as text, as covariates."
 )
+_POOLED = "The score gives statistics alone, which one map for all columns turns into p-values."
 _OWNERS = {"sklearn": "scikit-learn's", "scipy": "SciPy's", "skfwer": "skfwer's"}
+
+# These change results.
+
 # The map should know a tail of about 1 / 2,000, and each permutation costs a call.
 _POOLED_STATISTICS = 2000
 _MIN_PERMUTATIONS = 3
@@ -72,7 +73,11 @@ def user_info(function: object) -> ScoreInfo:
         f" {function_name(inner)}"
     )
     return ScoreInfo(
-        name, function_name(inner), RawTarget, cannot_adjust=_ADJUST_INSTEAD
+        name,
+        function_name(inner),
+        RawTarget,
+        cannot_adjust=_ADJUST_INSTEAD,
+        user_defined=True,
     )
 
 
@@ -107,10 +112,11 @@ class PooledTail(NamedTuple):
 
 
 @dataclass(frozen=True)
-class UserScore:
+class UserScore(Score):
     target: RawTarget
     function: ScoreFunction
     covariates: object = None  # in the user's container
+    stand_in: ScoreFunction | None = None
     tail: PooledTail | None = None  # if the function gives no p-values
 
     side = 0
@@ -118,7 +124,8 @@ class UserScore:
 
     @cached_property
     def info(self) -> ScoreInfo:
-        return user_info(self.function)
+        info = replace(user_info(self.function), stand_in=self.stand_in)
+        return replace(info, remark=_POOLED) if self.tail else info
 
     def compute(self, X: Matrix) -> ScoreResult:
         """The p-values are empty if the function gives none, and there is no `tail`."""
@@ -223,6 +230,7 @@ def _as_vector(values: Any, what: str, n_columns: int) -> NDArray:
     return np.asarray(vector).ravel()
 
 
+# Users' pickles name this function by this module, so neither may move.
 def columnwise(test: ScoreFunction) -> ScoreFunction:
     """Make a score function of a test on one column.
 

@@ -24,9 +24,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse, special
 
-from skfwer._compute.moments import Moments, f_test, ratio
+from skfwer._compute.moments import Moments, ratio
 from skfwer._compute.sums import measure
 from skfwer._compute.tables import missing_indicators
+from skfwer._compute.tails import f_test
 from skfwer._input.matrix import (
     Block,
     column_ranges,
@@ -35,6 +36,7 @@ from skfwer._input.matrix import (
     scale_columns,
 )
 from skfwer._input.target import Classes
+from skfwer._null.permutation import PermutationNull, two_sided
 from skfwer._permutation.statistics import (
     ILL_CONDITIONED,
     MAX_SUMMED_CLASSES,
@@ -45,8 +47,9 @@ from skfwer._permutation.statistics import (
     counts_by_class,
 )
 from skfwer._score import PermutedColumns, ScoreInfo, ScoreResult
-from skfwer._validity.null import PermutationNull, two_sided
 from skfwer.scores._linear import Anova, describe_classes
+
+# These change results.
 
 # Where no variance is left, take the limit: nearly all the weight goes to that class.
 _MIN_VARIANCE = 1e-200
@@ -54,6 +57,9 @@ _DRAWS = 2**13  # for an average that is right to a few percent
 # Of the search for the common mean, which settles within ten.
 _MAX_STARTS = 6
 _N_STEPS = 25
+_MAX_UNSOUND_CLASS = 5  # rows, on which the test erred at two or three times alpha
+# A class that has lost its variance does not show in the formula, on any number of rows.
+_CHECKED_VALUES = 2**23
 
 
 class Welch(Anova):
@@ -68,7 +74,9 @@ class Welch(Anova):
         assumes_normality=True,
         mergeable=True,
         cannot_adjust="Use f_classif, which for pairs is the paired t test.",
-        needs="variances",
+        min_class_size=2,
+        max_unsound_class=_MAX_UNSOUND_CLASS,
+        check_budget=_CHECKED_VALUES,
     )
 
     def test(self, moments: Moments) -> ScoreResult:

@@ -17,6 +17,7 @@ from sklearn.pipeline import make_pipeline
 
 from skfwer import SelectFDP, SelectKFWER, scores
 from tests.data import planted, unadorned
+from tests.tables import Y, measurements
 
 CALLS = []
 
@@ -224,3 +225,23 @@ def test_functions_of_a_script_in_worker_processes_and_under_one_name(tmp_path):
     )
     assert printed.split() == ["0.001", "0.002"]
     assert (tmp_path / "calls").read_text().split() == ["call"] * 6  # five to check
+
+
+@pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
+def test_an_upgrade_with_no_version_is_noticed(tmp_path, monkeypatch, rng):
+    X = measurements(rng)
+    package = tmp_path / "site-packages" / "unversioned"
+    package.mkdir(parents=True)
+    monkeypatch.syspath_prepend(package.parent)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    for pvalue in (0.1, 0.2):
+        (package / "__init__.py").write_text(
+            f"def score(X, y): return X[0], X[0] * 0 + {pvalue}"
+        )
+        importlib.invalidate_caches()
+        score = importlib.import_module("unversioned").score
+        assert (
+            SelectKFWER(score, memory=tmp_path / "cache").fit(X, Y).pvalues_[0]
+            == pvalue
+        )
+        del sys.modules["unversioned"]

@@ -11,7 +11,7 @@ from scipy import sparse, stats
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from skfwer._compute import blocks
-from skfwer._compute.moments import f_test
+from skfwer._compute.tails import f_test
 from skfwer.scores import f_classif
 from tests.containers import LAYOUTS
 from tests.scores.references import (

@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 from sklearn.base import clone
 
 from skfwer import EmptySelectionWarning, PostHocBound, SelectFDP, SelectKFWER, scores
-from skfwer._permutation.prepivot import _POWERS, Prepivoted
 from skfwer._permutation.schemes import RandomPermutations
+from skfwer.scores._prepivot import _POWERS, Prepivoted
 from tests.containers import CONTAINERS
+from tests.data import planted
 from tests.monte_carlo import attains, exceeds
 
 pytestmark = pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
@@ -158,3 +160,13 @@ def test_real_data(data, weights, expected, request):
         for seed in range(5)
     ]
     assert (np.median(found, axis=0) >= 0.9 * np.array(expected)).all()
+
+
+def test_prepivoting_fills_nan_alike_in_dense_and_sparse_x(rng):
+    selector = SelectKFWER(method="permutation", pvalue_method="corrected")
+    selector.set_params(n_permutations=99, random_state=0)
+    for _ in range(3):
+        X, y = planted(rng, n_rows=40)
+        X = np.where(rng.random(X.shape) < 0.1, np.nan, X > 1)
+        dense = selector.fit(X, y).adjusted_pvalues_
+        assert_allclose(selector.fit(sparse.csr_array(X), y).adjusted_pvalues_, dense)

@@ -7,7 +7,8 @@ from scipy import stats
 from sklearn.feature_selection import SelectFwe
 
 from skfwer import SelectKFWER
-from skfwer.scores import columnwise, spearman_regression
+from skfwer.scores import spearman_regression
+from skfwer.scores._user import columnwise
 from tests.containers import CONTAINERS
 from tests.scores.references import assert_scores, data_for
 

@@ -1,14 +1,19 @@
+import datetime
+
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import stats
+from statsmodels.duration.hazard_regression import PHReg
 
-from skfwer import SelectKFWER, audit_error_rate
+from skfwer import SelectKFWER, audit_error_rate, scores
 from skfwer.scores import f_regression, logrank_survival
 from tests.containers import CONTAINERS
 from tests.monte_carlo import exceeds
+from tests.tables import FRAMES, ROWS, measurements, pvalues
 
 
 @pytest.fixture
@@ -24,6 +29,15 @@ def trial(rng):
 def literal_scores(event, time):
     hazard = {t: (event & (time == t)).sum() / (time >= t).sum() for t in set(time)}
     return event - [sum(h for t, h in hazard.items() if t <= own) for own in time]
+
+
+def adjusted_pvalues(X, event, time, z):
+    """Regress each column on z and the martingale residuals of statsmodels' Cox model."""
+    risk = np.exp(PHReg(time, z[:, None], event).fit().params[0] * z)
+    hazard = {t: (event & (time == t)).sum() / risk[time >= t].sum() for t in set(time)}
+    cumulative = [sum(h for t, h in hazard.items() if t <= own) for own in time]
+    design = sm.add_constant(np.c_[z, event - risk * cumulative])
+    return np.array([sm.OLS(x, design, missing="drop").fit().pvalues[-1] for x in X.T])
 
 
 def test_equals_r(gse7390):
@@ -65,15 +79,18 @@ def test_shares_the_machinery_of_regression(container, options, adjusted, trial)
     options = options | {"n_permutations": 39, "random_state": 0}
     found = SelectKFWER(logrank_survival, **options)
     found.fit(CONTAINERS[container](X), np.c_[event, time], **design)
-    if adjusted:  # then y is the residuals of a Cox model
-        expected = SelectKFWER(logrank_survival, **options).fit(
-            X, np.c_[event, time], **design
-        )
+    if adjusted:
+        expected = adjusted_pvalues(X, event, time, design["covariates"])
+        if "method" in options:  # whose residuals are standardised, and so only close
+            assert_allclose(*np.log([found.nominal_pvalues_, expected]), 0.25, 0.6)
+        else:
+            assert_allclose(*np.log([found.nominal_pvalues_, expected]), 0.01, 0.01)
+        assert found.rejected_.tolist() == list(expected < 0.005)
     else:
         expected = SelectKFWER(f_regression, **options).fit(
             X, literal_scores(event, time)
         )
-    assert_allclose(found.adjusted_pvalues_, expected.adjusted_pvalues_, rtol=1e-6)
+        assert_allclose(found.adjusted_pvalues_, expected.adjusted_pvalues_, rtol=1e-6)
     assert found.summary(effects=True)["effect"][0] > 0.4
     assert not hasattr(found, "partial_fit")
 
@@ -107,3 +124,18 @@ def test_skewed_features_keep_the_guarantee(trial, rng):
             selector.set_params(pvalue_method=method), X, y, random_state=0
         )
         assert exceeds(audit.n_selected > 0, 0.05) == fails
+
+
+@pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
+def test_survival_targets(rng):
+    X = measurements(rng)
+    event, time, score = ROWS % 3 > 0, ROWS[::-1] + 1, scores.logrank_survival
+    expected = pvalues(X, np.c_[event, time], score)
+    durations = [datetime.timedelta(int(days)) for days in time]
+    for frame in ("polars", "pandas", "Arrow"):
+        y = FRAMES[frame]({"event": event, "time": durations})
+        assert_allclose(pvalues(X, y, score), expected)
+    with pytest.raises(ValueError, match="status == 2"):
+        pvalues(X, np.c_[event + 1, time], score)
+    with pytest.warns(UserWarning, match="negative times"):
+        assert_allclose(pvalues(X, np.c_[event, time - 9], score), expected)

@@ -3,10 +3,13 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from numpy.testing import assert_allclose
 from scipy import sparse, stats
 
+from skfwer import SelectKFWER, scores
 from skfwer.scores import _fisher, contingency_classif, fisher_classif
 from tests.scores.references import ON_TABLES, assert_scores, reference
+from tests.tables import ROWS, N, Y, measurements
 
 
 def test_zeros_count_too():
@@ -72,3 +75,18 @@ def test_fisher_computes_a_repeated_table_once(monkeypatch, rng):
     two_columns = np.arange(60)[:, None] < [10, 25]
     fisher_classif(np.tile(two_columns, 5000), rng.permutation(60) % 2)
     assert len(calls) == 2
+
+
+@pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
+def test_fisher_on_two_words(rng):
+    X = measurements(rng)
+    ones = X[:, 0] > 1
+    table = pd.DataFrame({"word": np.where(ones, "yes", "no")})
+    expected = stats.fisher_exact(pd.crosstab(ones, Y)).pvalue
+    selector = SelectKFWER(scores.fisher_classif).fit(table, Y)
+    assert_allclose([selector.pvalues_, scores.fisher_classif(table, Y)[1]], expected)
+    assert selector.summary(effects=True)["effect"][0] > 0
+    assert selector.transform(table).shape == (N, 1)
+    selector.fit(table.assign(more=(ROWS % 3).astype(str)), Y)
+    assert_allclose(selector.nominal_pvalues_[0], expected)
+    assert "Fisher exact tests and Pearson chi-squared tests" in selector.guarantee_

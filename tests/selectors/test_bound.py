@@ -18,12 +18,14 @@ from skfwer import (
     PostHocBound,
     SelectionDisplay,
     SelectKFWER,
+    UselessBound,
     scores,
 )
 from skfwer._permutation.schemes import RandomPermutations
 from tests.containers import CONTAINERS
 from tests.data import TRUE, fit_on_pvalues, planted
 from tests.monte_carlo import exceeds
+from tests.tables import Y, measurements
 
 
 def closed_testing(pvalues, alpha):
@@ -219,3 +221,29 @@ def test_holds_for_sets_chosen_after_seeing_y(rng):
             shown[number, run] = surely / (winner & true).sum()
     assert not any(exceeds(row, 0.05) for row in failures)
     assert shown.mean(axis=1).min() > 0.4
+
+
+@pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
+def test_the_earlier_names_of_the_bound_work_in_silence(rng):
+    X, y = planted(rng)
+    bound = pickle.loads(pickle.dumps(UselessBound(alpha=0.1).fit(X, y)))
+    assert isinstance(bound, PostHocBound)
+    assert bound.max_useless(range(8)) == bound.max_false_positives(range(8)) == 3
+
+
+@pytest.mark.parametrize("names", [list("abcdef"), range(6), [5, 4, 3, 2, 1, 10]])
+@pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
+def test_a_boolean_series_is_aligned(names, rng):
+    X = measurements(rng)
+    X = pd.DataFrame(X[:, ::-1], columns=names)
+    bound, table = PostHocBound().fit(X, Y), SelectKFWER().fit(X, Y).summary()
+    by_name = pd.Series(np.arange(6) < 4, X.columns)
+    assert bound.max_false_positives(table["rejected"]) == 0
+    assert bound.max_false_positives(table["rejected"].head(3)) == 0
+    assert bound.max_false_positives(~table["rejected"]) == 4
+    for mask in (by_name, by_name[::-1], by_name.astype("boolean"), by_name.to_dict()):
+        assert bound.max_false_positives(mask) == 4
+    with pytest.warns(UserWarning, match="read by position"):
+        assert bound.max_false_positives(by_name.set_axis(list("uvwxyz"))) == 4
+    with pytest.raises(ValueError, match="has 3 entries"):
+        bound.max_false_positives(pd.Series([True] * 3))

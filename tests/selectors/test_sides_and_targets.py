@@ -22,7 +22,7 @@ from skfwer import (
 )
 from skfwer._permutation.schemes import RandomPermutations
 from tests.containers import CONTAINERS
-from tests.data import user_f_test
+from tests.data import planted, user_f_test
 from tests.monte_carlo import exceeds
 
 pytestmark = pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
@@ -353,3 +353,31 @@ def test_each_tumour_type_gets_markers(khan):
         names = table["name"][table["rejected"] & (table["target"] == label)]
         assert len(names) >= 10
         assert (X[names][y == label].mean() > X[names][y != label].mean()).all()
+
+
+@pytest.mark.parametrize("method", ["stepdown", "permutation"])
+def test_two_classes_against_the_rest_are_one_test(method, rng):
+    X, y = planted(rng)
+    plain, per_class = (
+        SelectKFWER(per_class=flag, method=method, random_state=0).fit(X, y)
+        for flag in (False, True)
+    )
+    assert_array_equal(per_class.adjusted_pvalues_, plain.adjusted_pvalues_)
+    assert_array_equal(per_class.target_pvalues_, [plain.pvalues_] * 2)
+
+
+def test_the_advice_on_one_side_works(rng):
+    X, three = rng.normal(size=(60, 5)), rng.permutation(60) % 3
+    selector = SelectKFWER(alternative="greater")
+    with pytest.raises(ValueError, match="Give each class a 0/1 column"):
+        selector.fit(X, np.c_[three, three > 0])
+    assert len(selector.fit(X, np.c_[np.eye(3)[three], three > 0]).targets_) == 4
+    with pytest.raises(ValueError, match="per_class=True"):
+        selector.fit(X, three)
+    assert len(selector.set_params(per_class=True).fit(X, three).targets_) == 3
+
+
+def test_a_class_of_one_row_is_named(rng):
+    y = np.array(["rare", *"ab" * 10])
+    with pytest.raises(ValueError, match="Class 'rare' has one row"):
+        SelectKFWER(scores.welch_classif, per_class=True).fit(rng.random((21, 3)), y)

@@ -11,6 +11,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse, stats
 from sklearn.base import clone
+from sklearn.feature_selection import VarianceThreshold
+from sklearn.pipeline import make_pipeline
 
 from skfwer import (
     SelectFDP,
@@ -193,3 +195,23 @@ def test_golub(golub):
         each.set_params(feature_weights="variance").fit(*golub) for each in selectors
     ]
     assert [fit.rejected_.sum() for fit in fits] == [121, 194, 275]
+
+
+@pytest.mark.parametrize("control", [kfwer_control, fdp_control])
+@pytest.mark.parametrize("container", [pd.Series, dict])
+def test_weights_are_paired_with_pvalues_by_name(control, container):
+    pvalues = pd.Series({"a": 0.03, "b": 0.5})
+    result = control(pvalues, weights=container({"b": 0.1, "a": 1.9}))
+    assert result.rejected.tolist() == [True, False]
+
+
+def test_weights_may_name_a_column_that_was_dropped(rng):
+    X, y = planted(rng, n_columns=6)
+    X = pd.DataFrame(X, columns=list("abcdef")).assign(f=1.0)
+    weights = dict(zip("fedcba", range(6, 0, -1), strict=True))
+    model = make_pipeline(VarianceThreshold(), SelectKFWER(feature_weights=weights))
+    model.set_output(transform="pandas").fit(X, y)
+    assert_allclose(model[1].feature_weights_, np.arange(1, 6) / 3)
+    del weights["a"]
+    with pytest.raises(ValueError, match="'a'"):
+        model.fit(X, y)

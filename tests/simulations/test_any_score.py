@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from sklearn import feature_selection
 
-from benchmarks.random_corners import OtherScoreStudy, range_of_means
-from benchmarks.sweep import run_once
+from benchmarks.sweep.corners import OtherScoreStudy, range_of_means
+from benchmarks.sweep.errors import run_once
 from skfwer import SelectFDP, SelectKFWER, ValidityWarning, audit_error_rate, scores
 from tests.data import planted, user_f_test
 from tests.monte_carlo import exceeds

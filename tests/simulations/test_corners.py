@@ -7,11 +7,11 @@ import pytest
 from scipy import special, stats
 from statsmodels.duration.hazard_regression import PHReg
 
-from benchmarks.random_arguments import ArguedStudy
-from benchmarks.random_corners import FewRowsStudy, OtherScoreStudy, SignalStudy
-from benchmarks.random_designs import DesignedStudy
-from benchmarks.random_studies import Study
-from benchmarks.sweep import judge, pooled, run_once
+from benchmarks.sweep.arguments import ArguedStudy
+from benchmarks.sweep.corners import FewRowsStudy, OtherScoreStudy, SignalStudy
+from benchmarks.sweep.designs import DesignedStudy
+from benchmarks.sweep.errors import judge, pooled, run_once
+from benchmarks.sweep.studies import Study
 from skfwer import (
     PostHocBound,
     SelectKFWER,

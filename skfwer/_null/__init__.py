@@ -1,0 +1,1 @@
+"""Null distributions by formula: what permutations of y would give, without permuting."""

@@ -1,0 +1,284 @@
+"""Put an analysis into words: `guarantee_`, and the tests and contrasts of the table."""
+
+from collections.abc import Iterator
+
+from skfwer._analysis import Analysis, Settings
+from skfwer._design.adjustment import CovariateModel
+from skfwer._design.design import Design
+from skfwer._input.target import Classes, Survival
+from skfwer._permutation.schemes import AllRelabellings
+from skfwer._score import ColumnGroup, ScoreInfo
+from skfwer._validity.check import Check, PValues
+from skfwer.procedures._bounds import PostHoc
+from skfwer.procedures._rates import FDP, KFWER, guarantee_of, state_guarantee
+from skfwer.scores._family import Family
+from skfwer.scores._registry import info_of
+
+_PERMUTATION_ASSUMPTION = (
+    "the rows are exchangeable, the null features are jointly independent of y (one that "
+    "differs in variance alone is not), and each p-value depends on its own column only"
+)
+_BOUND_TITLES = {
+    "simes": "Goeman-Solari (2011) post hoc bound with Simes' test",
+    "harmonic": "Goeman-Solari (2011) post hoc bound with the harmonic divisor",
+    "permutation": "Blanchard-Neuvial-Roquain (2020) post hoc bound by permutation",
+}
+_SHAPES = {
+    "linear": "act linearly on {}",
+    "spline": "act on {} by a sum of smooth curves, modelled by cubic splines",
+    "interactions": (
+        "act on {} by smooth curves and in pairs, modelled by cubic splines and"
+        " interactions"
+    ),
+}
+
+
+def guarantee(analysis: Analysis, settings: Settings, n_selected: int = 0) -> str:
+    """State the procedure, the test and the guarantee, and then all that it rests on."""
+    family = analysis.family
+    rate = settings.rate
+    method = settings.method
+    names = dict.fromkeys(f"{group.score.info.test}s" for group in family.groups)
+    tests = " and ".join(names)
+    if family.info.user_defined:
+        tests = family.info.name
+    has_weights = family.data.weights is not None
+    if isinstance(rate, PostHoc):
+        assumed = _PERMUTATION_ASSUMPTION
+        if method != "permutation":
+            assumed = f"the p-values {rate.methods[method]}"
+        first = (
+            f"{_BOUND_TITLES[method]} on {tests}: the probability that any set of features,"
+            " however it was chosen, holds more false positives than its bound is at most"
+            f" {rate.alpha:g}, provided {assumed}. The bound's own alpha, method and score"
+            " must be fixed beforehand."
+        )
+    elif method == "permutation":
+        stated = state_guarantee(rate, _PERMUTATION_ASSUMPTION, has_weights=has_weights)
+        first = f"{_permutation_title(rate)} on {tests}: {stated}."
+    else:
+        stated = guarantee_of(rate, method, has_weights=has_weights)
+        first = f"{rate.methods[method].title} on {tests}: {stated}."
+    sentences = [first]
+    n_rejected = analysis.decision.rejected.sum()
+    if not isinstance(rate, PostHoc) and n_selected > n_rejected:
+        # Fewer than k can always be selected: Lehmann and Romano, Remark 2.1.
+        covered = "not covered: only rejected_ is"
+        if n_selected < rate.smallest_failure:
+            covered = "fewer than k and so still covered"
+        top_up = (
+            f"min_features topped the selection up from {n_rejected} to {n_selected}"
+        )
+        sentences.append(f"{top_up}, which is {covered}.")
+    about_pvalues = _about_permutations if method == "permutation" else _about_pvalues
+    sentences += about_pvalues(analysis)
+    sentences += _about_tests(family)
+    sentences += dict.fromkeys(_about_design(analysis))
+    return " ".join([*sentences, *map(str, analysis.caveats)])
+
+
+def _permutation_title(rate: KFWER | FDP) -> str:
+    if isinstance(rate, FDP):
+        return "Blanchard-Neuvial-Roquain (2020) permutation bound"
+    if rate.k == 1:
+        return "Westfall-Young (1993) permutation stepdown"
+    return "Korn et al. (2004) permutation procedure"
+
+
+def _about_permutations(analysis: Analysis) -> Iterator[str]:
+    test = analysis.permutation_test
+    if test and isinstance(test.permutations, AllRelabellings):
+        yield f"It used all {test.permutations.count + 1} relabellings of y."
+    elif test:
+        yield f"It used {test.permutations.count} random permutations of y."
+    if analysis.check.kind is PValues.PREPIVOTED:
+        yield (
+            "The p-values are prepivoted: each is mapped to about its probability under"
+            " permutations, for y and every permutation alike."
+        )
+
+
+def _about_pvalues(analysis: Analysis) -> Iterator[str]:
+    family = analysis.family
+    info = family.info
+    check = analysis.check
+    units = "groups" if family.data.design and family.data.design.n_groups else "rows"
+    if family.has_exact_pvalues:
+        yield f"The p-values are exact. They assume independent {units}."
+        return
+    yield f"The p-values are {_kind_in_words(check, info)}."
+    if check.kind is PValues.CORRECTED:
+        yield f"They assume independent {units}, and that {info.null_hypothesis}."
+        return
+    if info.user_defined:
+        return
+    if check.kind is PValues.PASSED:
+        assumed = f"independent {units}, and that {info.null_hypothesis}"
+    elif info.assumes_normality:
+        assumed = f"independent {units} and nearly normal features"
+    else:
+        assumed = f"independent {units} and large counts"
+    if info.pools_columns:
+        assumed += ", with variances from one common prior"
+    yield f"They assume {assumed}."
+
+
+def _kind_in_words(check: Check, info: ScoreInfo) -> str:
+    if check.kind is PValues.CORRECTED:
+        return "tail-corrected, and approximate permutation p-values"
+    if check.failures:
+        kind = "nominal" if info.user_defined else "nominal, on too few rows to correct"
+        n_failures, n_permutations, _ = check.failures
+        return (
+            f"{kind}, and failed on {n_failures} of {n_permutations} permutations of y"
+        )
+    if check.kind is PValues.PASSED:
+        return f"nominal, and were checked on this X (inflation {check.inflation:.2f})"
+    return "nominal, and unchecked"
+
+
+def _about_tests(family: Family) -> Iterator[str]:
+    remarks = (group.score.info.remark for group in family.groups)
+    yield from filter(None, dict.fromkeys(remarks))
+    if len(family.targets) > 1:
+        which = "classes against the rest" if family.data.per_class else "targets"
+        yield (
+            f"A feature is tested for each of {len(family.targets)} {which}, gets the"
+            " smallest p-value times their number, and is null if it is null for all."
+        )
+    if family.data.side:
+        yield f"The tests are one-sided: a feature is null unless it is {direction(family)}."
+
+
+def direction(family: Family) -> str:
+    """Say what a one-sided test looks for."""
+    target = family.targets[0]
+    higher = "higher" if family.data.side > 0 else "lower"
+    if isinstance(target, Survival):
+        return f"associated with a {higher} hazard"
+    if not isinstance(target, Classes):
+        return f"associated with a {higher} y"
+    if len(family.targets) > 1:
+        if family.data.per_class:
+            return f"{higher} in a class than in the rest"
+        return f"{higher} in the later class of a target"
+    first, last = target.labels[[0, -1]].tolist()
+    return f"{higher} in class {last!r} than in class {first!r}"
+
+
+def _about_design(analysis: Analysis) -> Iterator[str]:
+    design = analysis.family.data.design
+    if design is None:
+        return
+    if design.within_groups:
+        yield (
+            f"The independent units are the {design.n_groups} groups. Rows that share a"
+            " group and a value of y are averaged, and a feature is null if it is"
+            " independent of y within groups."
+        )
+    elif design.n_groups:
+        yield (
+            f"The independent units are the {design.n_groups} groups. A feature is null if"
+            " a group's average is independent of y, which it may not be if the size of a"
+            " group depends on y."
+        )
+    elif design.has_covariates:
+        yield "The independent units are the rows."
+    if design.has_covariates:
+        yield "Null means independent of y given the covariates."
+    yield from _about_adjustment(analysis, design)
+
+
+def _about_adjustment(analysis: Analysis, design: Design) -> Iterator[str]:
+    family = analysis.family
+    if family.info.user_defined and design.has_covariates:
+        yield f"It is left to {family.info.name} to allow for them."
+        if analysis.permutation_test:
+            yield (
+                "y is permuted within factor levels, which is exact; with a numeric"
+                " covariate, also among rows with a similar predicted y, which is"
+                " approximate."
+            )
+    elif design.repeated_measures:
+        yield (
+            "The rows of a group are not exchangeable, so each group gives one number"
+            " for each contrast of y, and those are tested across groups as pairs are."
+            " They must be symmetric about 0 for a null feature."
+        )
+        if design.has_covariates:
+            yield "The covariates are first taken out of each feature."
+    else:
+        if design.within_groups:
+            yield "The rows of a group must be exchangeable."
+        for model in family.models:
+            if analysis.permutation_test:
+                yield _about_permuted_model(model)
+            elif design.has_covariates:
+                yield _about_model(model, analysis.check)
+
+
+def _about_model(model: CovariateModel, check: Check) -> str:
+    modelled = "each feature" if check.kind is PValues.UNCHECKED else _modelled(model)
+    shape = _SHAPES[model.shape].format(modelled)
+    return f"This is approximate: it assumes that the covariates {shape}."
+
+
+def _modelled(model: CovariateModel) -> str:
+    if model.cox:
+        return "the log hazard of a Cox model"
+    return "the log odds of y" if model.classes else "y"
+
+
+def _about_permuted_model(model: CovariateModel) -> str:
+    if model.exact:
+        return "y is permuted within groups and factor levels, which is exact."
+    residuals = "the residuals of y"
+    if model.variance_standardised:
+        of = "y" if model.cox else "the normal scores of y"
+        residuals = f"the variance-standardised residuals of {of}"
+    return (
+        "With a numeric covariate the guarantee is approximate: it assumes that the"
+        f" covariates {_SHAPES[model.shape].format(_modelled(model))}, and that {residuals}"
+        " are exchangeable among rows with a similar predicted y."
+    )
+
+
+def describe_test(analysis: Analysis, group: ColumnGroup, is_corrected: bool) -> str:
+    """Name the test of a row of the table, its statistic, and the kind of its p-value."""
+    info = group.score.info
+    design = analysis.family.data.design
+    words = [f"{info.test} ({info.statistic})" if info.statistic else info.test]
+    if group.score.side:
+        words.append("one-sided")
+    if design and design.within_groups:
+        words.append("within groups")
+    if design and design.has_covariates:
+        words.append("given the covariates")
+    if is_corrected:
+        by = " by prepivoting" if analysis.permutation_test else ""
+        words.append(f"p-value tail-corrected{by}")
+    return ", ".join(words)
+
+
+def describe_contrast(family: Family, group: ColumnGroup) -> str:
+    """Say what a positive estimate or effect means, if the test has a direction."""
+    number = group.tests[0] // family.n_features
+    info = group.score.info
+    target = family.targets[number]
+    name = family.names.tolist()[number] if len(family.targets) > 1 else "y"
+    is_binned = info_of(family.data.score_func).bins_columns
+    is_undirected = is_binned or group.score is not family.scores[number]
+    if info.user_defined or target.df > 1 or is_undirected:
+        return ""
+    if isinstance(target, Survival):
+        return "log hazard ratio per unit of the feature"
+    if not isinstance(target, Classes):
+        if not isinstance(name, str):
+            name = f"y[{name}]"
+        if info.estimand:
+            return f"{name} per unit of the feature"
+        return f"correlation with {name}"
+    first, last = target.labels[[0, -1]].tolist()
+    if family.data.per_class or len(family.targets) == 1:
+        return f"{last} - {first}"
+    return f"{name}: {last} - {first}"

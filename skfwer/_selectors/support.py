@@ -1,0 +1,61 @@
+"""Refuse the combinations of parameters that a score cannot honour."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from skfwer._input.target import Classes
+from skfwer._score import ScoreInfo
+
+
+def check_score_supports(info: ScoreInfo, parameters: Mapping[str, Any]) -> None:
+    if parameters["pvalue_method"] == "corrected" and not info.is_correctable:
+        raise ValueError(
+            f"pvalue_method='corrected' does not work with {info.name}, whose null"
+            " distribution is unknown. Use a score from skfwer.scores, or"
+            " method='permutation' with pvalue_method='auto'."
+        )
+    if parameters["per_class"] and info.target_type is not Classes:
+        raise ValueError(
+            f"per_class=True does not work with {info.name}, whose y is not classes as far as "
+            "is known. Use f_classif or another _classif score from skfwer.scores."
+        )
+    if parameters["method"] == "permutation" and info.pools_columns:
+        raise ValueError(
+            f"method='permutation' does not work with {info.name}: each of its p-values"
+            " depends on the other columns, which voids the guarantee of a permutation"
+            " test. Use another method, or f_classif."
+        )
+    _check_alternative(info, parameters["alternative"])
+    _check_weights(info, parameters.get("feature_weights"))
+
+
+def _check_alternative(info: ScoreInfo, alternative: str) -> None:
+    if alternative == "two-sided":
+        return
+    if info.user_defined:
+        remedy = (
+            "Use a score from skfwer.scores, or return one-sided p-values from yours."
+        )
+    elif info.bins_columns:
+        remedy = "Use kruskal_classif or spearman_regression."
+    else:
+        return
+    raise ValueError(
+        f"alternative={alternative!r} does not work with {info.name}, which has no known"
+        f" direction. {remedy}"
+    )
+
+
+def _check_weights(info: ScoreInfo, weights: object) -> None:
+    if not isinstance(weights, str):
+        return
+    if weights != "variance":
+        raise ValueError(
+            "feature_weights must be None, 'variance', an array, a Series or dict by feature "
+            f"name, or a function of X; got {weights!r}."
+        )
+    if info.pools_columns:
+        raise ValueError(
+            f"feature_weights='variance' does not work with {info.name}, whose p-values "
+            "are not independent of a column's variance. Use f_classif."
+        )

@@ -1,0 +1,152 @@
+"""The inflation of the nominal p-values by formula, on a sample of the columns.
+
+The columns are sorted by leverage, and cut into strata that widen geometrically, so each of the
+most extreme columns stands for itself.
+
+References
+----------
+Cochran, W. G. (1977). Sampling Techniques, 3rd edition. Wiley.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from skfwer._compute.blocks import map_blocks
+from skfwer._compute.leverage import max_leverage
+from skfwer._compute.moments import Moments, ratio, unit_vector
+from skfwer._input.matrix import Block, Matrix, sample_columns
+from skfwer._input.target import Classes, Numbers, RawTarget, Target
+from skfwer._null.permutation import PermutationNull
+from skfwer._score import NullApproximation
+
+# These change results.
+
+USUAL_ALPHA = 0.05  # the check looks at this over s, whatever the user's alpha
+_VERY_TALL = 2**17  # rows, of which some may then stand for all
+_LOW_LEVERAGE = 1e-3  # below which no few rows can make a tail
+# These take a fraction of the time of scoring.
+_SAMPLE_VALUES = 2**21
+_SAMPLE_CELLS = 2**15
+# Few rows make the columns differ most. A smaller sample turned an inflation of 3.65 into 1.41.
+_MIN_SAMPLE = 256
+_MAX_SAMPLE = 1024
+_SAMPLE_ROWS = 10_000
+_FEWEST_SAMPLED = 24
+_HEAVY = 4  # times the mean weight
+_N_HEAVY = 128  # how many such features are drawn
+# On fewer values, or under covariates on fewer columns, the leverages take less time than the
+# probe that spares them.
+_PROBED_VALUES = 2**22
+_PROBED_COLUMNS = 5000
+
+
+class Sample(NamedTuple):
+    """A few columns that stand for all in the formula."""
+
+    columns: NDArray  # ascending
+    masses: NDArray  # the number, or the weight, of the columns that each stands for
+    has_low_leverage: bool = False  # so that some rows tell as much as all
+    factors: NDArray = np.ones(1)  # of their thresholds, if features have weights
+
+    @classmethod
+    def of(
+        cls,
+        X: Matrix,
+        null: NullApproximation,
+        threshold: float,
+        moments: Moments | None = None,
+        n_targets: int = 1,
+    ) -> "Sample":
+        n_rows, s = X.shape
+        size = int(np.clip(_SAMPLE_ROWS // n_rows, _MIN_SAMPLE, _MAX_SAMPLE))
+        size = min(size, _SAMPLE_VALUES // n_rows, _SAMPLE_CELLS // null.cells)
+        size = min(max(size // min(n_targets, 8), _FEWEST_SAMPLED), s)
+        if size == s and n_rows < _VERY_TALL:
+            return cls(np.arange(s), np.ones(s))
+        # Spare the pass over a large X if no column could add a tenth to the estimate.
+        is_cheap = isinstance(null, PermutationNull) or s > _PROBED_COLUMNS
+        if X.size > _PROBED_VALUES and is_cheap:
+            worst = null.rejection_probability(_rare_columns(n_rows), threshold).max()
+            if worst < threshold * size / 10:
+                return cls(sample_columns(s, size), np.ones(size), True)
+        if moments or null.sees_raw_columns:
+            leverage = max_leverage(X, moments)
+        else:
+            leverage = np.concatenate(map_blocks(null.leverage, X))
+        edges = np.r_[np.geomspace(1, s, size * 2 // 3), np.linspace(0, s, size // 2)]
+        edges = np.unique(np.r_[0, edges, s].round().astype(int))
+        extreme_first = np.argsort(-leverage.astype(np.float32), kind="stable")
+        columns = extreme_first[(edges[:-1] + edges[1:]) // 2]
+        is_low = moments is not None and leverage.max() < _LOW_LEVERAGE
+        return cls(np.sort(columns), np.diff(edges)[np.argsort(columns)], is_low)
+
+    def weighted(self, weights: NDArray) -> "Sample":
+        """Let it stand for the weight of the features, and take the heaviest in."""
+        heavy = np.flatnonzero(weights > _HEAVY)
+        masses = np.zeros(len(weights))
+        masses[self.columns] = self.masses * weights[self.columns]
+        masses[heavy] = 0
+        masses *= ratio(weights.sum() - weights[heavy].sum(), masses.sum())
+        if len(heavy):
+            ends = weights[heavy].cumsum()
+            places = (np.arange(_N_HEAVY) + 0.5) * ends[-1] / _N_HEAVY
+            np.add.at(masses, heavy[np.searchsorted(ends, places)], ends[-1] / _N_HEAVY)
+        columns = np.flatnonzero(masses) if masses.any() else self.columns[:1]
+        # Within a factor of 2, thresholds are inflated much alike.
+        factors = 4.0 ** np.round(np.log2(np.maximum(weights[columns], 1 / 16)) / 2)
+        return Sample(columns, np.maximum(masses[columns], 1e-300), factors=factors)
+
+    def inflation(self, X: Matrix, null: NullApproximation, threshold: float) -> float:
+        total = 0.0
+        factors = np.broadcast_to(self.factors, self.masses.shape)
+        each = partial(map_blocks, null.rejection_probability, X, cells=null.cells)
+        for factor in np.unique(self.factors):
+            at = factors == factor
+            own = min(threshold * factor, 0.5)
+            probabilities = np.concatenate(each(own, columns=self.columns[at]))
+            estimate = np.average(probabilities, weights=self.masses[at]) / own
+            total += null.calibrated(float(estimate), own) * self.masses[at].sum()
+        return total / self.masses.sum()
+
+
+def _rare_columns(n_rows: int) -> Block:
+    """Return 0/1 columns with few ones, which are the worst that X could hold."""
+    ones = np.unique(np.geomspace(1, min(n_rows // 2, 256), 20).round().astype(int))
+    rows = np.concatenate([np.arange(count) * n_rows // count for count in ones])
+    parts = np.ones(len(rows)), rows, np.r_[0, ones.cumsum()]
+    return sparse.csc_array(parts, shape=(n_rows, len(ones)))
+
+
+def leverage_of(target: Target | RawTarget) -> float:
+    """Return the largest share of the variance of y that one row holds."""
+    if isinstance(target, Classes):
+        return 1 / target.sizes.min()
+    return float((unit_vector(target.values) ** 2).max())
+
+
+def thinned(X: Matrix, null: NullApproximation) -> tuple[Matrix, NullApproximation]:
+    """Let some rows stand for all. On very tall X the formula takes 6 times the scoring."""
+    n_rows = X.shape[0]
+    step = 8 * X.shape[0] // _VERY_TALL
+    if n_rows < _VERY_TALL or not isinstance(null, PermutationNull):
+        return X, null
+    if null.takes_labels or leverage_of(null.target) >= _LOW_LEVERAGE:
+        return X, null
+    X = X[: n_rows // step * step : step]
+    target = null.target
+    if isinstance(target, Classes):
+        return X, standing_for(null, X.shape[0], target.sizes)
+    quantiles = Numbers(np.sort(target.values)[step // 2 :: step][: X.shape[0]])
+    return X, replace(null, target=quantiles, sizes=np.array([n_rows]))
+
+
+def standing_for(null: PermutationNull, n_rows: int, sizes: NDArray) -> PermutationNull:
+    """The pairing with X is of no account, so any classes will do for the rows at hand."""
+    return replace(
+        null, target=Classes(np.arange(2), np.arange(n_rows) % 2), sizes=sizes
+    )

@@ -1,0 +1,112 @@
+"""Notice dependence between rows that `groups` does not name, where it shows in their order.
+
+Two independent series with the lag-one autocorrelations a and b have a correlation whose
+variance is inflated by about (1 + a b) / (1 - a b).
+
+References
+----------
+Bartlett, M. S. (1935). Some aspects of the time-correlation problem in regard to tests of
+significance. Journal of the Royal Statistical Society 98, 536-543.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from skfwer._compute.confounders import COLLINEAR, Confounders
+from skfwer._compute.moments import unit_columns, unit_vector
+from skfwer._design.covariates import Covariates
+from skfwer._input.columns import number_rows
+from skfwer._input.features import load_columns
+from skfwer._input.matrix import dense, sample_columns
+from skfwer._input.target import Classes, Target
+from skfwer._warnings import Caveat
+from skfwer.scores._family import Family
+
+# These change results.
+
+# On 15 real data sets with independent rows, a b was at most 0.24, and there b was 3.3
+# standard errors.
+_MAX_AUTOCORRELATION_PRODUCT = 0.25
+_SERIAL_STANDARD_ERRORS = 4
+# Which take a few percent of a fit.
+_SERIAL_ROWS = 2**9
+_SERIAL_VALUES = 2**13
+_SERIAL_COLUMNS = 64
+
+
+def caveats_of_row_order(family: Family) -> list[Caveat]:
+    """Warn if neighbouring rows are alike in y, and in what y and the design leave of X."""
+    X = family.groups[0].X
+    design = family.data.design
+    is_paired = design and design.within_groups
+    if X.shape[0] != family.n_rows or family.data.y is None or is_paired:
+        return []
+    of_y = _autocorrelation_of_y(family)
+    if abs(of_y) <= _MAX_AUTOCORRELATION_PRODUCT:
+        return []
+    n_rows = min(family.n_rows, _SERIAL_ROWS)
+    confounders = _y_and_covariates(family, n_rows)
+    columns = sample_columns(X.shape[1], min(_SERIAL_VALUES // n_rows, _SERIAL_COLUMNS))
+    of_x = _residual_autocorrelation(
+        dense(load_columns(X[:n_rows], columns)), confounders
+    )
+    is_plain = abs(of_x) * np.sqrt(confounders.df_residual) > _SERIAL_STANDARD_ERRORS
+    if is_plain and of_y * of_x > _MAX_AUTOCORRELATION_PRODUCT:
+        return [Caveat("dependent_rows", (of_y, of_x))]
+    return []
+
+
+def _autocorrelation_of_y(family: Family) -> float:
+    """Return the strongest among the targets, of what the covariates leave of them."""
+    if not family.models:
+        return max(map(_autocorrelation, family.typed_targets), key=abs)
+    bases = [model.y_basis for model in family.models]
+    return max((np.vdot(y[1:], y[:-1]) / y.shape[1] for y in bases), key=abs)
+
+
+def _y_and_covariates(family: Family, n_rows: int) -> Confounders:
+    design = family.data.design
+    factors = [np.zeros(n_rows, np.intp)]
+    numeric = []
+    if design:
+        factors += [codes[:n_rows] for codes in design.covariates.factors]
+        numeric += [values[:n_rows] for values in design.covariates.numeric]
+    for y in family.typed_targets:
+        if isinstance(y, Classes):
+            factors.append(y.values[:n_rows])
+        else:
+            numeric.append(y.values[:n_rows])
+    # A curve in a sorted y or covariate must not pass for dependence, so cubics are taken out.
+    powers = [unit_vector(values) ** power for values in numeric for power in (1, 2, 3)]
+    return Covariates([number_rows(codes) for codes in factors], powers).confounders(
+        n_rows
+    )
+
+
+def _residual_autocorrelation(x: NDArray, confounders: Confounders) -> float:
+    """Return the median over the columns, less what the fit alone would give."""
+    residuals = confounders.remove(unit_columns(x))
+    squares = np.einsum("ij,ij->j", residuals, residuals)
+    varies = squares > COLLINEAR
+    if not varies.any():
+        return 0
+    products = np.einsum("ij,ij->j", residuals[1:], residuals[:-1])
+    # Fitting gives even independent rows an autocorrelation: -1/2 within pairs, for example.
+    strata = confounders.strata
+    basis = confounders.basis.vectors
+    of_strata = (strata[1:] == strata[:-1]) / confounders.sizes[strata[1:]]
+    fitted = of_strata.sum() + np.vdot(basis[1:], basis[:-1])
+    return (
+        np.median(products[varies] / squares[varies]) + fitted / confounders.df_residual
+    )
+
+
+def _autocorrelation(y: Target) -> float:
+    """Return that at lag one. For classes it is that of their indicators, pooled."""
+    if not isinstance(y, Classes):
+        centred = unit_vector(y.values)
+        return centred[1:] @ centred[:-1]
+    expected = np.sum((y.sizes / len(y.values)) ** 2)
+    if y.df:
+        return (np.mean(y.values[1:] == y.values[:-1]) - expected) / (1 - expected)
+    return 0
