@@ -1,1 +1,1 @@
-"""Each module runs as `python -m benchmarks.NAME`, and the tests share the simulated studies."""
+"""Each module runs as `python -m benchmarks.NAME`. The tests share the studies."""

@@ -6,8 +6,14 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import special, stats
+from sklearn import feature_selection
 
-from skfwer import SelectKFWER, scores
+from skfwer import SelectKFWER, ValidityWarning, scores
+from skfwer._design.adjustment import choose_model
+from skfwer._design.covariates import Covariates
+from skfwer._design.design import Design
+from skfwer._input.target import Classes
+from skfwer._null.permutation import PermutationNull
 
 pytestmark = pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
 
@@ -113,3 +119,95 @@ def test_several_targets_are_permuted_within_blocks(rng):
     assert "all 16 relabellings" in selector.guarantee_
     expected = np.mean(permuted <= smallest(Y) * (1 + 1e-9))
     assert selector.adjusted_pvalues_.min() == pytest.approx(expected)
+
+
+def test_among_many_classes_the_formula_does_not_understate(rng):
+    y, X = np.arange(100) % 50, rng.random((100, 20))
+    permuted = rng.permuted(np.tile(X, 3000), axis=0)
+    real = np.mean(
+        stats.f_oneway(*permuted.reshape(2, 50, -1).swapaxes(0, 1))[1] < 0.002
+    )
+    null = PermutationNull(Classes(np.arange(50), y))
+    assert null.rejection_probability(X, 0.002).mean() > real > 0.0022
+
+
+def test_a_column_of_four_rows_that_ranks_as_y_does_is_not_selected(rng):
+    X, y = rng.normal(size=(500, 3000)), np.arange(500.0)
+    X[:, 0] = np.where(y < 4, y, np.nan)
+    selector = SelectKFWER(scores.spearman_regression).fit(X, y)
+    assert selector.nominal_pvalues_[0] == 0
+    assert selector.pvalues_[0] >= 2 / 24 / 2  # two of its 24 orders are perfect
+    assert not selector.rejected_[0]
+
+
+def test_what_chi2_selects_is_checked_column_by_column(rng):
+    y, X = np.arange(400) < 20, rng.poisson(20, (400, 3000))
+    X[:, 0] = 30 * (np.arange(400) == 0)
+    selector = SelectKFWER(feature_selection.chi2).fit(X, y)
+    assert selector.nominal_pvalues_[0] < 1e-100
+    assert selector.pvalues_[0] == pytest.approx(20 / 400)
+
+
+def test_no_adjusted_pvalue_is_below_the_probability_of_the_labels(rng):
+    y = np.arange(40) < 20
+    z = rng.normal(size=40) + y
+    X = y[:, None] + rng.normal(size=(40, 300)) * np.geomspace(1e-6, 0.5, 300)
+    fit = sm.GLM(y * 1.0, sm.add_constant(z), sm.families.Binomial()).fit()
+    own = np.where(y, fit.fittedvalues, 1 - fit.fittedvalues)
+    probability = np.prod(own ** (1 - fit.get_hat_matrix_diag()))
+    assert corrected(X, y, covariates=z).min() > 0.9 * probability
+
+
+def test_a_model_of_y_that_does_not_converge_fails_the_check(rng, monkeypatch):
+    X, z = rng.normal(size=(400, 20)), rng.normal(size=400)
+    y = z + rng.logistic(size=400) > 0
+    assert SelectKFWER().fit(X, y, covariates=z).pvalue_method_ == "nominal"
+    monkeypatch.setattr("skfwer._design.models._MAX_STEPS", 1)
+    assert SelectKFWER().fit(X, y, covariates=z).pvalue_method_ == "corrected"
+
+
+def test_a_curve_in_y_is_fitted_before_any_feature_is_selected(rng):
+    z, own, noise = rng.normal(size=(3, 500))
+    y, x = 3 * z**2 + own, noise + 0.3 * own
+    selector = SelectKFWER(scores.f_regression).fit(x[:, None], y, covariates=z)
+    line, curve = (
+        sm.OLS(x, sm.add_constant(terms)).fit().pvalues[-1]
+        for terms in (np.c_[z, y], np.c_[z, z**2, y])
+    )
+    assert line > 0.01 > 1e-6 > curve
+    assert selector.pvalues_[0] < 1e-6
+
+
+def test_permutations_standardise_a_y_whose_variance_changes(rng):
+    z = rng.normal(size=600)
+    noise = np.exp(z)[:, None] * rng.normal(size=(600, 201))
+    selector = SelectKFWER(scores.f_regression, method="permutation", n_permutations=39)
+    selector.fit(noise[:, 1:], noise[:, 0], covariates=z)
+    textbook = scores.f_regression(noise[:, 1:], noise[:, 0])[1]
+    assert np.mean(selector.pvalues_ < 0.05) < 0.15 < 0.3 < np.mean(textbook < 0.05)
+
+
+def test_the_labels_of_a_tiny_class_are_permuted_whole(rng):
+    z, y = rng.normal(size=60), np.arange(60) < 2
+    design = Design(Covariates([], [z]), 60, "permutation", given_covariates=z)
+    model = choose_model(Classes(np.arange(2), y * 1), design, for_ranks=False)
+    rows = rng.permutation(60)
+    expected = sm.OLS(y[rows] * 1.0, sm.add_constant(z)).fit().resid
+    found = model.permuted_bases(rows[None])[0, 0]
+    assert_allclose(found, expected / np.linalg.norm(expected), atol=1e-12)
+
+
+def test_counts_on_few_rows_with_a_covariate_warn(rng):
+    y, z = np.arange(20) % 2, rng.normal(size=20)
+    X = rng.poisson(np.exp(z[:, None] / 2 + 3 * np.outer(y, np.arange(20) < 3)))
+    selector = SelectKFWER(method="permutation")
+    with pytest.warns(ValidityWarning, match="too few rows to allow for a numeric"):
+        selector.fit(X, y, covariates=z)
+    assert "may not" not in selector.fit(X, y, covariates=z > 0).guarantee_
+
+
+def test_welch_on_five_rows_a_class_warns(rng):
+    y = np.arange(10) < 5
+    X = rng.normal(size=(10, 20)) + 9 * np.outer(y, np.arange(20) < 2)
+    with pytest.warns(ValidityWarning, match=r"too few rows \(5\) for Welch"):
+        SelectKFWER(scores.welch_classif).fit(X, y)
