@@ -1,7 +1,8 @@
 """The whole analysis, from data to decision, for the selectors, the bound and the audit."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from math import ceil
 from numbers import Integral
 from typing import Any, cast
 
@@ -9,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skfwer._cache import Cache, NoCache, cached, open_cache
-from skfwer._input.matrix import columns_known_as
+from skfwer._input.matrix import Matrix, columns_known_as, gather_columns
 from skfwer._permutation.control import PermutationTest, Rate
 from skfwer._permutation.schemes import draw_seed
 from skfwer._score import ColumnGroup, ScoreResult
@@ -18,9 +19,8 @@ from skfwer._validity.check import (
     Check,
     PValues,
     Thresholds,
+    check_by_stand_in,
     check_pvalues,
-    check_selected,
-    has_too_few_rows,
 )
 from skfwer._validity.correction import corrected_pvalues, cutoff_for
 from skfwer._validity.diagnostics import (
@@ -31,6 +31,7 @@ from skfwer._validity.diagnostics import (
 from skfwer._validity.inflation import USUAL_ALPHA
 from skfwer._validity.misspecification import has_repeated_measures, is_misspecified
 from skfwer._validity.row_order import caveats_of_row_order
+from skfwer._validity.small import has_too_few_rows, is_small
 from skfwer._warnings import Caveat, sentence_start, warnings_ignored
 from skfwer.procedures._bounds import PostHoc, closed_testing_steps, last_step
 from skfwer.procedures._control import Decision, step_down
@@ -39,6 +40,10 @@ from skfwer.scores._data import Data
 from skfwer.scores._family import Family
 from skfwer.scores._prepivot import prepivoted
 from skfwer.scores._user import UserScore
+
+# These change results.
+
+_MIN_PERMUTED_ALPHA = 1e-4  # a smaller one would need too many permutations
 
 
 @dataclass(frozen=True)
@@ -63,13 +68,23 @@ class Analysis:
     pvalues: NDArray  # by test, as the procedure got them
     decision: Decision  # by feature
     permutation_test: PermutationTest | None = None
-    tested: list[ColumnGroup] = field(default_factory=list)  # as that permutes them
+    permuted: Family | None = None  # the tests as that permutes them
+    is_also_parametric: bool = (
+        False  # whether the procedure had to agree with that test
+    )
+    n_nominal: int = (
+        0  # the features that nominal p-values reject, if they were corrected
+    )
     caveats: tuple[Caveat, ...] = ()
 
     @cached_property
     def nominal(self) -> ScoreResult:
         """The results, by test."""
         return self.family.join(self.results)
+
+    def method(self, settings: Settings) -> str:
+        """Return the one that ran."""
+        return "permutation" if self.permutation_test else settings.method
 
     @cached_property
     def best(self) -> NDArray:
@@ -105,11 +120,16 @@ def _analyse_once(family: Family, settings: Settings, known: Cache | None) -> An
     if settings.pvalue_method == "corrected":
         check = Check(too_few_rows=has_too_few_rows(family, results))
         return _by_corrected_pvalues(replace(nominal, check=check), settings, cache)
-    check = _check(nominal, settings, cache if known is None else known)
+    exact = _exact_tests(nominal, settings)
+    check = _check(
+        nominal, settings, cache if known is None else known, exact is not None
+    )
     checked = replace(nominal, check=check)
-    if check.kind is PValues.FAILED:
-        return _by_corrected_pvalues(checked, settings, cache)
-    return checked
+    if check.kind is not PValues.FAILED:
+        return checked
+    if exact:
+        return _as_small_study(checked, exact, settings)
+    return _by_corrected_pvalues(checked, settings, cache)
 
 
 def _scored(
@@ -144,14 +164,73 @@ def _by_nominal_pvalues(
     return Analysis(family, results, Check(), pvalues, decision)
 
 
-def _check(nominal: Analysis, settings: Settings, cache: Cache) -> Check:
+def _check(
+    nominal: Analysis, settings: Settings, cache: Cache, can_permute: bool
+) -> Check:
     """Check the nominal p-values as far as the procedure would go with them."""
     family = nominal.family
-    thresholds = _thresholds(nominal.decision, settings.rate)
-    check = check_pvalues(family, nominal.results, thresholds, cache)
-    if family.info.stand_in and not isinstance(settings.rate, PostHoc):
-        return check_selected(_correctable(family), nominal.decision, check)
-    return check
+    decision = nominal.decision
+    stand_in = _correctable(family)
+    if stand_in is not family:
+        # A bound has no threshold to set its features against.
+        is_bound = isinstance(settings.rate, PostHoc)
+        selected = np.empty(0, int) if is_bound else np.flatnonzero(decision.rejected)
+        threshold = decision.critical_values[len(selected) - 1] if len(selected) else 1
+        check = check_by_stand_in(family, stand_in, selected, threshold, cache)
+        if check.kind is PValues.FAILED:
+            return check
+    thresholds = _thresholds(decision, settings.rate)
+    return check_pvalues(family, nominal.results, thresholds, cache, can_permute)
+
+
+def _exact_tests(nominal: Analysis, settings: Settings) -> Family | None:
+    """Return the tests to permute, if the study is small and permutations are sound in it."""
+    alpha = settings.rate.alpha
+    family = _correctable(nominal.family)
+    if family.info.user_defined or not is_small(family, nominal.results, alpha):
+        return None
+    if alpha < _MIN_PERMUTED_ALPHA or family.scheme.min_adjusted_pvalue() > alpha:
+        return None
+    # Permutations that come with a warning are still better than a test that cannot select.
+    can_correct = not has_too_few_rows(family, nominal.results)
+    if can_correct and caveats_of_permutations(family, nominal.results):
+        return None
+    return family
+
+
+def _as_small_study(nominal: Analysis, family: Family, settings: Settings) -> Analysis:
+    """Run the permutation test in place of the procedure, and keep the nominal results."""
+    family = _permutable(family)
+    permuting = replace(
+        settings,
+        method="permutation",
+        n_permutations=max(settings.n_permutations, ceil(2 / settings.rate.alpha) - 1),
+        random_state=0 if settings.random_state is None else settings.random_state,
+        verbose=False,
+    )
+    cache = _open_cache(family, permuting)
+    results = nominal.results
+    if family is not nominal.family:
+        results = cached(cache, "scores", family.compute)
+    if family.info.pools_columns:
+        family = family.with_priors(results)
+        results = family.compute()
+    parametric = [group.score.parametric_pvalues(group.X) for group in family.groups]
+    results = [
+        result
+        if floor is None
+        else result._replace(pvalue=np.maximum(result.pvalue, floor))
+        for result, floor in zip(results, parametric, strict=True)
+    ]
+    exact = _by_permutations(family, results, permuting, cache)
+    if any(floor is not None for floor in parametric):
+        # Some null features are not independent of y, so the procedure must agree too.
+        decision = _by_nominal_pvalues(family, results, settings).decision
+        exact = replace(
+            exact, decision=exact.decision.and_also(decision), is_also_parametric=True
+        )
+    check = Check(PValues.FAILED, nominal.check.inflation)
+    return replace(exact, family=nominal.family, results=nominal.results, check=check)
 
 
 def _by_corrected_pvalues(
@@ -162,18 +241,21 @@ def _by_corrected_pvalues(
     tested = _correctable(family)
     if tested.info.user_defined:
         return nominal
-    cutoff = cutoff_for(nominal.pvalues, family, nominal.decision, settings.rate)
-
-    def correct() -> NDArray:
-        results = nominal.results if tested is family else tested.compute()
-        return corrected_pvalues(tested, results, cutoff)
-
+    results = nominal.results
+    if tested is not family:
+        results = cached(cache, "scores of the stand-in", tested.compute)
+    uncorrected = tested.joined([result.pvalue for result in results])
+    cutoff = cutoff_for(uncorrected, family, nominal.decision, settings.rate)
+    correct = partial(corrected_pvalues, tested, results, cutoff)
     pvalues = cached(cache, ("corrected", cutoff, family.data.weights_key), correct)
     decision = decide(by_feature(pvalues, family), settings, family.data.weights)
     check = Check(
         PValues.CORRECTED, nominal.check.inflation, nominal.check.too_few_rows
     )
-    return Analysis(family, nominal.results, check, pvalues, decision)
+    n_nominal = int(nominal.decision.rejected.sum())
+    return Analysis(
+        family, nominal.results, check, pvalues, decision, n_nominal=n_nominal
+    )
 
 
 def _by_permutations(
@@ -194,7 +276,7 @@ def _by_permutations(
     decision = test.decide(
         tested.by_feature, observed, family.data.weights, settings.rate
     )
-    return Analysis(family, results, check, pvalues, decision, test, tested.groups)
+    return Analysis(family, results, check, pvalues, decision, test, tested)
 
 
 def choose_family(data: Data) -> Family:
@@ -255,6 +337,21 @@ def _correctable(family: Family) -> Family:
     return substitute if len(substitute.targets) == 1 else family
 
 
+def _permutable(family: Family) -> Family:
+    """Give every feature a column of its own, and y the model that permutations need."""
+    data = family.data
+    if data.source is not None:
+        data = replace(
+            data, X=gather_columns(cast(Matrix, data.X), data.source), source=None
+        )
+    if data.design and not family.scheme.exact:
+        data = replace(data, design=replace(data.design, purpose="permutation"))
+    if data is family.data:
+        return family
+    with warnings_ignored():  # they have been given
+        return make_family(data)
+
+
 def _prepivoted(family: Family) -> Family:
     threshold = USUAL_ALPHA / family.n_tests
     groups = [g._replace(score=prepivoted(g.score, threshold)) for g in family.groups]
@@ -290,8 +387,8 @@ def _thresholds(nominal: Decision, rate: Rate) -> Thresholds:
 
 
 def _is_misspecified(analysis: Analysis) -> bool:
-    family = analysis.family
-    design = analysis.family.data.design
+    family = analysis.permuted or analysis.family
+    design = family.data.design
     if design is None or design.interactions:
         return False
     selected = np.zeros(family.n_tests, dtype=bool)
@@ -311,7 +408,7 @@ def _caveats(analysis: Analysis, settings: Settings) -> tuple[Caveat, ...]:
     results = analysis.results
     caveats = [*check.caveats, *caveats_of_row_order(family)]
     is_textbook = settings.pvalue_method == "nominal"
-    if settings.method == "permutation":
+    if analysis.permutation_test:
         caveats += caveats_of_permutations(family, results)
     elif is_textbook or (check.kind.are_nominal and family.info.pools_columns):
         # A score's own caveats are about its nominal p-values. The check covers those, but for
@@ -320,6 +417,6 @@ def _caveats(analysis: Analysis, settings: Settings) -> tuple[Caveat, ...]:
     if family.data.design:
         caveats += caveats_of_groups(family, family.data.design)
     if analysis.decision.rejected.any() and not is_textbook:
-        is_nominal = check.kind.are_nominal and settings.method != "permutation"
-        caveats += caveats_of_few_rows(family, is_nominal)
+        is_nominal = check.kind.are_nominal and not analysis.permutation_test
+        caveats += caveats_of_few_rows(analysis.permuted or family, is_nominal)
     return tuple(dict.fromkeys(caveats))

@@ -32,6 +32,7 @@ from skfwer._validation import (
     check_n_permutations,
     check_random_state,
 )
+from skfwer._validity.check import PValues
 from skfwer._warnings import warnings_ignored
 from skfwer.scores._choice import make_family
 from skfwer.scores._registry import info_of
@@ -248,7 +249,7 @@ class _Reanalysis:
             known = None if design and design.repeated_measures else self.known
             settings = replace(self.settings, random_state=rng)
             analysis = analyse(family, settings, ChainMap({}, known) if known else None)
-        return analysis.decision.rejected, not analysis.check.kind.are_nominal
+        return analysis.decision.rejected, analysis.check.kind is PValues.CORRECTED
 
 
 class _Refit:

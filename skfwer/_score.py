@@ -57,6 +57,8 @@ class ScoreInfo:
     user_defined: bool = False
     # A built-in score whose permutation p-values are the same, and so correct this one's.
     stand_in: ScoreFunction | None = None
+    # Then what checks its own p-values, given the target of that score.
+    nominal_null: "Callable[[Any], NullApproximation] | None" = None
     # It is another library's function, which is called itself on a y that we would refuse.
     has_original: bool = False
     # Its nominal p-values are right on few rows, if the features are normal.
@@ -201,6 +203,13 @@ class Score:
     def with_prior(self: Self, prior: tuple[float, float]) -> Self:
         """Hold fixed what the score has estimated from all the columns together."""
         return self
+
+    def parametric_pvalues(self, X: Matrix) -> NDArray | None:
+        """Return p-values for the null features that are not independent of y, if it has such.
+
+        No permutation test covers those.
+        """
+        return None
 
 
 class ColumnGroup(NamedTuple):

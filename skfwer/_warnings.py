@@ -39,11 +39,14 @@ _CAVEATS = {
         "moderated_classif understates their variance and their p-values. It needs "
         "approximately normal features on one scale: take logarithms, or use f_classif."
     ),
-    "too_few_rows": (
-        "there are too few rows, or too few in a class, to correct the p-values, and on {}"
-        " permutations of y their error rate was {:.0%}, where alpha is {:g}. Collect more"
-        " rows, or put skewed features on a log scale. method='permutation' is exact, but"
-        " on so few rows it may select nothing."
+    "too_few_arrangements": (
+        "y has too few arrangements for any exact test at this alpha, so the p-values rest on"
+        " normality alone. They failed on {} of {} permutations of y. Collect more rows, and"
+        " put skewed features on a log scale."
+    ),
+    "not_normal_on_few_rows": (
+        "on so few rows the p-values rest on normality alone, and the features do not look"
+        " normal. Collect more rows, and put skewed features on a log scale."
     ),
     "group_sizes": (
         "the size of a group is associated with y. Averages of few rows and of many differ"
@@ -53,15 +56,18 @@ _CAVEATS = {
     ),
     "informative_missingness": (
         "which values are missing is associated with y, and permuting y breaks that link. "
-        "Use the default method, which tests each column on its observed rows."
+        "Use the default method with pvalue_method='corrected', which tests each column on"
+        " its observed rows."
     ),
     "few_events": (
         "too few rows, such as a few events, carry the variation of y for a permutation"
-        " test to adjust for a numeric covariate. Use the default method."
+        " test to adjust for a numeric covariate."
+        " Use the default method with pvalue_method='corrected'."
     ),
     "few_observed_rows": (
         "once a column's missing values are left out, too few rows carry the variation of y"
-        " for a permutation test to adjust for a numeric covariate. Use the default method."
+        " for a permutation test to adjust for a numeric covariate."
+        " Use the default method with pvalue_method='corrected'."
     ),
     "user_score_fails": (
         "on {} of {} permutations of y, where every feature is null, the p-values of {}"

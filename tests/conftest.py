@@ -109,3 +109,17 @@ def gse7390(data_folder):
 def close_figures():
     yield
     plt.close("all")
+
+
+@pytest.fixture(scope="session")
+def snf2(data_folder):
+    """Log counts per million, whether each culture is a mutant, and the deleted gene."""
+    stored = np.load(data_folder / "data" / "snf2.npz")
+    kept = (stored["counts"] >= 10).sum(axis=0) >= 10
+    counts = stored["counts"][stored["clean"]][:, kept]
+    X = np.log2((counts + 0.5) / counts.sum(axis=1, keepdims=True) * 1e6)
+    return (
+        X,
+        stored["snf2"][stored["clean"]],
+        list(stored["genes"][kept]).index("YOR290C"),
+    )

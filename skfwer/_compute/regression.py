@@ -146,7 +146,7 @@ def stable_fit(
         residuals, free, information = remove(x, observed, confounders, y_basis)
         products = y_basis.T @ residuals
         y_share = information[0, 0].copy() if len(information) else np.zeros(len(n))
-        solved, df = _solve(information, products[:, None])
+        solved, df = solve_each(information, products[:, None])
         coefficients = solved[:, 0].T
         explained = np.einsum("kj,kj->j", solved[:, 0], products)
     total = np.einsum("ij,ij->j", residuals, residuals)
@@ -195,7 +195,7 @@ def _solve_with_missing(
     gram -= np.einsum("ksj,lsj->klj", ratio(sums, sizes), sums)
     x = within(x)
     sides = np.concatenate([(design[:rank] @ x)[:, None], gram[:rank, rank:]], axis=1)
-    solved, ranks = _solve(gram[:rank, :rank], sides)
+    solved, ranks = solve_each(gram[:rank, :rank], sides)
     taken = np.einsum("kaj,kbj->abj", sides[:, 1:], solved[:, 1:])
     information = gram[rank:, rank:] - taken
     free = sizes.sum(axis=0) - np.count_nonzero(sizes, axis=0) - ranks
@@ -226,7 +226,7 @@ def _remove_with_few_missing(
     return residuals * observed, free, information
 
 
-def _solve(gram: NDArray, sides: NDArray) -> Pair:
+def solve_each(gram: NDArray, sides: NDArray) -> Pair:
     """Solve one system for each last index, leaving out collinear terms; give the ranks."""
     table = np.concatenate([gram, sides], axis=1)
     ranks = np.zeros(gram.shape[-1], int)

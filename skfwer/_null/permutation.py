@@ -48,6 +48,7 @@ from skfwer._null.saddlepoint import (
     observed_tails,
     upper_tail,
 )
+from skfwer._null.separators import with_exact_separators
 from skfwer._score import Transform, unchanged
 
 # These change results.
@@ -82,20 +83,23 @@ class PermutationNull:
         return self.transformed is unchanged and not self.takes_labels
 
     def pvalues(self, block: Block) -> NDArray:
-        contrasts = self.contrasts(self.transformed(block))
-        return permutation_pvalues(contrasts, self.side)
+        block = self.transformed(block)
+        contrasts = self.contrasts(block)
+        pvalues = permutation_pvalues(contrasts, self.side)
+        if (
+            self.takes_labels
+            or not isinstance(self.target, Classes)
+            or self.target.df > 1
+        ):
+            return pvalues
+        return with_exact_separators(pvalues, block, self.target, self.side)
 
     def rejection_probability(self, block: Block, threshold: float) -> NDArray:
         contrasts = self.contrasts(self.transformed(block))
         return self.probability_below(contrasts, threshold)
 
     def min_pvalue(self) -> float:
-        """That is one over the number of arrangements of y, up to the names of the classes."""
-        sizes = self.target.sizes
-        log_count = log_factorial(sizes.sum()) - log_factorial(sizes).sum()
-        if not self.side and (isinstance(self.target, Classes) or len(sizes) == 2):
-            log_count -= log_symmetries(sizes)
-        return float(np.exp(-log_count))
+        return min_pvalue(self.target, self.side)
 
     def leverage(self, block: Block) -> NDArray:
         if not self.takes_labels:
@@ -139,6 +143,15 @@ class PermutationNull:
     @cached_property
     def _binned_y(self) -> "BinnedTarget":
         return BinnedTarget.of(self.target.values)
+
+
+def min_pvalue(target: Target, side: int) -> float:
+    """Return one over the number of arrangements of y, up to the names of the classes."""
+    sizes = target.sizes
+    log_count = log_factorial(sizes.sum()) - log_factorial(sizes).sum()
+    if not side and (isinstance(target, Classes) or len(sizes) == 2):
+        log_count -= log_symmetries(sizes)
+    return float(np.exp(-log_count))
 
 
 def two_sided(threshold: float, side: int) -> float:

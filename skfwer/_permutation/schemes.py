@@ -27,6 +27,10 @@ from skfwer._validation import MAX_PERMUTATIONS, RandomStateLike
 # Keeps the permutations apart from data that the user has drawn with the same seed.
 _SPAWN_KEY = (2005,)
 
+# These change results.
+
+_MANY_ARRANGEMENTS = 10**6  # enough for any alpha in use
+
 
 @dataclass(frozen=True)
 class PermutationScheme:
@@ -67,6 +71,16 @@ class PermutationScheme:
             "method='permutation' permutes y among rows that share all their factors, and no "
             "such rows differ in y. Use fewer covariates, or another method."
         )
+
+    def min_adjusted_pvalue(self) -> float:
+        """Return the smallest that any X could get, or 0 if the arrangements are many."""
+        try:
+            permutations = self.draw(_MANY_ARRANGEMENTS, 0)
+        except ValueError:  # no permutation changes y
+            return 1
+        if not isinstance(permutations, AllRelabellings):
+            return 0
+        return self.n_symmetries(permutations) / (permutations.count + 1)
 
     def n_symmetries(self, relabellings: "AllRelabellings") -> int:
         """Count the relabellings that tie with y on every column, y itself included."""

@@ -18,7 +18,14 @@ from numpy.typing import NDArray
 
 from skfwer._compute.blocks import stop_if_cancelled
 from skfwer._compute.tails import one_sided
-from skfwer._input.matrix import Block, Pair, gather_columns
+from skfwer._input.matrix import (
+    BLOCK_ELEMENTS,
+    Block,
+    Pair,
+    dense,
+    gather_columns,
+    slices,
+)
 from skfwer._input.target import Classes
 from skfwer._score import Score, Statistics
 from skfwer._warnings import warnings_ignored
@@ -33,6 +40,9 @@ ILL_CONDITIONED = 1e-4
 
 # The sums grow with the classes and a refit does not. From here on the refit is the faster.
 MAX_SUMMED_CLASSES = 65
+_MAX_STACKED_ROWS = (
+    512  # on more, copying the columns takes longer than calling the score
+)
 # Read as an integer, a positive float rises with its logarithm: its exponent comes first,
 # and then its 52 bits of mantissa. Keeping 5 of those gives 32 bins to each power of 2, at
 # a tenth of the cost of np.log.
@@ -107,6 +117,38 @@ class Refitted:
         return permuted.compute(block).pvalue
 
 
+class Stacked(Refitted):
+    """On few rows a call costs more than its arithmetic, so one call serves many permutations.
+
+    It gets copies of the columns, with the rows moved back by each permutation.
+    """
+
+    def statistics(self, permutations: NDArray) -> Statistics:
+        shape = len(permutations), len(self.columns)
+        pvalues = self.refit_cells(permutations, np.arange(shape[0] * shape[1]))
+        return OnOneScale(-pvalues.reshape(shape))
+
+    def refit_cells(self, permutations: NDArray, cells: NDArray) -> NDArray:
+        """Return the p-values at these flat positions among permutations by columns."""
+        permutation, column = np.divmod(cells, len(self.columns))
+        pvalues = np.empty(len(cells))
+        n_rows = self.X.shape[0]
+        if n_rows > _MAX_STACKED_ROWS:
+            for number in np.unique(permutation):
+                own = permutation == number
+                rows = permutations[[number]]
+                pvalues[own] = self.refit(self.columns[column[own]], rows)[0]
+            return pvalues
+        inverses = permutations.argsort(axis=1) if len(cells) else permutations
+        for at in slices(len(cells), BLOCK_ELEMENTS // n_rows):
+            stop_if_cancelled()
+            distinct, which = np.unique(column[at], return_inverse=True)
+            block = dense(gather_columns(self.X, self.columns[distinct]))
+            copies = block[inverses[permutation[at]].T, which]
+            pvalues[at] = self.score.compute(copies).pvalue
+        return np.fmin(pvalues, 1)
+
+
 class Cells(NamedTuple):
     """What a formula gives for each permutation and column."""
 
@@ -116,7 +158,7 @@ class Cells(NamedTuple):
     effect: NDArray  # any number with the sign of the effect
 
 
-class FromSums(Refitted):
+class FromSums(Stacked):
     """A subclass lists the sums that it needs, and gives the formula."""
 
     products: list[Product]
@@ -175,12 +217,7 @@ class _SummedStatistics(NamedTuple):
         if side:
             pvalues = one_sided(pvalues, side * cells.effect.take(at))
         again = np.flatnonzero(cells.ill_conditioned.take(at))
-        permutation, column = np.divmod(at[again], len(source.columns))
-        for number in np.unique(permutation):
-            own = permutation == number
-            columns = source.columns[column[own]]
-            rows = self.permutations[[number]]
-            pvalues[again[own]] = source.refit(columns, rows)[0]
+        pvalues[again] = source.refit_cells(self.permutations, at[again])
         return pvalues
 
 

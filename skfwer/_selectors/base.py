@@ -92,7 +92,7 @@ class ScoringEstimator(BaseEstimator, ABC):
         settings = self._settings()
         with self._all_or_nothing(X):
             analysis = analyse(self._read(X, y, groups, covariates), settings)
-            self._record_pvalues(analysis)
+            self._record_pvalues(analysis, settings)
             self._record(analysis, settings)
         return self
 
@@ -186,7 +186,7 @@ class ScoringEstimator(BaseEstimator, ABC):
             info_of(data.score_func).has_original and takes_the_data and not needs_ours
         )
 
-    def _record_pvalues(self, analysis: Analysis) -> None:
+    def _record_pvalues(self, analysis: Analysis, settings: Settings) -> None:
         family = analysis.family
         # All are copied, since a cache may map them read-only.
         self.scores_ = analysis.nominal.statistic[analysis.best]
@@ -201,6 +201,7 @@ class ScoringEstimator(BaseEstimator, ABC):
         self.pvalue_method_ = (
             "nominal" if analysis.check.kind.are_nominal else "corrected"
         )
+        self.method_ = analysis.method(settings)
         self.inflation_ = float(analysis.check.inflation)
         for caveat in analysis.caveats:
             warn(str(caveat), ValidityWarning)

@@ -61,7 +61,7 @@ class PostHocBound(ScoringEstimator):
         The procedure, the test, the guarantee and what it assumes, fit for a methods section.
     scores_, pvalues_, nominal_pvalues_ : ndarray of shape (n_features,)
         As in `SelectKFWER`.
-    pvalue_method_, inflation_, targets_, target_pvalues_ : object
+    method_, pvalue_method_, inflation_, targets_, target_pvalues_ : object
         As in `SelectKFWER`.
     n_features_in_, feature_names_in_ : object
         As in `SelectKFWER`.
@@ -164,7 +164,7 @@ class PostHocBound(ScoringEstimator):
         self._fitted_with: State = {
             "alpha": alpha,
             "formula": formula,
-            "method": settings.method,
+            "method": self.method_,
         }
 
     def _headline(self) -> str:

@@ -8,6 +8,8 @@ from skfwer._analysis import Analysis, Settings, by_feature
 from skfwer._permutation.schemes import AllRelabellings
 from skfwer._selectors.guarantee import direction
 from skfwer._validity.check import PValues
+from skfwer._validity.diagnostics import caveats_of_permutations
+from skfwer._validity.inflation import USUAL_ALPHA
 from skfwer._warnings import EmptySelectionWarning, warn
 from skfwer.procedures._control import weighted
 from skfwer.procedures._rates import FDP
@@ -18,8 +20,8 @@ def warn_of_empty(analysis: Analysis, settings: Settings, is_topped_up: bool) ->
     unattainable = why_unattainable(analysis, settings.rate.alpha)
     if unattainable:
         message = f"No selection is possible: {unattainable}"
-    elif analysis.check.too_few_rows:
-        message = f"No features were selected: {_too_few_rows(analysis)}"
+    elif analysis.check.too_few_rows or (analysis.n_nominal and not is_topped_up):
+        message = f"No features were selected: {_lost_to_the_correction(analysis)}"
     elif is_topped_up:
         return
     else:
@@ -51,20 +53,38 @@ def why_unattainable(analysis: Analysis, alpha: float) -> str | None:
     )
 
 
-def _too_few_rows(analysis: Analysis) -> str:
-    inflation = analysis.check.inflation
-    cause = ""
-    if not np.isnan(inflation):
+def _lost_to_the_correction(analysis: Analysis) -> str:
+    """Say what nominal p-values would select, why they were replaced, and what may help."""
+    check = analysis.check
+    if np.isnan(check.inflation):
+        cause = "they were tail-corrected"
+    elif check.inflation > 1:
         cause = (
-            f"the p-values had an inflation of {inflation:.3g} and were corrected, but "
+            f"on these data a null feature passes {check.inflation:.3g} times too often, so"
+            " they were tail-corrected"
         )
-    other_method = "method='permutation'"
-    if analysis.family.info.pools_columns:
-        other_method = "f_classif with permutations"
+    else:
+        cause = "they do not suit these data, and were tail-corrected"
+    lost = f"nominal p-values would select {analysis.n_nominal}, but {cause}."
+    if check.too_few_rows:
+        lost += (
+            " There are too few rows, or too few in a class, for a corrected p-value to pass"
+            " a threshold meant for so many features."
+        )
+    return f"{lost} This is no evidence that all are null. {_remedy(analysis)}"
+
+
+def _remedy(analysis: Analysis) -> str:
+    family = analysis.family
+    alpha_is_attainable = family.scheme.min_adjusted_pvalue() <= USUAL_ALPHA
+    if caveats_of_permutations(family, analysis.results) or not alpha_is_attainable:
+        return "Put skewed features on a log scale, test fewer features, or collect more rows."
+    method = "method='permutation'"
+    if family.info.pools_columns:
+        method = f"f_classif with {method}"
     return (
-        f"{cause}there are too few rows, or too few in a class, for a corrected p-value to"
-        " pass a threshold meant for so many features. Put skewed features on a log scale,"
-        f" collect more rows, or try {other_method}."
+        f"Try {method}, which sets one threshold for all the features together; or put skewed"
+        " features on a log scale."
     )
 
 
@@ -80,11 +100,12 @@ def _nothing_passed(analysis: Analysis, settings: Settings) -> str:
             "every p-value is 1 or NaN. Check that X and y vary, and that they suit"
             f" score_func.{looked_for}"
         )
+    threshold = max(analysis.decision.critical_values[0], 0)
     looser = "alpha" if isinstance(settings.rate, FDP) else "alpha or k"
     smallest = "p-value" if weights is None else "weighted p-value"
     return (
         f"the smallest {smallest}, {np.nanmin(weighted(pvalues, weights)):.3g}, missed its"
-        f" threshold of {analysis.decision.critical_values[0]:.3g}.{looked_for} Try more"
+        f" threshold of {threshold:.3g}.{looked_for} Try more"
         f" rows, a larger {looser}, or {_stronger_option(analysis)}; or set min_features so"
         " that the next step always has columns."
     )

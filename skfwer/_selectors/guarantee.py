@@ -37,7 +37,7 @@ def guarantee(analysis: Analysis, settings: Settings, n_selected: int = 0) -> st
     """State the procedure, the test and the guarantee, and then all that it rests on."""
     family = analysis.family
     rate = settings.rate
-    method = settings.method
+    method = analysis.method(settings)
     names = dict.fromkeys(f"{group.score.info.test}s" for group in family.groups)
     tests = " and ".join(names)
     if family.info.user_defined:
@@ -91,6 +91,20 @@ def _about_permutations(analysis: Analysis) -> Iterator[str]:
         yield f"It used all {test.permutations.count + 1} relabellings of y."
     elif test:
         yield f"It used {test.permutations.count} random permutations of y."
+    if analysis.check.kind is PValues.FAILED:
+        yield (
+            "The study is small and its nominal p-values failed the check, so this test ran"
+            " in place of the method that was asked for."
+        )
+        if analysis.permuted and analysis.family.info.stand_in:
+            yield f"It compares the columns by their {analysis.permuted.info.test}s."
+        if analysis.is_also_parametric:
+            yield (
+                "A feature must pass that method too, by a test for normal data, so that it"
+                f" is enough that {analysis.family.info.null_hypothesis}."
+            )
+        if analysis.family.info.pools_columns:
+            yield "The prior of the variances is held fixed, which is approximate."
     if analysis.check.kind is PValues.PREPIVOTED:
         yield (
             "The p-values are prepivoted: each is mapped to about its probability under"
@@ -210,7 +224,7 @@ def _about_adjustment(analysis: Analysis, design: Design) -> Iterator[str]:
     else:
         if design.within_groups:
             yield "The rows of a group must be exchangeable."
-        for model in family.models:
+        for model in (analysis.permuted or family).models:
             if analysis.permutation_test:
                 yield _about_permuted_model(model)
             elif design.has_covariates:
@@ -254,8 +268,11 @@ def describe_test(analysis: Analysis, group: ColumnGroup, is_corrected: bool) ->
         words.append("within groups")
     if design and design.has_covariates:
         words.append("given the covariates")
-    if is_corrected:
-        by = " by prepivoting" if analysis.permutation_test else ""
+    kind = analysis.check.kind
+    if kind is PValues.FAILED and analysis.permutation_test:
+        words.append("adjusted by permutations")
+    elif is_corrected:
+        by = " by prepivoting" if kind is PValues.PREPIVOTED else ""
         words.append(f"p-value tail-corrected{by}")
     return ", ".join(words)
 

@@ -82,6 +82,10 @@ def migrated(state: State) -> State:
     if estimates and "df" not in estimates:  # 0.3.0
         contrasts = [""] * len(estimates["tests"])
         state["_estimates"] = estimates | {"df": np.nan, "contrasts": contrasts}
+    if (
+        "_fitted_with" in state
+    ):  # 0.4.0 and before always ran the method that was asked for
+        state.setdefault("method_", state["_fitted_with"]["method"])
     return state
 
 

@@ -110,7 +110,7 @@ def partial_fit(self: Self, X: Any, y: Any, classes: Any = None) -> Self:
         if self.pvalue_method == "auto" and not (has_warned or untestable):
             has_warned = _warn_if_inflated(self, batch, score, rows)
 
-        self._record_pvalues(analysis)
+        self._record_pvalues(analysis, settings)
         self._record_selection(analysis, settings, rows.to_arrays())
         self._warned_of_batches = has_warned
         if not was_empty:
@@ -181,6 +181,7 @@ def _warn_if_inflated(
 ) -> bool:
     """Also say whether it has warned."""
     was_corrected = getattr(selector, "pvalue_method_", None) == "corrected"
+    was_corrected |= getattr(selector, "method_", None) == "permutation"
     # A low inflation means that the nominal p-values were valid.
     was_inflated = was_corrected and not selector.inflation_ < 1
     if not (was_inflated or _is_inflated(batch, score, rows)):

@@ -227,7 +227,7 @@ class BaseSelector(SelectorMixin, ScoringEstimator):
         self._estimates: State | None = stored_estimates(analysis)
         self._pairs = stored_pairs(analysis, rate)
         stated = {"alpha": rate.alpha, "formula": rate.formula, "setting": rate.setting}
-        self._fitted_with: State = stated | {"method": settings.method}
+        self._fitted_with: State = stated | {"method": self.method_}
 
 
 class SelectKFWER(BaseSelector):
@@ -259,7 +259,8 @@ class SelectKFWER(BaseSelector):
         far too small or too large. "corrected" takes tail-corrected ones: each column's
         permutation p-value, from a formula. "auto" keeps the nominal ones unless a formula or
         real permutations of y show that they err over 1.5 times too often, or under half as
-        often as they may. A user-defined score cannot be corrected, so "auto" tries it on a
+        often as they may. It then corrects them or, in a small study, runs "permutation" in
+        place of `method`. A user-defined score cannot be corrected, so "auto" tries it on a
         few permutations and warns. With "permutation", "corrected" prepivots the p-values, so
         that rare columns do not set the threshold for all.
     min_features : int, default=0
@@ -269,7 +270,8 @@ class SelectKFWER(BaseSelector):
         Permutations of y for "permutation", at most ten million. More make the selection
         vary less with `random_state`. Small samples are enumerated in full instead.
     random_state : int, RandomState, Generator or None, default=None
-        Seeds the permutations. An integer gives one result, whatever `n_jobs`.
+        Seeds the permutations. An integer gives one result, whatever `n_jobs`. Those of a
+        small study have a fixed seed if this is None.
     n_jobs : int, default=None
         Processes for permutations that call a user-defined score. Built-in scores use
         threads instead.
@@ -301,6 +303,9 @@ class SelectKFWER(BaseSelector):
         threshold can reach stay nominal.
     nominal_pvalues_ : ndarray of shape (n_features,)
         The p-values from `score_func`.
+    method_ : str
+        The method that ran: `method`, or "permutation" in a small study whose nominal p-values
+        failed the check.
     pvalue_method_ : {"nominal", "corrected"}
         Which kind `pvalues_` holds.
     inflation_ : float
@@ -411,7 +416,8 @@ class SelectFDP(BaseSelector):
         far too small or too large. "corrected" takes tail-corrected ones: each column's
         permutation p-value, from a formula. "auto" keeps the nominal ones unless a formula or
         real permutations of y show that they err over 1.5 times too often, or under half as
-        often as they may. A user-defined score cannot be corrected, so "auto" tries it on a
+        often as they may. It then corrects them or, in a small study, runs "permutation" in
+        place of `method`. A user-defined score cannot be corrected, so "auto" tries it on a
         few permutations and warns. With "permutation", "corrected" prepivots the p-values, so
         that rare columns do not set the threshold for all.
     min_features : int, default=0
@@ -421,7 +427,8 @@ class SelectFDP(BaseSelector):
         Permutations of y for "permutation", at most ten million. More make the selection
         vary less with `random_state`. Small samples are enumerated in full instead.
     random_state : int, RandomState, Generator or None, default=None
-        Seeds the permutations. An integer gives one result, whatever `n_jobs`.
+        Seeds the permutations. An integer gives one result, whatever `n_jobs`. Those of a
+        small study have a fixed seed if this is None.
     n_jobs : int, default=None
         Processes for permutations that call a user-defined score. Built-in scores use
         threads instead.
@@ -453,6 +460,9 @@ class SelectFDP(BaseSelector):
         threshold can reach stay nominal.
     nominal_pvalues_ : ndarray of shape (n_features,)
         The p-values from `score_func`.
+    method_ : str
+        The method that ran: `method`, or "permutation" in a small study whose nominal p-values
+        failed the check.
     pvalue_method_ : {"nominal", "corrected"}
         Which kind `pvalues_` holds.
     inflation_ : float

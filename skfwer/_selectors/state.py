@@ -116,8 +116,12 @@ def stored_pairs(analysis: Analysis, rate: ErrorRate) -> State | None:
     if family.mirrored_classes:
         pairs["adjusted"] = np.tile(analysis.decision.adjusted_pvalues, 2)
         pairs["critical"] = analysis.decision.critical_values.repeat(2)
-    elif test:  # a stepdown on all the pairs can wait until it is asked for
-        decision = test.decide(analysis.tested, analysis.pvalues, family.weights, rate)
+    elif (
+        test and analysis.permuted
+    ):  # a stepdown on all the pairs can wait until it is asked for
+        decision = test.decide(
+            analysis.permuted.groups, analysis.pvalues, family.weights, rate
+        )
         pairs["adjusted"] = decision.adjusted_pvalues
         pairs["critical"] = decision.critical_values
     return pairs

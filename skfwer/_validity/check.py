@@ -12,13 +12,12 @@ nominal p-values are kept unless one of three tests fails:
 3. Few observed rows. A selected column that is mostly NaN must have a corrected p-value within
    ten times its threshold.
 
-There is one exemption. With so few rows that no permutation p-value could pass the threshold,
-only a normal model can select anything. If the score has one, test 1 is skipped, and test 2
-fails only above an error rate of 20%. The user is told the rate.
+On so few rows that no permutation p-value could pass the threshold, the formula errs even on
+normal data. If the score has a normal model, test 1 then asks whether the columns look normal.
 
 A user-defined score has no formula, and gets test 2 on up to 20 permutations. That sees only
-a gross excess. If it has a stand-in, as scikit-learn's chi2 has, all that it selects gets test
-3 too.
+a gross excess. If it has a stand-in, as scikit-learn's chi2 has, it first gets test 1, and all
+that it selects gets test 3.
 """
 
 from collections.abc import Iterator
@@ -36,9 +35,11 @@ from skfwer._input.matrix import columns_known_as
 from skfwer._score import ColumnGroup, NullApproximation, ScoreResult
 from skfwer._validity.correction import tail_corrected
 from skfwer._validity.inflation import USUAL_ALPHA, Sample, leverage_of, thinned
+from skfwer._validity.normality import looks_normal
 from skfwer._validity.permuted import N_ROUNDS, PermutedSample
+from skfwer._validity.small import has_too_few_rows
 from skfwer._warnings import Caveat
-from skfwer.procedures._control import Decision, weighted
+from skfwer.procedures._control import weighted
 from skfwer.scores._family import Family
 
 # These change results.
@@ -52,9 +53,6 @@ _MAX_NOISY_INFLATION = 2
 _IMPLAUSIBLE = 0.002
 # The same at alpha itself. With two counts, that gives under 1% of false alarms.
 _IMPLAUSIBLE_FOR_USERS = 0.004
-# Real studies of 3 to 5 rows a class err in 11 to 16% of runs, and a correction would leave
-# them nothing. Up to this rate they keep their p-values.
-_MAX_RATE_ON_FEW_ROWS = 0.2
 _MIN_FORMULA_ROWS = 20  # on fewer, the formula errs severalfold even on normal data
 # A column with so few observed rows can rank just as y does by luck, and get p = 0.
 _FEW_OBSERVED = 30
@@ -126,42 +124,50 @@ class Check(NamedTuple):
 
 
 def check_pvalues(
-    family: Family, results: list[ScoreResult], thresholds: Thresholds, cache: Cache
+    family: Family,
+    results: list[ScoreResult],
+    thresholds: Thresholds,
+    cache: Cache,
+    can_permute: bool,
 ) -> Check:
+    """`can_permute` says that the permutation test would take the place of a correction."""
     checker = _Checker(family, results, cache)
     if family.info.user_defined:
         return checker.check_user_score(thresholds)
     if family.has_exact_pvalues:
-        return Check()
-    if checker.is_exempt():
-        return checker.check_on_few_rows(thresholds)
-    for inflation in checker.faults(thresholds):  # the first one settles it
+        # In a small study they take so few values that they are always far too large.
+        return Check(PValues.FAILED if can_permute else PValues.UNCHECKED)
+    if checker.rests_on_normality():
+        return checker.check_on_few_rows(thresholds, can_permute)
+    for inflation in checker.faults(
+        thresholds, can_permute
+    ):  # the first one settles it
         return Check(PValues.FAILED, inflation, checker.few_rows)
     return Check(PValues.PASSED, checker.inflation(checker.usual_threshold))
 
 
-def check_selected(family: Family, decision: Decision, check: Check) -> Check:
-    """Run test 3 on all that was selected by other p-values, which these tests can correct."""
-    (X, score, _) = family.groups[0]
-    selected = np.flatnonzero(decision.rejected)
-    if not (check.kind is not PValues.FAILED and score.null and len(selected)):
-        return check
-    pvalues = np.ones(family.n_features)
-    pvalues[selected] = tail_corrected(X, score.null, selected)
-    largest = weighted(pvalues, family.weights)[selected].max()
-    worst = largest / decision.critical_values[len(selected) - 1]
-    return Check(PValues.FAILED, worst) if worst > _MAX_INFLATION_OF_FEW else check
-
-
-def has_too_few_rows(family: Family, results: list[ScoreResult]) -> bool:
-    """Whether no permutation of a typical column is as rare as Bonferroni's threshold."""
-    score = family.by_feature[0].score
-    if score.null is None:
-        return False
-    # The log of the number of arrangements falls about in step with the observed rows.
-    n_observed = np.median(family.joined([result.n_observed for result in results]))
-    share = n_observed / len(score.target.values) or 1
-    return bool(score.null.min_pvalue() ** share > USUAL_ALPHA / family.n_tests)
+def check_by_stand_in(
+    family: Family, stand_in: Family, selected: NDArray, threshold: float, cache: Cache
+) -> Check:
+    """Run test 1, and test 3 on all that is selected, for a function with a stand-in."""
+    X, score, _ = stand_in.groups[0]
+    if family.info.nominal_null is None or score.null is None:
+        return Check()
+    null = family.info.nominal_null(score.target)
+    usual = USUAL_ALPHA / family.n_tests
+    inflation = cached(
+        cache, "inflation", lambda: Sample.of(X, null, usual).inflation(X, null, usual)
+    )
+    if not _MIN_INFLATION <= inflation <= _MAX_INFLATION:
+        return Check(PValues.FAILED, inflation)
+    if len(selected):
+        weights = None if family.weights is None else family.weights[selected]
+        worst = (
+            weighted(tail_corrected(X, score.null, selected), weights).max() / threshold
+        )
+        if worst > _MAX_INFLATION_OF_FEW:
+            return Check(PValues.FAILED, worst)
+    return Check(PValues.PASSED, inflation)
 
 
 class _Checker:
@@ -180,11 +186,11 @@ class _Checker:
             self.weights = family.weights
         self.samples: dict[int, Sample] = {}  # by the id of X, which the targets share
 
-    def faults(self, thresholds: Thresholds) -> Iterator[float]:
+    def faults(self, thresholds: Thresholds, can_permute: bool) -> Iterator[float]:
         """Run the three tests in turn, and yield the inflation of each that fails."""
         usual = self.usual_threshold
         inflation = self.inflation(usual)
-        lowest, highest = self._allowed_inflations()
+        lowest, highest = self._allowed_inflations(can_permute)
         if not lowest <= inflation <= highest:  # NaN fails too
             yield inflation
 
@@ -204,16 +210,17 @@ class _Checker:
         if inflation > _MAX_INFLATION_OF_FEW:
             yield inflation
 
-    def _allowed_inflations(self) -> tuple[float, float]:
+    def _allowed_inflations(self, can_permute: bool) -> tuple[float, float]:
         # A correction gains nothing on few rows, and never lowers a moderated p-value.
         cannot_gain = self.few_rows or self.family.info.pools_columns
-        lowest = 0 if cannot_gain else _MIN_INFLATION
+        lowest = 0 if cannot_gain and not can_permute else _MIN_INFLATION
         weights = self.family.weights
         if weights is not None and np.ptp(weights) > 0:
             return lowest, _MAX_NOISY_INFLATION
         return lowest, _MAX_INFLATION
 
-    def is_exempt(self) -> bool:
+    def rests_on_normality(self) -> bool:
+        """Whether only a normal model can give a p-value that passes the threshold."""
         score = self.family.by_feature[0].score
         if not (self.few_rows and score.null and score.info.assumes_normality):
             return False
@@ -222,14 +229,26 @@ class _Checker:
             return False
         return score.null.calibrated(0, self.usual_threshold) <= _MAX_INFLATION
 
-    def check_on_few_rows(self, thresholds: Thresholds) -> Check:
+    def check_on_few_rows(self, thresholds: Thresholds, can_permute: bool) -> Check:
+        if all((result.pvalue == 1).all() for _, result in self.groups):
+            return Check()  # nothing was tested
         usual, own = self.count_failures(thresholds)
-        excessive = [count for count in (usual, own) if count.is_excessive]
-        gross = [c.inflation for c in excessive if c.rate > _MAX_RATE_ON_FEW_ROWS]
-        if gross:
-            return Check(PValues.FAILED, max(gross), too_few_rows=True)
-        caveat = Caveat("too_few_rows", (own.n_permutations, own.rate, own.alpha))
-        return Check(failures=own, caveats=(caveat,) if own in excessive else ())
+        if not can_permute and self.has_too_few_arrangements(thresholds.alpha):
+            caveat = Caveat(
+                "too_few_arrangements", (own.n_failures, own.n_permutations)
+            )
+            return Check(failures=own, caveats=(caveat,))
+        worst = max(usual.inflation, own.inflation)
+        if usual.is_excessive or own.is_excessive:
+            return Check(PValues.FAILED, worst, too_few_rows=True)
+        if looks_normal(self.family):
+            return Check(failures=own)
+        if can_permute:
+            return Check(PValues.FAILED, worst, too_few_rows=True)
+        return Check(failures=own, caveats=(Caveat("not_normal_on_few_rows"),))
+
+    def has_too_few_arrangements(self, alpha: float) -> bool:
+        return self.family.scheme.min_adjusted_pvalue() > alpha
 
     def check_user_score(self, thresholds: Thresholds) -> Check:
         name = self.family.info.name

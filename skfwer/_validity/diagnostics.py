@@ -2,7 +2,6 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.stats import ks_2samp
 
 from skfwer._compute.confounders import Confounders
 from skfwer._compute.moments import unit_columns
@@ -26,6 +25,7 @@ from skfwer._input.matrix import (
 )
 from skfwer._input.target import Classes, Target
 from skfwer._score import ColumnGroup, ScoreResult
+from skfwer._validity.normality import looks_normal
 from skfwer._warnings import Caveat
 from skfwer.scores._family import Family
 
@@ -40,8 +40,6 @@ _SMALL_CLASS_ALPHA = 0.05
 _FEW_EVENTS = 30
 # On up to 20 rows, classes and counts that follow a covariate erred in up to 80% of runs.
 _FEW_ROWS = 30
-_N_COMPARED = 256  # columns, whose residuals show any plain departure from normality
-_MAX_TIED = 0.1  # of the values; rounding to three digits ties far fewer
 _SELECTABLE = 0.05  # the nominal p-value of a column that permutations might select
 _MISSING_VALUES = 2**22  # how many values of X are read for their missing ones
 # With fewer, a few missing values in a small class would look plain by luck.
@@ -78,31 +76,9 @@ def caveats_of_few_rows(family: Family, is_nominal: bool) -> list[Caveat]:
     # Permuted residuals fail on so few rows even without ties.
     has_ties = any(2 * len(each.y.sizes) <= family.n_rows for each in family.models)
     permutes = family.data.design and family.data.design.purpose == "permutation"
-    if (has_ties or permutes) and not all(map(_looks_normal, family.groups)):
+    if (has_ties or permutes) and not looks_normal(family):
         return [Caveat("few_rows_with_covariate")]
     return []
-
-
-def _looks_normal(group: ColumnGroup) -> bool:
-    """Compare the residuals with those of normal columns, by the Kolmogorov-Smirnov test."""
-    X, score, _ = group
-    model = score.covariate_model
-    if model is None or not score.info.assumes_normality:
-        return False
-    x = dense(load_columns(X, sample_columns(X.shape[1], _N_COMPARED)))
-    # On ten rows that test is too weak even for counts, which their ties give away.
-    if np.mean(np.diff(np.sort(x, axis=0), axis=0) == 0) > _MAX_TIED:
-        return False
-    normal = np.random.RandomState(0).normal(size=(len(x), _N_COMPARED))
-    pooled = []
-    for columns in (x, normal):
-        left = model.confounders.remove(unit_columns(columns))
-        residuals = unit_columns(left - model.y_basis @ (model.y_basis.T @ left))
-        pooled.append(residuals[:, residuals.any(axis=0)].ravel())
-    return (
-        not len(pooled[0])
-        or ks_2samp(*pooled, method="asymp").pvalue > _DIAGNOSTIC_ALPHA
-    )
 
 
 def caveats_of_permutations(family: Family, results: list[ScoreResult]) -> list[Caveat]:

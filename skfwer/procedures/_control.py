@@ -49,6 +49,16 @@ class Decision(NamedTuple):
         """A bound rejects nothing. It marks the features on which its largest claim rests."""
         return cls(steps <= last_step(steps), steps=steps)
 
+    def and_also(self, other: "Decision") -> "Decision":
+        """Reject only what both do, of the same p-values."""
+        if len(self.steps):
+            return self.from_steps(np.maximum(self.steps, other.steps))
+        return Decision(
+            self.rejected & other.rejected,
+            np.maximum(self.adjusted_pvalues, other.adjusted_pvalues),
+            np.minimum(self.critical_values, other.critical_values),
+        )
+
 
 def kfwer_control(
     pvalues: ArrayLike,

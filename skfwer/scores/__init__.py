@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from sklearn import feature_selection
 
 from skfwer.scores._binned import BinnedClasses, BinnedNumbers
+from skfwer.scores._counts import CountsNull
 from skfwer.scores._fisher import Fisher
 from skfwer.scores._linear import Anova, Correlation, LogRank
 from skfwer.scores._moderated import Moderated
@@ -464,4 +465,4 @@ register_same_test(feature_selection.f_classif, f_classif)
 register_same_test(feature_selection.f_regression, f_regression)
 # chi2 is the sum of squares between classes over the column's mean, so within a column it
 # rises with F.
-register_same_permutations(feature_selection.chi2, f_classif)
+register_same_permutations(feature_selection.chi2, f_classif, CountsNull)

@@ -10,16 +10,37 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skfwer._compute.blocks import join_blocks, map_blocks
+from skfwer._compute.confounders import COLLINEAR, MANY_TERMS
 from skfwer._compute.moments import ratio
-from skfwer._compute.regression import PartialFit, partial_regression
+from skfwer._compute.regression import (
+    ROUNDING,
+    PartialFit,
+    partial_regression,
+    solve_each,
+    stable_fit,
+)
 from skfwer._compute.sums import standardised
 from skfwer._compute.tails import F_TAIL, on_side
 from skfwer._design.adjustment import CovariateModel
-from skfwer._input.matrix import Block, Matrix, scale_columns
+from skfwer._input.matrix import (
+    Block,
+    Matrix,
+    dense,
+    gather_columns,
+    in_pieces,
+    scale_columns,
+)
 from skfwer._input.target import Classes, Target
 from skfwer._null.adjusted import AdjustedNull
-from skfwer._permutation.statistics import MAX_SUMMED_CLASSES, Refitted
-from skfwer._score import PermutedColumns, Score, ScoreInfo, ScoreResult, Transform
+from skfwer._permutation.statistics import MAX_SUMMED_CLASSES, OnOneScale, Refitted
+from skfwer._score import (
+    PermutedColumns,
+    Score,
+    ScoreInfo,
+    ScoreResult,
+    Statistics,
+    Transform,
+)
 from skfwer.scores._linear import (
     Linear,
     Projection,
@@ -29,6 +50,10 @@ from skfwer.scores._linear import (
     with_slopes,
 )
 from skfwer.scores._moderated import Moderated
+
+# These change only speed or memory.
+
+_BASES_AT_ONCE = 2**20  # values, in the bases of a few incomplete columns
 
 
 @dataclass(frozen=True)
@@ -102,7 +127,13 @@ class CovariateAdjusted(Score):
             return [_Refitted(self, X, columns)]
         complete, incomplete = split_incomplete(X, columns)
         # The design changes with the rows that a column has, so no sums will do for those.
-        prepared: list = [_Refitted(self, X, incomplete)] if len(incomplete) else []
+        prepared: list[PermutedColumns] = []
+        n_terms = X.shape[0] - self.model.confounders.df_residual
+        if n_terms <= MANY_TERMS:
+            pieces = in_pieces(incomplete, _BASES_AT_ONCE // (X.shape[0] * n_terms))
+            prepared += [_RefittedAtOnce(self, X, few) for few in pieces]
+        elif len(incomplete):
+            prepared.append(_Refitted(self, X, incomplete))
         if len(complete):
             tail = self.score.tail if self.info.pools_columns else F_TAIL
             n = self.model.confounders.df_residual + 1
@@ -127,6 +158,15 @@ class CovariateAdjusted(Score):
     def permuted_bases(self, permutations: NDArray) -> NDArray:
         return self.model.permuted_bases(permutations)
 
+    def pvalues_of(self, fit: PartialFit) -> NDArray:
+        """Return those of a fit on a permuted basis, whose first vector points as y does."""
+        if isinstance(self.score, Moderated):
+            two_sided = self.score.test_adjusted(fit)[0].pvalue
+        else:
+            two_sided = fit.f_test()[1]
+        effect = np.where(fit.is_testable, fit.coefficients[:, 0], 0)
+        return on_side(self.side, two_sided, effect, fit.is_testable)
+
 
 def fit_columns(X: Matrix, model: CovariateModel, transformed: Transform) -> PartialFit:
     return join_blocks(map_blocks(_fit_block, X, model, transformed, blas=True))
@@ -144,6 +184,52 @@ class _Refitted(Refitted):
     def pvalues_given(self, block: Block, rows: NDArray) -> NDArray:
         model = self.score.model
         permuted = replace(model, y_basis=model.permuted_bases(rows[None])[:, 0].T)
-        fit = fit_columns(block, permuted, self.score.transformed)
-        effect = np.where(fit.is_testable, fit.coefficients[:, 0], 0)
-        return on_side(self.score.side, fit.f_test()[1], effect, fit.is_testable)
+        return self.score.pvalues_of(
+            fit_columns(block, permuted, self.score.transformed)
+        )
+
+
+class _RefittedAtOnce(_Refitted):
+    """The same for all the permutations together, which is far faster on few rows.
+
+    Let M take a column to its residuals on its observed rows. With a permuted basis U, y
+    explains x' M U (U' M U)⁻¹ U' M x, and M does not change with the permutation.
+    """
+
+    def __init__(self, score: CovariateAdjusted, X: Block, columns: NDArray) -> None:
+        super().__init__(score, X, columns)
+        confounders = score.model.confounders
+        x = dense(score.transformed(gather_columns(X, columns)))
+        self.fit, self.residuals = stable_fit(x, confounders, score.model.y_basis)
+        self.observed = (~np.isnan(x)).astype(float)
+        terms = np.hstack([confounders.members.T.toarray(), confounders.basis.vectors])
+        vectors, lengths, _ = np.linalg.svd(
+            self.observed.T[..., None] * terms, full_matrices=False
+        )
+        # For each column, an orthonormal basis of the confounders on its observed rows.
+        self.bases = (vectors * (lengths > COLLINEAR)[:, None]).transpose(1, 0, 2)
+        self.cost = len(columns) * terms.shape[1] * score.model.y_basis.shape[1]
+
+    def statistics(self, permutations: NDArray) -> Statistics:
+        U = self.score.model.permuted_bases(permutations)
+        df = len(U)
+        shared = np.tensordot(U, self.bases, 1)
+        information = (U[:, None] * U) @ self.observed
+        information -= np.einsum("apjk,bpjk->abpj", shared, shared)
+        products = (U @ self.residuals).reshape(df, -1)
+        solved, ranks = solve_each(information.reshape(df, df, -1), products[:, None])
+        fit = PartialFit(
+            *(np.concatenate([each] * len(permutations)) for each in self.fit)
+        )
+        explained = np.einsum("kj,kj->j", solved[:, 0], products)
+        unexplained = fit.total - explained
+        fit = fit._replace(
+            df=ranks,
+            df_residual=fit.df_residual + fit.df - ranks,
+            explained=explained,
+            unexplained=np.where(unexplained > ROUNDING * fit.total, unexplained, 0),
+            coefficients=solved[:, 0].T,
+        )
+        pvalues = self.score.pvalues_of(fit).reshape(len(permutations), -1)
+        # Rounded down, so that a near-perfect fit that lost digits still ties with y.
+        return OnOneScale(-np.fmin(pvalues * (1 - 1e-7), 1))

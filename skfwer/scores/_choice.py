@@ -84,7 +84,7 @@ def _user_score(data: Data, info: ScoreInfo) -> UserScore:
     else:
         target = RawTarget(data.y.values)
     covariates = design.given_covariates if design else None
-    return UserScore(target, data.score_func, covariates, info.stand_in)
+    return UserScore(target, data.score_func, info, covariates)
 
 
 def _under_design(score: Score, target: Target, design: Design | None) -> Score:

@@ -1,7 +1,7 @@
 """The family of tests: one for each target and feature, numbered target by target."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -134,6 +134,16 @@ class Family:
                 else:
                     by_kind.append([score.compute(X) for score in scores])
         return [result for results in zip(*by_kind, strict=True) for result in results]
+
+    def with_priors(self, results: list[ScoreResult]) -> "Family":
+        """Hold fixed what each score has estimated from all its columns together."""
+        groups = [
+            group._replace(score=group.score.with_prior(result.prior))
+            if result.prior
+            else group
+            for group, result in zip(self.groups, results, strict=True)
+        ]
+        return replace(self, groups=groups)
 
     def join(self, results: list[ScoreResult]) -> ScoreResult:
         """Make one result of those of the groups, with an entry for every test."""

@@ -100,15 +100,19 @@ class Moderated(Anova):
             moments=moments, prior=result.prior, caveats=result.caveats
         )
 
+    def test_adjusted(self, fit: PartialFit) -> tuple[ScoreResult, NDArray]:
+        """Return the two-sided partial tests, and the logs of the moderated variances."""
+        with np.errstate(all="ignore"):
+            log_shares = np.log([fit.explained, fit.unexplained])
+            log_squares = log_shares + 2 * np.log(fit.root_ss)
+            return self._moderate(log_squares, fit.df, fit.df_residual)
+
     def moderate_adjusted(
         self, result: ScoreResult, fit: PartialFit, y_root_ss: NDArray
     ) -> ScoreResult:
         """Moderate a partial F test, and its standard errors."""
+        test, log_variance = self.test_adjusted(fit)
         with np.errstate(all="ignore"):
-            log_squares = np.log([fit.explained, fit.unexplained]) + 2 * np.log(
-                fit.root_ss
-            )
-            test, log_variance = self._moderate(log_squares, fit.df, fit.df_residual)
             std_error = np.exp(log_variance / 2) / y_root_ss
             std_error[np.isnan(result.estimate) | np.isinf(std_error)] = np.nan
         kept = "n_observed", "n_tested", "effect", "highest", "estimate"

@@ -22,7 +22,7 @@ from skfwer._compute.sums import measure
 from skfwer._compute.tails import ChiSquaredTail
 from skfwer._input.matrix import BLOCK_ELEMENTS, Block, Matrix, dense, slices
 from skfwer._input.target import Classes, Numbers
-from skfwer._permutation.statistics import Refitted
+from skfwer._permutation.statistics import Stacked
 from skfwer._score import PermutedColumns, ScoreInfo, ScoreResult
 from skfwer.scores._linear import Anova, Correlation, correlation_test, describe_classes
 
@@ -65,7 +65,7 @@ class Spearman(Correlation):
 
     def with_missing(self, X: Block, columns: NDArray) -> PermutedColumns:
         """No sums will do, since y is ranked again on the rows that a column has."""
-        return Refitted(self, X, columns)
+        return Stacked(self, X, columns)
 
     def _test_block(self, block: Block) -> ScoreResult:
         ranks = ranked(block)

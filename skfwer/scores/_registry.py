@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
-from skfwer._score import ScoreFunction, ScoreInfo
+from skfwer._score import NullApproximation, ScoreFunction, ScoreInfo
 from skfwer.scores._user import user_info
 
 Function = TypeVar("Function", bound=ScoreFunction)
@@ -37,9 +37,14 @@ def register_same_test(function: ScoreFunction, ours: ScoreFunction) -> None:
     _KNOWN.append(_Entry(function, score_class_of(ours), info))
 
 
-def register_same_permutations(function: ScoreFunction, ours: ScoreFunction) -> None:
+def register_same_permutations(
+    function: ScoreFunction,
+    ours: ScoreFunction,
+    null: Callable[[Any], NullApproximation],
+) -> None:
     """Call another library's function, and correct it by one with its permutation p-values."""
-    _KNOWN.append(_Entry(function, None, replace(user_info(function), stand_in=ours)))
+    info = replace(user_info(function), stand_in=ours, nominal_null=null)
+    _KNOWN.append(_Entry(function, None, info))
 
 
 def score_class_of(score_func: object) -> Any:

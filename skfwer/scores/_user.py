@@ -115,8 +115,8 @@ class PooledTail(NamedTuple):
 class UserScore(Score):
     target: RawTarget
     function: ScoreFunction
+    given_info: ScoreInfo
     covariates: object = None  # in the user's container
-    stand_in: ScoreFunction | None = None
     tail: PooledTail | None = None  # if the function gives no p-values
 
     side = 0
@@ -124,8 +124,9 @@ class UserScore(Score):
 
     @cached_property
     def info(self) -> ScoreInfo:
-        info = replace(user_info(self.function), stand_in=self.stand_in)
-        return replace(info, remark=_POOLED) if self.tail else info
+        return (
+            replace(self.given_info, remark=_POOLED) if self.tail else self.given_info
+        )
 
     def compute(self, X: Matrix) -> ScoreResult:
         """The p-values are empty if the function gives none, and there is no `tail`."""

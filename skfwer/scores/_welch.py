@@ -30,6 +30,7 @@ from skfwer._compute.tables import missing_indicators
 from skfwer._compute.tails import f_test
 from skfwer._input.matrix import (
     Block,
+    Matrix,
     column_ranges,
     fill_missing,
     gather_columns,
@@ -104,6 +105,9 @@ class Welch(Anova):
     def null(self) -> PermutationNull:
         return _WelchNull(self.target, self.side)
 
+    def parametric_pvalues(self, X: Matrix) -> NDArray:
+        return _of_equal_means(X, self.target, self.side)
+
 
 def _weights(n: NDArray, squares: NDArray) -> NDArray:
     """Return the precision of each mean. `squares` sums the squared deviations."""
@@ -143,13 +147,18 @@ class _WelchNull(PermutationNull):
     is_studentised = True
 
     def pvalues(self, block: Block) -> NDArray:
-        of_means = _likelihood_ratio_pvalues(measure(block, self.target))
-        return np.maximum(super().pvalues(block), of_means / (2 if self.side else 1))
+        of_means = _of_equal_means(block, self.target, self.side)
+        return np.maximum(super().pvalues(block), of_means)
 
     def calibrated(self, inflation: float, threshold: float) -> float:
         sizes = np.sort(self.target.sizes if self.sizes is None else self.sizes)
         pvalue = two_sided(threshold, self.side)
         return max(inflation, _normal_inflation(tuple(sizes.tolist()), pvalue))
+
+
+def _of_equal_means(X: Matrix, target: Classes, side: int) -> NDArray:
+    two_sided = _likelihood_ratio_pvalues(measure(X, target))
+    return two_sided / 2 if side else two_sided
 
 
 def _likelihood_ratio_pvalues(moments: Moments) -> NDArray:

@@ -429,6 +429,7 @@ def test_inf_names_its_column(rng):
             SelectKFWER().fit(given, y, **{design: ROWS % 9})
 
 
+@pytest.mark.filterwarnings("ignore:.*too few arrangements")
 def test_groups_that_add_nothing_warn(rng):
     with pytest.warns(UserWarning, match="only 5 of 75 groups"):
         SelectKFWER().fit(planted(rng)[0], ROWS < 40, groups=ROWS % 75)
@@ -454,6 +455,7 @@ def test_the_cache_keys_on_them(tmp_path, rng):
         )
 
 
+@pytest.mark.filterwarnings("ignore:.*too few arrangements")
 def test_pipelines_and_routing(rng):
     X, y = planted(rng)
     design = {

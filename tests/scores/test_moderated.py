@@ -94,6 +94,7 @@ def test_equals_limma_with_covariates(gse7390):
     assert_allclose(selector.nominal_pvalues_, in_r["p_limma_adjusted"], rtol=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:.*too few arrangements")
 def test_pairs_find_more_than_the_paired_t(rng):
     spreads = rng.chisquare(8, 2000) ** -0.5
     before = rng.normal(size=(4, 2000)) * 3

@@ -1,7 +1,6 @@
 """What "auto" decides, and what the selector then says."""
 
 import warnings
-from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,6 @@ from scipy import sparse
 from sklearn.base import clone
 
 from skfwer import (
-    EmptySelectionWarning,
     SelectFDP,
     SelectKFWER,
     ValidityWarning,
@@ -123,37 +121,6 @@ def test_thin_tables_warn_only_when_unchecked(rng):
     assert selector.pvalue_method_ == "corrected"
     with pytest.warns(UserWarning, match="expected count"):
         selector.set_params(pvalue_method="nominal").fit(X, y)
-
-
-@pytest.mark.parametrize("kind", ["0/1", "skewed"])
-def test_few_rows_that_permutations_contradict_are_corrected(kind, rng):
-    y = np.arange(12) < 6 if kind == "0/1" else np.arange(100) < 2
-    X = rng.lognormal(size=(len(y), 2000))
-    X = np.c_[y, X > 1] if kind == "0/1" else X
-    with pytest.warns(
-        EmptySelectionWarning, match="too few rows.*log scale.*permutation"
-    ) as caught:
-        selector = SelectKFWER().fit(X, y)
-    assert len(caught) == 1
-    assert selector.pvalue_method_ == "corrected"
-    assert selector.inflation_ > 4
-
-
-def test_few_rows_state_the_rate_that_all_the_permutations_give(rng):
-    X, y = rng.normal(size=(10, 2000)), np.arange(10) < 4
-    others = [np.isin(np.arange(10), rows) for rows in combinations(range(10), 4)][1:]
-    # Give one permutation in six a column that fits it.
-    X[:, :25] += 30 * np.array(others[:25]).T
-    rate = np.mean(
-        [scores.f_classif(X, other)[1].min() <= 0.05 / 2000 for other in others]
-    )
-    with pytest.warns(ValidityWarning, match=f"209 permutations.* {rate:.0%}"):
-        selector = SelectKFWER(min_features=1).fit(X, y)
-    assert selector.pvalue_method_ == "nominal"
-    assert (
-        f"too few rows to correct, and failed on {round(209 * rate)} of 209 permutations"
-        in selector.guarantee_
-    )
 
 
 def test_permutations_see_what_the_formula_misses(rng):

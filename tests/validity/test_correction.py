@@ -66,7 +66,8 @@ def test_the_bound_corrects_up_to_its_alpha(rare):
 @pytest.mark.parametrize("sizes", [[3] * 7, [6] * 6])
 def test_corrected_ranks_in_many_small_classes_are_calibrated(sizes, rng):
     y = rng.permutation(np.repeat(range(len(sizes)), sizes))
-    selector = SelectKFWER(scores.kruskal_classif, k=2000, alpha=0.5)
+    selector = SelectKFWER(
+        scores.kruskal_classif, k=2000, alpha=0.5, pvalue_method="corrected"
+    )
     selector.fit(rng.normal(size=(len(y), 50_000)), y)
-    assert selector.pvalue_method_ == "corrected"
     assert attains(selector.pvalues_ <= 1e-3, 1e-3)

@@ -1,0 +1,58 @@
+"""Whether the columns look normal, which is all that vouches for a p-value on very few rows."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.stats import ks_2samp
+
+from skfwer._compute.confounders import COLLINEAR, Confounders
+from skfwer._compute.moments import ratio
+from skfwer._compute.regression import stable_fit
+from skfwer._design.covariates import Covariates
+from skfwer._input.features import load_columns
+from skfwer._input.matrix import column_ranges, dense, sample_columns
+from skfwer._score import ColumnGroup
+from skfwer.scores._family import Family
+
+# These change results.
+
+_NORMALITY_ALPHA = 1e-3  # low, so that normal data keep their p-values
+
+_N_COMPARED = 256  # columns, whose residuals show any plain departure from normality
+_MAX_TIED = 0.1  # of the values; rounding to three digits ties far fewer
+
+
+def looks_normal(family: Family) -> bool:
+    """Compare the residuals with those of normal columns, by the Kolmogorov-Smirnov test."""
+    return all(map(_is_like_normal, family.groups))
+
+
+def _is_like_normal(group: ColumnGroup) -> bool:
+    X, score, _ = group
+    if not score.info.assumes_normality or score.info.joins_tests:
+        return False
+    x = dense(load_columns(X, sample_columns(X.shape[1], _N_COMPARED))).astype(float)
+    low, high = column_ranges(x)
+    x = x[:, high > low]
+    if not x.size:
+        return True
+    # On ten rows that test is too weak even for counts, which their ties give away.
+    if np.mean(np.diff(np.sort(x, axis=0), axis=0) == 0) > _MAX_TIED:
+        return False
+    normal = np.random.RandomState(0).normal(size=(len(x), _N_COMPARED))
+    normal[np.isnan(x)[:, np.arange(_N_COMPARED) % x.shape[1]]] = np.nan
+    model = score.covariate_model
+    terms = model.y_basis if model else score.target.columns()
+    confounders = model.confounders if model else Covariates([], []).confounders(len(x))
+    both = np.hstack([confounders.basis.vectors, terms])
+    y_and_design = Confounders.of(confounders.strata, both)
+    observed, expected = (_residuals(each, y_and_design) for each in (x, normal))
+    if not len(observed) or not len(expected):
+        return True
+    return ks_2samp(observed, expected, method="asymp").pvalue > _NORMALITY_ALPHA
+
+
+def _residuals(columns: NDArray, model: Confounders) -> NDArray:
+    """Pool them, with those of each column scaled to length 1."""
+    residuals = stable_fit(columns, model, np.empty((len(columns), 0)))[1]
+    residuals = ratio(residuals, np.linalg.norm(residuals, axis=0))
+    return residuals[np.abs(residuals) > COLLINEAR]

@@ -1,0 +1,50 @@
+"""Small studies, in which a tail correction would discard true features.
+
+A tail-corrected p-value is one column's permutation p-value, so it is never below one over the
+number of arrangements of y. In a small study that floor is near the threshold alpha / s, or
+above it. The permutation test of all the columns together needs only 1 / alpha arrangements.
+Nothing here depends on how X pairs with y, so choosing by it spends nothing of alpha.
+"""
+
+import numpy as np
+
+from skfwer._input.target import RawTarget
+from skfwer._null.permutation import min_pvalue
+from skfwer._score import ScoreResult
+from skfwer._validity.inflation import USUAL_ALPHA
+from skfwer.scores._family import Family
+
+# These change results.
+
+# With a limit of 50 rows, three times as many random studies lost half of their true features.
+_SMALL_STUDY = 30
+_ROWS_PER_CLASS = 5  # more for each class beyond two, whose correction is conservative
+_NEAR_THE_FLOOR = 100  # times; the saddlepoint is too coarse that close to it
+
+
+def is_small(family: Family, results: list[ScoreResult], alpha: float) -> bool:
+    df = max(target.df for target in family.targets)
+    if family.n_rows <= _SMALL_STUDY + _ROWS_PER_CLASS * (df - 1):
+        return True
+    return _floor(family, results) * _NEAR_THE_FLOOR > alpha / family.n_tests
+
+
+def has_too_few_rows(family: Family, results: list[ScoreResult]) -> bool:
+    """Whether no permutation of a typical column is as rare as Bonferroni's threshold."""
+    return _floor(family, results) > USUAL_ALPHA / family.n_tests
+
+
+def _floor(family: Family, results: list[ScoreResult]) -> float:
+    """Return the smallest permutation p-value that a typical column could get."""
+    score = family.by_feature[0].score
+    if isinstance(score.target, RawTarget):
+        return 0
+    floor = (
+        score.null.min_pvalue() if score.null else min_pvalue(score.target, score.side)
+    )
+    n_rows = len(score.target.values)
+    if all(result.n_observed.min() >= n_rows for result in results):
+        return floor
+    # The log of the number of arrangements falls about in step with the observed rows.
+    n_observed = np.median(family.joined([result.n_observed for result in results]))
+    return float(floor ** (n_observed / n_rows or 1))
