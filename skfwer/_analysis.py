@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from skfwer._cache import Cache, NoCache, cached, open_cache
 from skfwer._input.matrix import Matrix, columns_known_as, gather_columns
+from skfwer._input.target import as_labels
 from skfwer._permutation.control import PermutationTest, Rate
 from skfwer._permutation.schemes import draw_seed
 from skfwer._score import ColumnGroup, ScoreResult
@@ -69,12 +70,9 @@ class Analysis:
     decision: Decision  # by feature
     permutation_test: PermutationTest | None = None
     permuted: Family | None = None  # the tests as that permutes them
-    is_also_parametric: bool = (
-        False  # whether the procedure had to agree with that test
-    )
-    n_nominal: int = (
-        0  # the features that nominal p-values reject, if they were corrected
-    )
+    # If the procedure had to agree with that test: the features that the test alone rejects.
+    n_permuted: int | None = None
+    n_nominal: int = 0  # the features that nominal p-values reject, if they failed
     caveats: tuple[Caveat, ...] = ()
 
     @cached_property
@@ -112,6 +110,12 @@ def analyse(family: Family, settings: Settings, known: Cache | None = None) -> A
 def _analyse_once(family: Family, settings: Settings, known: Cache | None) -> Analysis:
     cache = _open_cache(family, settings)
     family, results = _scored(family, settings, cache)
+    if settings.pvalue_method == "corrected" and _correctable(family).info.user_defined:
+        raise ValueError(
+            f"pvalue_method='corrected' does not work with {family.info.name} and this y, which"
+            " is not one class for each row. Use method='permutation' with"
+            " pvalue_method='auto', or skfwer.scores.f_classif."
+        )
     if settings.method == "permutation":
         return _by_permutations(family, results, settings, cache)
     nominal = _by_nominal_pvalues(family, results, settings)
@@ -144,7 +148,9 @@ def _scored(
         raise ValueError(
             f"{sentence_start(score.info.name)} returned no p-values, which"
             f" method={settings.method!r} needs. Use method='permutation', which can do"
-            " with statistics alone, or a score from skfwer.scores: binned_classif and"
+            " with statistics alone if only large ones count: for a signed statistic, such"
+            " as that of r_regression, return its absolute value. Or use a score from"
+            " skfwer.scores: binned_classif and"
             " binned_regression find dependence of any shape."
         )
     user = cast(UserScore, score)  # no other lacks p-values
@@ -215,22 +221,34 @@ def _as_small_study(nominal: Analysis, family: Family, settings: Settings) -> An
     if family.info.pools_columns:
         family = family.with_priors(results)
         results = family.compute()
-    parametric = [group.score.parametric_pvalues(group.X) for group in family.groups]
-    results = [
-        result
-        if floor is None
-        else result._replace(pvalue=np.maximum(result.pvalue, floor))
-        for result, floor in zip(results, parametric, strict=True)
-    ]
     exact = _by_permutations(family, results, permuting, cache)
-    if any(floor is not None for floor in parametric):
-        # Some null features are not independent of y, so the procedure must agree too.
-        decision = _by_nominal_pvalues(family, results, settings).decision
-        exact = replace(
-            exact, decision=exact.decision.and_also(decision), is_also_parametric=True
-        )
-    check = Check(PValues.FAILED, nominal.check.inflation)
-    return replace(exact, family=nominal.family, results=nominal.results, check=check)
+    return replace(
+        _with_parametric_test(exact, settings),
+        family=nominal.family,
+        results=nominal.results,
+        check=Check(PValues.FAILED, nominal.check.inflation),
+        n_nominal=int(nominal.decision.rejected.sum()),
+    )
+
+
+def _with_parametric_test(exact: Analysis, settings: Settings) -> Analysis:
+    """If some null features are not independent of y, the procedure must agree too."""
+    family = exact.family
+    by_group = [group.score.parametric_pvalues(group.X) for group in family.groups]
+    if exact.permutation_test is None or all(each is None for each in by_group):
+        return exact
+    parametric = family.joined(
+        [np.zeros(1) if each is None else each for each in by_group]
+    )
+    pvalues = np.maximum(exact.pvalues, parametric)
+    observed = by_feature(pvalues, family)
+    weights = family.data.weights
+    permuted = exact.permutation_test.decide(
+        family.by_feature, observed, weights, settings.rate
+    )
+    decision = permuted.and_also(decide(observed, settings, weights))
+    n_permuted = int(exact.decision.rejected.sum())
+    return replace(exact, pvalues=pvalues, decision=decision, n_permuted=n_permuted)
 
 
 def _by_corrected_pvalues(
@@ -327,10 +345,11 @@ def _correctable(family: Family) -> Family:
     """Return tests that have the permutation p-values of these, and a formula for them."""
     if family.info.stand_in is None:
         return family
+    y = family.data.y and as_labels(family.data.y)
     try:
         with warnings_ignored():
             substitute = make_family(
-                replace(family.data, score_func=family.info.stand_in)
+                replace(family.data, score_func=family.info.stand_in, y=y)
             )
     except ValueError:  # the function takes some y that its stand-in does not
         return family

@@ -1,7 +1,7 @@
 """Measure a selector's error rate on the user's own X, by fitting it on permutations of y."""
 
 from collections import ChainMap
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -17,10 +17,11 @@ from skfwer._analysis import analyse, choose_family
 from skfwer._compute.processes import Progress, for_workers, process_map
 from skfwer._design.adjustment import blocks_for
 from skfwer._design.design import read_design
-from skfwer._input.columns import column_names
+from skfwer._input.columns import column_names, in_memory, native
 from skfwer._input.features import MixedColumns, as_matrix
-from skfwer._input.frames import warn_if_reordered
+from skfwer._input.frames import take_rows
 from skfwer._input.matrix import columns_known_as
+from skfwer._input.misread.index import warn_if_reordered
 from skfwer._input.target import RawTarget, read_complete
 from skfwer._permutation.schemes import draw_seed, permutations_from
 from skfwer._selectors.selectors import BaseSelector
@@ -140,6 +141,8 @@ def audit_error_rate(
     if y is None:
         raise ValueError("The audit permutes y, so y cannot be None.")
 
+    X = native(X)
+    y, groups, covariates = map(in_memory, (y, groups, covariates))
     n_selected = np.zeros(count, dtype=int)
     n_failures = 0
     always_corrected = True
@@ -265,6 +268,16 @@ class _Refit:
         column = read_complete(y, n_rows)
         design, averaged = read_design(column, groups, covariates, n_rows, "checked")
         self.y = (averaged or column).values
+        # Only the user's own container holds the order of categories.
+        self.categories = None
+        if column.categorical:
+            rows = (
+                np.arange(n_rows)
+                if design.averaged_into is None
+                else design.averaged_into
+            )
+            first_rows = np.unique(rows, return_index=True)[1]
+            self.categories = take_rows(getattr(y, "array", y), first_rows)
         self.averaged_into = design.averaged_into
         self.blocks = None
         if design.adjusts:
@@ -273,18 +286,39 @@ class _Refit:
 
     def __call__(self, number: int) -> tuple[NDArray, bool]:
         rows, rng = _permutation(self.seed, number, len(self.y), self.blocks)
-        y = self.y[rows if self.averaged_into is None else rows[self.averaged_into]]
+        if self.averaged_into is not None:
+            rows = rows[self.averaged_into]
+        y = (
+            self.y[rows]
+            if self.categories is None
+            else take_rows(self.categories, rows)
+        )
         estimator = clone(self.estimator)
         is_pipeline = isinstance(estimator, Pipeline)
         name, selector = estimator.steps[-1] if is_pipeline else ("", estimator)
-        with warnings_ignored(), config_context(enable_metadata_routing=False):
-            if not isinstance(selector, BaseSelector):
-                estimator.fit(self.X, y)
-                return selector.get_support(), False
+        routed = {}
+        if isinstance(selector, BaseSelector):
             selector.set_params(random_state=rng, memory=None, verbose=False)
             routed = {f"{name}__{key}": each for key, each in self.arguments.items()}
-            estimator.fit(self.X, y, **routed)
-        return selector.rejected_, selector.pvalue_method_ == "corrected"
+        with warnings_ignored(), config_context(enable_metadata_routing=False):
+            try:
+                estimator.fit(self.X, y, **routed)
+            except ValueError as error:
+                if not (is_pipeline and _ran_out_of_columns(estimator, error)):
+                    raise
+                return np.zeros(1, dtype=bool), False
+        if isinstance(selector, BaseSelector):
+            return selector.rejected_, selector.pvalue_method_ == "corrected"
+        return selector.get_support(), False
+
+
+def _ran_out_of_columns(pipeline: Pipeline, error: ValueError) -> bool:
+    """Whether an earlier step has kept nothing, which counts as no selection."""
+    for _, step in pipeline.steps[:-1]:
+        with suppress(AttributeError):  # it is no selector, or is not fitted
+            if not step.get_support().any():
+                return True
+    return "0 feature(s)" in str(error)
 
 
 def _advice(selector: BaseEstimator, always_corrected: bool) -> str:

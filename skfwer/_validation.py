@@ -93,3 +93,14 @@ def import_extra(module: str, extra: str, needed_by: str) -> ModuleType:
 def is_instance(value: object, module: str, name: str) -> bool:
     """Test for a class of an optional package, without importing that package."""
     return isinstance(value, getattr(sys.modules.get(module), name, ()))
+
+
+def refuse_arguments(method: str, others: Collection[str]) -> None:
+    if "sample_weight" in others:
+        raise TypeError(
+            f"{method} takes no sample_weight: a weight could be a count, a precision or a"
+            " sampling probability, and each needs a different test. In a Pipeline, give the"
+            " weights to the model's step alone."
+        )
+    if others:
+        raise TypeError(f"{method} got an unexpected keyword argument {min(others)!r}.")

@@ -145,8 +145,14 @@ class _IgnoredHere(Warning, metaclass=_WhileIgnoring):
 def warnings_ignored() -> Iterator[None]:
     """Silence this thread, whose work on permuted y would repeat each warning.
 
-    `catch_warnings` would silence all threads.
+    `catch_warnings` would silence all threads, unless the filters are a context variable, as
+    they are on free-threaded Python.
     """
+    if getattr(sys.flags, "context_aware_warnings", False):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+        return
     token = _ignoring.set(True)
     entry = ("ignore", None, _IgnoredHere, None, 0)
     filters: Any = warnings.filters

@@ -152,3 +152,25 @@ def test_the_audit_of_a_harmless_pipeline_is_that_of_its_selector(rng):
     assert_array_equal(inside.n_selected, alone.n_selected)
     with pytest.raises(TypeError, match="or a Pipeline that has one"):
         audit_error_rate(model[:1], X, y)
+
+
+@pytest.mark.filterwarnings("ignore:No features were selected")
+@pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
+def test_an_earlier_selector_that_keeps_nothing_is_no_selection(rng):
+    model = make_pipeline(SelectFwe(alpha=1e-9), SelectKFWER())
+    assert audit_error_rate(model, *planted(rng), n_permutations=3).rate == 0
+
+
+@pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
+def test_a_pipeline_takes_coo_and_an_ordered_y(rng):
+    X, y = planted(rng)
+    options = {"n_permutations": 9, "random_state": 0}
+    model = make_pipeline(
+        VarianceThreshold(), SelectKFWER(scores.spearman_regression, alpha=0.9)
+    )
+    ordered = pd.Categorical.from_codes(y, ["pre", "post"], ordered=True)
+    found = audit_error_rate(model, sparse.coo_array(X), ordered, **options)
+    assert found.n_selected.any()
+    assert_array_equal(
+        found.n_selected, audit_error_rate(model, X, y, **options).n_selected
+    )

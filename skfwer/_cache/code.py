@@ -39,6 +39,20 @@ _INDIRECT = {
     "import_module",
     "modules",
 }
+# All that decides what code does. The exception table says what a `try` covers.
+_OF_CODE = [
+    "co_code",
+    "co_consts",
+    "co_names",
+    "co_varnames",
+    "co_freevars",
+    "co_cellvars",
+    "co_argcount",
+    "co_posonlyargcount",
+    "co_kwonlyargcount",
+    "co_flags",
+    "co_exceptiontable",
+]
 # Python's own records in a class or a module, which hold no setting.
 _BOOKKEEPING = {
     "__builtins__",
@@ -106,7 +120,9 @@ def fingerprint(function: Any) -> str:
 def _stand_in(part: Any) -> Any:
     """Replace what pickle refuses, or would know by its name alone."""
     if isinstance(part, CodeType):
-        return part.co_code, part.co_consts, part.co_names
+        return [getattr(part, name, None) for name in _OF_CODE]
+    if type(part) in (set, frozenset):  # whose order changes from process to process
+        return [type(part).__name__, *sorted(part, key=repr)]
     if isinstance(part, property):
         return [part.fget]
     if isinstance(part, cached_property):

@@ -28,6 +28,8 @@ from skfwer._input.target import Classes, Target
 
 # Merging and comparing classes need some room below the largest float.
 _MAX_VALUE = 1e300
+# Of a column's mean. A smaller standard deviation, of 500 units in the last place, is rounding.
+ROUNDED = 2.0**-43
 
 _STORED_MOMENTS = (
     "n",
@@ -91,6 +93,10 @@ class Moments(NamedTuple):
         grand_mean = ratio(np.einsum("gj,gj->j", self.n, means), self.n.sum(axis=0))
         between = np.einsum("gj,gj->j", self.n, np.square(means - grand_mean))
         within = np.einsum("gj,gj->j", root_ss, root_ss)
+        variance = ratio(between + within, self.n.sum(axis=0))
+        is_constant = np.sqrt(variance) * unit < ROUNDED * np.abs(origin).ravel()
+        for each in (means, root_ss, between, within):
+            each[..., is_constant] = 0
         return ClassMeans(means, root_ss, between, within, unit)
 
     def log_variances(self) -> NDArray:

@@ -59,7 +59,8 @@ def for_workers(X: Matrix) -> Matrix:
     in the file, and rebuilds transposed, reversed and some strided views wrongly.
     """
     if not isinstance(X, np.ndarray):
-        return _sparse_for_workers(X) if sparse.issparse(X) else X
+        is_compressed = sparse.issparse(X) and X.format in ("csr", "csc")
+        return _sparse_for_workers(X) if is_compressed else X
     owner = X
     while isinstance(owner.base, np.ndarray):
         owner = owner.base

@@ -12,10 +12,12 @@ nonparametric statistics. The American Statistician 35, 124-129.
 import numpy as np
 from numpy.typing import NDArray
 
+from skfwer._compute.moments import ROUNDED
 from skfwer._input.matrix import (
     BLOCK_ELEMENTS,
     Block,
     Sparse,
+    column_ranges,
     refuse_infinite,
     slices,
     stored_columns,
@@ -35,6 +37,14 @@ def ranked(block: Block) -> Block:
     return ranks.T
 
 
+def _is_rounding(low: NDArray, high: NDArray) -> NDArray:
+    """Mark the columns whose whole range is rounding error, which ranks would magnify."""
+    if low.dtype.kind != "f":
+        return np.zeros(len(low), dtype=bool)
+    # A range is about eight standard deviations.
+    return high.astype(float) - low <= 8 * ROUNDED * np.abs(high.astype(float))
+
+
 def _run_middles(starts_run: NDArray) -> NDArray:
     """Give each position the mean position of the run of ties that holds it."""
     starts = np.flatnonzero(starts_run)
@@ -52,13 +62,17 @@ def _rank_dense(block: NDArray, ranks: NDArray) -> None:
     ordered = columns.take(order)
     starts_run = np.ones(columns.shape, dtype=bool)
     np.not_equal(ordered[:, 1:], ordered[:, :-1], out=starts_run[:, 1:])
+    has_missing = np.isnan(ordered[:, -1]).any()
+    largest = np.fmax.reduce(ordered, axis=1) if has_missing else ordered[:, -1]
+    is_constant = _is_rounding(ordered[:, 0], largest)
+    starts_run[is_constant, 1:] = np.isnan(ordered[is_constant, 1:])
 
     middle = (n_rows - 1) / 2  # centred ranks spare the sums any cancellation
     if starts_run.all():
         ranks[order] = np.arange(n_rows) - middle
     else:
         ranks[order] = _run_middles(starts_run).reshape(order.shape) - (first + middle)
-    if np.isnan(ordered[:, -1]).any():
+    if has_missing:
         ranks[np.isnan(columns).ravel()] = np.nan
 
 
@@ -73,6 +87,10 @@ def _sparse_ranks(block: Sparse) -> Sparse:
     ordered = block.data[order]
     starts_run = np.ones(len(order), dtype=bool)
     starts_run[1:] = (ordered[1:] != ordered[:-1]) | (columns[1:] != columns[:-1])
+
+    is_constant = _is_rounding(*column_ranges(block).astype(block.dtype))[columns]
+    is_first = np.diff(columns, prepend=-1) > 0
+    starts_run &= is_first | ~is_constant | np.isnan(ordered)
 
     n_zeros = n_rows - np.diff(block.indptr)
     n_negative = np.bincount(columns[ordered < 0], minlength=n_columns)

@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skfwer._compute.confounders import COLLINEAR, MANY_TERMS, Confounders, orthonormal
-from skfwer._compute.moments import ratio, two_pass_moments
+from skfwer._compute.moments import ROUNDED, ratio, two_pass_moments
 from skfwer._compute.sums import is_accurate, shift_for
 from skfwer._compute.tails import f_test
 from skfwer._input.columns import number_rows
@@ -89,6 +89,10 @@ def partial_regression(
         unexplained = squares - between - np.einsum("kj,kj->j", products, products)
         explained = np.einsum("kj,kj->j", products[:df], products[:df])
         accurate = is_accurate(unexplained, squares)
+        if isinstance(
+            block, np.ndarray
+        ):  # the stable fit knows what to do with mere rounding
+            accurate &= np.sqrt(total / n_rows) > 2 * ROUNDED * np.abs(block[0])
         accurate |= (squares == 0) & ~products.any(axis=0)
         fit = PartialFit(
             n=np.full(n_columns, n_rows),
@@ -153,7 +157,7 @@ def stable_fit(
     # What is left of a column that the confounders determine is its rounding error.
     epsilon = np.finfo(block.dtype if block.dtype.kind == "f" else float).eps
     size = np.abs(moments.anchor + moments.offset)[0] * np.sqrt(n)
-    rounding = epsilon * (1 + ratio(size, root_ss))
+    rounding = max(epsilon, ROUNDED) * (1 + ratio(size, root_ss))
     determined = np.sqrt(total) <= np.maximum(rounding, COLLINEAR)
     unexplained = np.where(total - explained > ROUNDING * total, total - explained, 0)
     explained[determined] = unexplained[determined] = residuals[:, determined] = 0

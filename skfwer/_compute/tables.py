@@ -68,8 +68,11 @@ def count_tables(block: Block, target: Classes | None = None) -> Tables:
         codes = target.values[block.indices]
 
     levels, level_of = _levels(values)
-    cells = columns * len(levels) + level_of
-    zero_cells = np.arange(n_columns) * len(levels) + np.searchsorted(levels, 0)
+    # The default integer may have 32 bits, which these numbers can pass.
+    cells = columns.astype(np.int64) * len(levels) + level_of
+    zero_cells = np.arange(n_columns, dtype=np.int64) * len(levels) + np.searchsorted(
+        levels, 0
+    )
     if n_columns * len(levels) * n_classes <= 4 * BLOCK_ELEMENTS:
         possible = np.arange(n_columns * len(levels))
     else:  # too many possible cells to lay out, so number those that occur
@@ -207,9 +210,11 @@ def _indicators(block: Block, values: NDArray, testable: NDArray) -> Block:
     stored = sparse.csc_array(_storable(block))
     columns = stored_columns(stored)
     levels = np.unique(values)
-    wanted = np.arange(width) * len(levels) + np.searchsorted(levels, values)
+    wanted = np.arange(width, dtype=np.int64) * len(levels) + np.searchsorted(
+        levels, values
+    )
     wanted = wanted.T.ravel()
-    keys = columns * len(levels) + np.searchsorted(levels, stored.data)
+    keys = columns.astype(np.int64) * len(levels) + np.searchsorted(levels, stored.data)
     level = np.searchsorted(wanted, keys).clip(0, len(wanted) - 1) % n_marked
     kept = (values[level, columns] == stored.data) & testable[columns]
     places = stored.indices[kept], (level * width + columns)[kept]

@@ -28,7 +28,9 @@ from skfwer._input.columns import (
     varies_within,
 )
 from skfwer._input.frames import column_at
-from skfwer._input.misread import warn_of_misread
+from skfwer._input.misread.labels import warn_of_misspelt_labels
+from skfwer._input.misread.text import warn_of_misread_text
+from skfwer._input.misread.values import warn_of_missing_codes
 from skfwer._input.target import read_complete
 from skfwer._validation import is_instance
 from skfwer._warnings import warn
@@ -115,7 +117,9 @@ def read_groups(groups: object, n_rows: int) -> NDArray:
     _refuse_names(groups, n_rows, "groups")
     if isinstance(groups, list | tuple):  # NumPy would make one label of 1 and "1"
         groups = np.fromiter(groups, object, len(groups))
-    return number_rows(read_complete(groups, n_rows, "groups").values)
+    labels = read_complete(groups, n_rows, "groups").values
+    warn_of_misspelt_labels(labels, "groups")
+    return number_rows(labels)
 
 
 def read_covariates(covariates: object, n_rows: int) -> Covariates:
@@ -145,7 +149,12 @@ def read_covariates(covariates: object, n_rows: int) -> Covariates:
             result.factors.append(codes)
         else:
             result.numeric.append(column.values.astype(float))
-    warn_of_misread(columns, "covariates")
+    warn_of_misread_text(columns, "covariates")
+    for name, column in columns.items():
+        if column.holds_labels:
+            warn_of_misspelt_labels(column.values, name)
+        else:
+            warn_of_missing_codes(column.values[:, None], name)
     if dated:
         warn(f"Each of the many dates in {', '.join(dated)} is a level. {_AS_NUMBERS}")
     return result

@@ -12,7 +12,6 @@ from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from skfwer._compute.blocks import thread_map, transform_columns
 from skfwer._compute.confounders import membership
@@ -146,7 +145,7 @@ def _average_rows(X: Matrix, cells: NDArray) -> Matrix:
 
 def _averages(members: Sparse, X: Block, _: slice) -> Block:
     if not isinstance(X, np.ndarray):
-        return _sparse_averages(members, X.tocsc())
+        return type(X)(_sparse_averages(members, X.tocsc()))
     averages = np.empty((members.shape[0], X.shape[1]))
 
     def fill(at: slice) -> None:
@@ -179,4 +178,4 @@ def _sparse_averages(members: Sparse, X: Sparse) -> Sparse:
         n_observed = np.diff(members.indptr)[sums.indices] - sums.data.imag
         means = sums.data.real / n_observed
     low, high = column_ranges(X)[:, stored_columns(sums)]
-    return sparse.csc_matrix(with_data(sums, means.clip(low, high)))
+    return with_data(sums, means.clip(low, high))

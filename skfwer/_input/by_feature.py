@@ -8,7 +8,7 @@ from typing import Any, SupportsIndex
 import numpy as np
 from numpy.typing import NDArray
 
-from skfwer._input.columns import read_column
+from skfwer._input.columns import in_memory, read_column
 from skfwer._validation import is_instance
 from skfwer._warnings import warn
 
@@ -66,6 +66,7 @@ def read_weights(
 
     Unless the names `are_given` by the user, they only number the features.
     """
+    given = in_memory(given)
     if has_labels(given):
         given = _in_order(given, names, argument, are_given)
     return _scaled(_as_floats(given, argument), names, argument)

@@ -2,7 +2,7 @@
 
 import datetime
 import sys
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from decimal import Decimal
 from numbers import Real
 from typing import Any, Literal, NamedTuple
@@ -10,6 +10,7 @@ from typing import Any, Literal, NamedTuple
 import narwhals.stable.v2 as nw
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from skfwer._validation import is_instance
 
@@ -43,7 +44,7 @@ def column_names(X: Any) -> Sequence[Hashable]:
 
 
 def refuse_lazy_frames(given: object, name: str) -> None:
-    if is_instance(given, "dask.dataframe", "DataFrame") and name == "X":
+    if is_dask_frame(given) and name == "X":
         raise TypeError("X is a Dask DataFrame. Pass X.to_dask_array(lengths=True).")
     if is_instance(given, "polars", "LazyFrame"):
         raise TypeError(f"{name} is a polars LazyFrame. Pass {name}.collect().")
@@ -118,6 +119,27 @@ def _declared_order(series: Any) -> list[Hashable] | None:
     if is_instance(native, "pyarrow", "ChunkedArray") and native.type.ordered:
         return native.combine_chunks().dictionary.to_pylist()
     return None
+
+
+def native(given: Any) -> Any:
+    """Take a frame or a series out of its narwhals wrapper."""
+    if type(given).__module__.startswith("narwhals."):
+        return given.to_native()
+    return given
+
+
+def in_memory(given: Any) -> Any:
+    """Return y, groups or covariates in a form that shows dtypes, categories and an index."""
+    given = native(given)
+    if isinstance(given, Mapping) and not sparse.issparse(given):
+        return {name: in_memory(column) for name, column in given.items()}
+    if is_dask_frame(given) or is_instance(given, "dask.dataframe", "Series"):
+        return given.compute()
+    return given
+
+
+def is_dask_frame(given: object) -> bool:
+    return is_instance(given, "dask.dataframe", "DataFrame")
 
 
 def computed(array: Any) -> Any:

@@ -14,6 +14,7 @@ from skfwer._input.columns import (
     computed,
     frame_library,
     is_missing,
+    native,
     refuse_lazy_frames,
 )
 from skfwer._input.frames import frame_values, other_columns, refuse_dates, take_columns
@@ -24,10 +25,12 @@ from skfwer._input.matrix import (
     Sparse,
     column_major,
     columns_known_as,
+    dense,
     is_in_memory,
     refuse_columns,
 )
-from skfwer._input.misread import warn_of_misread
+from skfwer._input.misread.labels import warn_of_misspelt_labels
+from skfwer._input.misread.text import warn_of_misread_text
 
 # These change results.
 
@@ -71,7 +74,11 @@ def read_features(X: Any, *, binary_as_numeric: bool = False) -> Features:
         return _checked(frame_values(X, others))
     refuse_dates(X, others)
     names = column_names(X)
-    warn_of_misread({repr(names[j]): column for j, column in labelled.items()}, "X")
+    warn_of_misread_text(
+        {repr(names[j]): column for j, column in labelled.items()}, "X"
+    )
+    for j, column in labelled.items():
+        warn_of_misspelt_labels(column.values, f"The column {names[j]!r} of X")
     if binary_as_numeric:
         binary = {
             j: _as_binary(c)
@@ -107,11 +114,15 @@ def _pooled(codes: NDArray) -> NDArray:
     return np.unique(merged, return_inverse=True)[1]
 
 
-def as_matrix(X: Any) -> Matrix:
-    """Return X in its own dtype, and as a view where that is possible."""
+def as_matrix(X: Any, *, counts_rows: bool = True) -> Matrix:
+    """Return X in its own dtype, and as a view where that is possible.
+
+    Unless the caller `counts_rows`, a Dask array may have an unknown number of them.
+    """
+    X = native(X)
     _refuse_unreadable(X)
     if not is_in_memory(X):
-        return _check_dask(X)
+        return _check_dask(X, counts_rows)
     if frame_library(X) and 0 not in X.shape:
         X = frame_values(X, other_columns(X))
     elif np.ma.isMaskedArray(X):
@@ -124,6 +135,15 @@ def load_columns(X: Matrix, columns: NDArray) -> Block:
     return column_major(as_matrix(computed(X[:, columns])))
 
 
+def load_cells(X: Matrix, rows: NDArray, columns: NDArray) -> NDArray:
+    """Return a few rows of a few columns, as a dense array."""
+    if isinstance(X, np.ndarray):
+        return X[np.ix_(rows, columns)]
+    if getattr(X, "format", "") == "csr":
+        return X[rows][:, columns].toarray()
+    return dense(as_matrix(computed(X[:, columns][rows])))
+
+
 def _checked(values: object) -> Block:
     # check_array takes a third of a millisecond, and has nothing to say of a plain matrix.
     is_plain = type(values) is np.ndarray and values.ndim == 2 and values.size > 0
@@ -131,7 +151,8 @@ def _checked(values: object) -> Block:
         return values
     X = check_array(values, ["csr", "csc"], dtype=None, ensure_all_finite=False)
     if sparse.issparse(X):
-        return _canonical(X)
+        # SciPy's sparse operations do not all take long doubles.
+        return _canonical(X.astype(float) if X.dtype.itemsize > 8 else X)
     return X if X.dtype.kind in "biuf" else _as_numbers(X)
 
 
@@ -183,12 +204,22 @@ def _reads_as_numbers(text: NDArray) -> bool:
     return True
 
 
-def _check_dask(X: Any) -> Matrix:
-    if np.isnan(X.shape).any():
+def _check_dask(X: Any, counts_rows: bool) -> Matrix:
+    if np.isnan(X.shape if counts_rows else X.shape[1:]).any():
         raise ValueError("X has unknown chunk sizes. Call X.compute_chunk_sizes().")
     if X.ndim != 2 or 0 in X.shape:
         raise ValueError(f"X must be 2-D and not empty; got shape {X.shape}.")
     if X.dtype.kind not in "biuf":
         raise ValueError(f"X must be numeric; got a Dask array of dtype {X.dtype}.")
+    X = X.map_blocks(_sliceable, dtype=X.dtype)
+    if np.isnan(X.shape[0]):
+        return X
     # Filtering rows leaves empty chunks behind.
     return X.rechunk(tuple(tuple(filter(None, sizes)) for sizes in X.chunks))
+
+
+def _sliceable(chunk: Any) -> Block:
+    """Convert a COO chunk, of SciPy or of pydata's sparse. Only a chunk itself can tell."""
+    if hasattr(chunk, "tocsr") and getattr(chunk, "format", "") not in ("csr", "csc"):
+        return chunk.tocsr()
+    return chunk

@@ -6,7 +6,6 @@ repeated names, and takes a hundred times as long to list the dtypes of a wide p
 
 import importlib
 import sys
-from collections.abc import Mapping
 from numbers import Real
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -24,8 +23,6 @@ from skfwer._input.columns import (
     read_column,
 )
 from skfwer._input.matrix import Block, ColumnError, Sparse
-from skfwer._validation import is_instance
-from skfwer._warnings import ValidityWarning, warn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -56,28 +53,6 @@ def other_labels(X: Frame) -> NDArray | None:
         return None
     labels = list(map(str, X.columns))
     return None if labels == list(map(str, range(len(labels)))) else np.array(labels)
-
-
-def warn_if_reordered(**by_row: Any) -> None:
-    """Warn of an argument whose pandas index orders its rows unlike the first such one."""
-    for name, given in list(by_row.items()):
-        if isinstance(given, Mapping) and not sparse.issparse(given):
-            by_row |= {f"{name}[{key!r}]": each for key, each in given.items()}
-    indexes = {
-        name: given.index
-        for name, given in by_row.items()
-        if is_instance(given, "pandas", "Series") or frame_library(given) == "pandas"
-    }
-    first = next(iter(indexes), "")
-    for name, index in indexes.items():
-        reference = indexes[first]
-        is_other_order = len(index) == len(reference) and not index.equals(reference)
-        if is_other_order and set(index) == set(indexes[first]):
-            warn(
-                f"{name} has the index of {first} in another order, but rows are paired by "
-                f"position. To pair them by index, pass {name}.loc[{first}.index].",
-                ValidityWarning,
-            )
 
 
 def take_columns(frame: Frame, mask: NDArray) -> Frame:
@@ -191,7 +166,7 @@ def _sparse_values(columns: "list[pd.arrays.SparseArray]") -> Sparse:
     rows = np.concatenate([each.sp_index.to_int_index().indices for each in columns])
     indptr = np.cumsum([0, *(len(column.sp_values) for column in columns)])
     shape = len(columns[0]), len(columns)
-    return sparse.csc_matrix((data, rows, indptr), shape).tocsr()
+    return sparse.csc_array((data, rows, indptr), shape).tocsr()
 
 
 def as_frame_of(library: str, frame: Frame) -> Frame:

@@ -15,9 +15,8 @@ from skfwer._validation import is_instance
 if TYPE_CHECKING:
     from dask.array import Array as DaskArray
 
-Sparse: TypeAlias = (
-    sparse.csr_array | sparse.csc_array | sparse.csr_matrix | sparse.csc_matrix
-)
+# Or the same as a matrix, if the user gave one. SciPy is retiring those, so we make none.
+Sparse: TypeAlias = sparse.csr_array | sparse.csc_array
 # Columns of X that are in memory. A sparse block is CSC, unless a function says otherwise.
 Block: TypeAlias = np.ndarray | Sparse
 Matrix: TypeAlias = Union[Block, "DaskArray"]

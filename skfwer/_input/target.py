@@ -1,6 +1,6 @@
 """Read y: as class labels, as numbers, or as a censored time."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from decimal import Decimal
@@ -24,9 +24,13 @@ from skfwer._input.columns import (
 )
 from skfwer._input.frames import column_at
 from skfwer._input.matrix import Pair
+from skfwer._input.misread.labels import warn_if_censoring_is_the_event
 from skfwer._warnings import warn
 
 IF_SURVIVAL = "If y is (event, time), use skfwer.scores.logrank_survival."
+_TRANSPOSE = (
+    " X has as many columns as that, so if its rows are the features, pass X.T."
+)
 _SURVIVAL_FORMS = (
     "logrank_survival needs y as a structured array, or as two columns (event, time): "
     "first the event, 1 or True if it was observed and 0 or False if the row is censored, "
@@ -39,7 +43,9 @@ _SURVIVAL_FORMS = (
 _FEW_VALUES = 10
 
 
-def read_complete(y: object, n_rows: int, name: str = "y") -> Column:
+def read_complete(
+    y: object, n_rows: int, name: str = "y", *, n_columns: int = 0
+) -> Column:
     """Read a copy of y, which may lack no value. One column becomes 1-D; several stay 2-D."""
     if y is None:
         raise ValueError(
@@ -55,14 +61,14 @@ def read_complete(y: object, n_rows: int, name: str = "y") -> Column:
     if values.ndim == 0 or len(values) != n_rows:
         raise ValueError(
             f"X and {name} have inconsistent lengths: X has {n_rows} rows, and {name} has "
-            f"shape {values.shape}."
+            f"shape {values.shape}.{_TRANSPOSE if values.shape[:1] == (n_columns,) else ''}"
         )
     if values.dtype.kind == "c":
         raise ValueError(f"Complex data not supported in {name}.")
     if missing.any():
         raise ValueError(
             f"{name} contains a missing value (NaN or None), first in row "
-            f"{np.argwhere(missing)[0, 0]}. Drop the rows that have none."
+            f"{np.argwhere(missing)[0, 0]}. Drop the rows in which {name} is missing."
         )
     values = unboxed(values)
     if values.dtype.kind == "f" and np.isinf(values).any():
@@ -75,16 +81,22 @@ def read_complete(y: object, n_rows: int, name: str = "y") -> Column:
 
 
 def _read(y: Any) -> Column:
+    if isinstance(y, Mapping) and not sparse.issparse(y):
+        return _side_by_side(list(y), [read_column(column) for column in y.values()])
     if not frame_library(y) or not y.shape[1]:
         return read_column(y.toarray() if sparse.issparse(y) else y)
     columns = [read_column(column_at(y, j)) for j in range(y.shape[1])]
+    return _side_by_side(column_names(y), columns)
+
+
+def _side_by_side(names: Sequence[Hashable], columns: list[Column]) -> Column:
     if len(columns) == 1:
         return columns[0]
     values = [column.values for column in columns]
     if any(each.dtype.kind not in "biuf" for each in values):
         values = [np.fromiter(each, object, len(each)) for each in values]
     missing = np.column_stack([column.missing for column in columns])
-    parts = tuple(zip(column_names(y), columns, strict=True))
+    parts = tuple(zip(names, columns, strict=True))
     return Column(np.column_stack(values), missing, "other", parts=parts)
 
 
@@ -105,7 +117,8 @@ class Classes:
     @classmethod
     def read(cls, y: Column) -> "Classes":
         values = _one_column(y.values)
-        if values.dtype.kind == "f" and (values != np.floor(values)).any():
+        is_fractional = values.dtype.kind == "f" and (values != np.floor(values)).any()
+        if is_fractional and not y.categorical:
             raise ValueError(
                 "y is continuous, but this score needs class labels (Unknown label "
                 "type). For a numeric target use f_regression or spearman_regression."
@@ -195,7 +208,7 @@ class Survival(Numbers):
 
     @classmethod
     def read(cls, y: Column) -> "Survival":
-        event, time = _event_and_time(y.values)
+        event, time = _event_and_time(y)
         if not event.any():
             raise ValueError("y has no events: every row is censored.")
         if time.dtype.kind in "iufm" and (time < np.zeros(1, time.dtype)).any():
@@ -240,6 +253,19 @@ class RawTarget:
 
 
 Target = Classes | Numbers
+
+
+def as_labels(y: Column) -> Column:
+    """Read y as scikit-learn's scores do: a few fractions are labels, and so is one-hot y."""
+    values = y.values
+    if values.dtype.kind not in "biuf":
+        return y
+    if values.ndim == 1:
+        is_few = len(np.unique(values)) <= min(_FEW_VALUES, len(values) / 2)
+        return y._replace(categorical=True) if is_few else y
+    if np.isin(values, [0, 1]).all() and (values.sum(axis=1) == 1).all():
+        return read_column(values.argmax(axis=1))
+    return y
 
 
 def declared_order(labels: NDArray, order: list[Hashable] | None) -> NDArray:
@@ -352,7 +378,8 @@ def _holds_times(tuples: NDArray) -> bool:
     return numeric and len(set(tuples)) > max(len(tuples) / 3, _FEW_VALUES)
 
 
-def _event_and_time(y: NDArray) -> Pair:
+def _event_and_time(given: Column) -> Pair:
+    y = given.values
     columns = [y[name] for name in y.dtype.names] if y.dtype.names else list(y.T)
     if len(columns) != 2 or columns[0].shape != (len(y),):
         raise ValueError(
@@ -361,8 +388,11 @@ def _event_and_time(y: NDArray) -> Pair:
     columns = list(map(unboxed, columns))
     if any(each.dtype.kind in "US" or isinstance(each[0], str) for each in columns):
         raise ValueError(f"{_SURVIVAL_FORMS}. It holds text.")
-    event, time = columns if _has_event_first(columns) else columns[::-1]
-    return event.astype(float), time
+    place = 0 if _has_event_first(columns) else 1
+    names = y.dtype.names or [name for name, _ in given.parts]
+    if names:
+        warn_if_censoring_is_the_event(names[place])
+    return columns[place].astype(float), columns[1 - place]
 
 
 def _has_event_first(columns: list[NDArray]) -> bool:

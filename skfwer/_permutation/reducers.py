@@ -173,7 +173,7 @@ class WestfallYoung:
         order = np.lexsort((-rank, permutation))
         # Each permutation's values are lifted above the last's, so one running maximum serves.
         place = np.unique(statistic, return_inverse=True)[1]
-        lifted = (place + permutation * len(rank))[order]
+        lifted = (place + permutation.astype(np.int64) * len(rank))[order]
         kept = order[np.diff(np.maximum.accumulate(lifted), prepend=-1) > 0]
         return Kept(statistic[kept], parts[0].scale, permutation[kept], rank[kept])
 

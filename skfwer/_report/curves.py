@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 _MAX_POINTS = 2000  # more could not be told apart, and would only make the file large
 _FONT_SIZE = 8  # points
 _MAX_NAME = 34  # characters
+_MIN_LEGEND_ROWS = 2  # so that a second selector finds room
 
 # For each further selector on an axes, so that none hides those before it.
 _MARKERS = [("o", 7), ("s", 3.5), ("^", 5), ("D", 2.5)]
@@ -23,7 +24,7 @@ _DASHES = ["--", "-.", (0, (8, 3)), (0, (3, 1, 1, 1, 1, 1))]
 _FONT = {"size": _FONT_SIZE}
 _OPEN_DOTS = {"linestyle": "none", "markerfacecolor": "none", "markeredgewidth": 0.5}
 _OPEN_DOTS |= {"markeredgecolor": "0.6"}
-_NAME_STYLE: dict[str, Any] = {"textcoords": "axes fraction", "va": "center"}
+_NAME_STYLE: dict[str, Any] = {"va": "center"}
 _NAME_STYLE |= {"fontsize": _FONT_SIZE, "parse_math": False, "in_layout": False}
 _LEADER = {"arrowstyle": "-", "alpha": 0.4, "lw": 0.6, "shrinkB": 3}
 
@@ -176,35 +177,67 @@ def _thinned(s: int, keep: int) -> NDArray:
 def _finish(
     curve: Curve, line: "Line2D", points: NDArray | None, *, at_top: bool
 ) -> None:
-    """Stack the names opposite the legend, in a strip that is kept free of points."""
+    """Put the legend and the names in a strip that is kept free of points."""
     ax = curve.ax
-    named = list(enumerate(_shortened(curve.names)))
-    legend = ax.legend(loc="upper left" if at_top else "lower right", prop=_FONT)
-    style: dict[str, Any] = _NAME_STYLE | {"ha": "right" if at_top else "left"}
-    if points is None:
-        named = [(rank, f"{rank + 1}. {name}") for rank, name in named]
-    else:
-        named = [
-            (rank, name) for rank, name in named if np.isfinite(points[rank]).all()
-        ]
-        leader = {"color": line.get_color(), "relpos": (0 if at_top else 1, 0.5)}
-        style["arrowprops"] = _LEADER | leader
+    names = _shortened(curve.names)
     # As a share of the axes.
     row = 1.6 * _FONT_SIZE / 72 * ax.figure.dpi / ax.bbox.height
-    for place, (rank, name) in enumerate(named):
-        at = (0.98, 1 - row * (place + 1)) if at_top else (0.02, row * (place + 1))
-        ax.annotate(
-            name, ax.dataLim.p0 if points is None else points[rank], at, **style
-        )
-    strip = min(row * (max(len(ax.texts), len(legend.get_texts())) + 1), 0.6)
+    legend = ax.legend(
+        loc="upper left" if at_top else "lower right", prop=_FONT, ncols=2
+    )
+    n_legend_rows = max((len(legend.get_texts()) + 1) // 2, _MIN_LEGEND_ROWS)
+    heights = row * (n_legend_rows + 1.5 + np.arange(len(names)))
+    if at_top:
+        heights = 1 - heights
+    if points is None:
+        for rank, name in enumerate(names):
+            at = 0.02, heights[rank]
+            ax.annotate(
+                f"{rank + 1}. {name}",
+                ax.dataLim.p0,
+                at,
+                "data",
+                "axes fraction",
+                **_NAME_STYLE,
+            )
+    else:
+        _name_points(ax, names, points[: len(names)], heights, line.get_color())
+    strip = min(row * (len(ax.texts) + n_legend_rows + 1.5), 0.6)
     # The limits move on the scale of the axis, which may be logarithmic.
     scale = ax.yaxis.get_transform()
     low, high = scale.transform(ax.get_ylim())
     more = (high - low) * strip / (1 - strip)
-    limits = scale.inverted().transform(
-        [low, high + more] if at_top else [low - more, high]
+    if at_top:
+        ax.set_ylim(*scale.inverted().transform([low, high + more]))
+    else:
+        ax.set_ylim(*scale.inverted().transform([low - more, high]).clip(1e-320))
+
+
+def _name_points(
+    ax: "Axes", names: list[str], points: NDArray, heights: NDArray, color: object
+) -> None:
+    """Join each name to its point by a vertical line, so that no two lines can cross.
+
+    A name runs towards the middle. The outermost points get the farthest names, so that their
+    lines pass outside the other names.
+    """
+    to_axes = ax.transScale + ax.transLimits
+    across = (
+        to_axes.transform(np.nan_to_num(points))[:, 0] if len(points) else np.empty(0)
     )
-    ax.set_ylim(*(limits if at_top else limits.clip(1e-320)))
+    places = np.argsort(np.argsort(-np.abs(across - 0.5), kind="stable"))
+    for name, point, x, place in zip(names, points, across, places, strict=True):
+        if np.isfinite(point).all():
+            is_right = x > 0.5
+            ax.annotate(
+                name,
+                point,
+                (point[0], heights[place]),
+                textcoords=("data", "axes fraction"),
+                ha="right" if is_right else "left",
+                arrowprops=_LEADER | {"color": color, "relpos": (int(is_right), 0.5)},
+                **_NAME_STYLE,
+            )
 
 
 def _shortened(names: Sequence[str]) -> list[str]:

@@ -18,11 +18,15 @@ from skfwer._analysis import Analysis, Settings, analyse, by_feature, choose_fam
 from skfwer._cache import as_memory
 from skfwer._design.design import Purpose, read_design
 from skfwer._input.by_feature import Names, Numbered
-from skfwer._input.columns import column_names, frame_library
+from skfwer._input.columns import column_names, frame_library, in_memory, native
 from skfwer._input.features import Features, MixedColumns
-from skfwer._input.frames import distinct_text_names, other_labels, warn_if_reordered
+from skfwer._input.frames import distinct_text_names, other_labels
 from skfwer._input.matrix import columns_known_as
-from skfwer._input.target import read_complete
+from skfwer._input.misread.batches import warn_of_numbered_batches
+from skfwer._input.misread.data import warn_of_misread_data
+from skfwer._input.misread.index import warn_if_reordered
+from skfwer._input.target import as_labels, read_complete
+from skfwer._selectors.empty import warn_of_losses
 from skfwer._selectors.migration import State, migrated, packed
 from skfwer._selectors.support import check_score_supports
 from skfwer._selectors.weights import read_feature_weights, weights_by_variance
@@ -33,6 +37,7 @@ from skfwer._validation import (
     check_n_permutations,
     check_random_state,
     import_extra,
+    refuse_arguments,
 )
 from skfwer._warnings import ValidityWarning, sentence_start, warn
 from skfwer.procedures._bounds import PostHoc
@@ -63,7 +68,13 @@ class ScoringEstimator(BaseEstimator, ABC):
         """Sum up the result for a notebook."""
 
     def fit(
-        self: Self, X: Any, y: Any = None, *, groups: Any = None, covariates: Any = None
+        self: Self,
+        X: Any,
+        y: Any = None,
+        *,
+        groups: Any = None,
+        covariates: Any = None,
+        **others: Any,
     ) -> Self:
         """Score the features, check their p-values, and decide.
 
@@ -83,13 +94,17 @@ class ScoringEstimator(BaseEstimator, ABC):
             Confounders, such as age or batch. A feature is then null if it tells
             nothing about y beyond them. Text and categorical columns are factors. Like a
             comparison within groups, it does not work with Welch's test or Fisher's.
+        **others : dict
+            Refused, with the reason. There is no `sample_weight`.
 
         Returns
         -------
         self : object
             The fitted estimator. After an error it is as it was before the call.
         """
+        refuse_arguments(f"{type(self).__name__}.fit", others)
         settings = self._settings()
+        X = native(X)
         with self._all_or_nothing(X):
             analysis = analyse(self._read(X, y, groups, covariates), settings)
             self._record_pvalues(analysis, settings)
@@ -128,18 +143,30 @@ class ScoringEstimator(BaseEstimator, ABC):
 
     def _read(self, X: object, y: object, groups: object, covariates: object) -> Family:
         """Read the data, and choose the tests."""
+        y, groups, covariates = map(in_memory, (y, groups, covariates))
         warn_if_reordered(X=X, y=y, groups=groups, covariates=covariates)
         info = info_of(self.score_func)
         matrix = read_matrix(self.score_func, X)
         self._check_columns(X if hasattr(X, "columns") else matrix, reset=True)
         self._saw_categories = isinstance(matrix, MixedColumns)
-        n_rows = matrix.shape[0]
-        column = None if y is None else read_complete(y, n_rows)
+        n_rows, n_columns = matrix.shape
+        column = None if y is None else read_complete(y, n_rows, n_columns=n_columns)
+        if column and info.has_original and column.values.ndim == 1:
+            column = as_labels(column)
+        warn_of_misread_data(
+            matrix,
+            column_names(X),
+            column,
+            info.target_type,
+            has_groups=groups is not None,
+        )
         design = None
         if groups is not None or covariates is not None:
             design, column = read_design(
                 column, groups, covariates, n_rows, self._purpose()
             )
+            if design.averaged_into is None and column:
+                warn_of_numbered_batches(design.covariates.numeric, matrix, column)
         tested = prepared(info, matrix, design)
         # The codes of bins have no variance to speak of.
         weights = self._read_weights(X, matrix if info.bins_columns else tested)
@@ -169,14 +196,17 @@ class ScoringEstimator(BaseEstimator, ABC):
             if self.method == "permutation":
                 return choose_family(data)
             return choose_family(without_empty_columns(data))
-        except ValueError:
+        except ValueError as error:
             # scikit-learn's F tests take some y that ours refuse. Wrapped, they are called as a
             # user-defined score is.
             if self._can_call_original(data):
                 with suppress(ValueError):
-                    return choose_family(
-                        replace(data, score_func=partial(data.score_func))
+                    wrapped = replace(data, score_func=partial(data.score_func))
+                    family = choose_family(wrapped)
+                    warn(
+                        f"{family.info.name} is called as it is, but may be of no use: {error}"
                     )
+                    return family
             raise
 
     def _can_call_original(self, data: Data) -> bool:
@@ -205,6 +235,7 @@ class ScoringEstimator(BaseEstimator, ABC):
         self.inflation_ = float(analysis.check.inflation)
         for caveat in analysis.caveats:
             warn(str(caveat), ValidityWarning)
+        warn_of_losses(analysis)
         n_missing = np.isnan(self.pvalues_).sum()
         if n_missing:
             warn(

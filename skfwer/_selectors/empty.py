@@ -1,4 +1,4 @@
-"""Say why nothing was selected, and what would help."""
+"""Say why nothing was selected, or true features were lost, and what would help."""
 
 from math import ceil
 
@@ -10,9 +10,25 @@ from skfwer._selectors.guarantee import direction
 from skfwer._validity.check import PValues
 from skfwer._validity.diagnostics import caveats_of_permutations
 from skfwer._validity.inflation import USUAL_ALPHA
-from skfwer._warnings import EmptySelectionWarning, warn
+from skfwer._warnings import EmptySelectionWarning, ValidityWarning, warn
 from skfwer.procedures._control import weighted
 from skfwer.procedures._rates import FDP
+
+# These change results.
+
+_MANY_LOST = 10  # features; half of fewer is mostly noise
+
+
+def warn_of_losses(analysis: Analysis) -> None:
+    """Warn if allowing for unequal variances has cost most of a selection."""
+    n_rejected = analysis.decision.rejected.sum()
+    if analysis.n_permuted and analysis.n_permuted >= max(2 * n_rejected, _MANY_LOST):
+        warn(
+            f"True features may be lost: {analysis.n_permuted} depend on y, but on so few rows"
+            f" only {n_rejected} can be told from a mere difference in variance. If any"
+            " difference counts, use method='permutation'.",
+            ValidityWarning,
+        )
 
 
 def warn_of_empty(analysis: Analysis, settings: Settings, is_topped_up: bool) -> None:
@@ -21,7 +37,7 @@ def warn_of_empty(analysis: Analysis, settings: Settings, is_topped_up: bool) ->
     if unattainable:
         message = f"No selection is possible: {unattainable}"
     elif analysis.check.too_few_rows or (analysis.n_nominal and not is_topped_up):
-        message = f"No features were selected: {_lost_to_the_correction(analysis)}"
+        message = f"No features were selected: {_lost_to_the_check(analysis)}"
     elif is_topped_up:
         return
     else:
@@ -53,9 +69,16 @@ def why_unattainable(analysis: Analysis, alpha: float) -> str | None:
     )
 
 
-def _lost_to_the_correction(analysis: Analysis) -> str:
+def _lost_to_the_check(analysis: Analysis) -> str:
     """Say what nominal p-values would select, why they were replaced, and what may help."""
     check = analysis.check
+    if analysis.permutation_test:
+        return (
+            f"nominal p-values would select {analysis.n_nominal}, but they failed the check,"
+            " and the exact test that ran in their place has little power on so few rows."
+            " This is no evidence that all are null. Put skewed features on a log scale, or"
+            " collect more rows."
+        )
     if np.isnan(check.inflation):
         cause = "they were tail-corrected"
     elif check.inflation > 1:

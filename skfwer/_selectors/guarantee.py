@@ -91,6 +91,11 @@ def _about_permutations(analysis: Analysis) -> Iterator[str]:
         yield f"It used all {test.permutations.count + 1} relabellings of y."
     elif test:
         yield f"It used {test.permutations.count} random permutations of y."
+    if analysis.family.info.remark and (analysis.nominal.statistic < 0).any():
+        yield (
+            "Some statistics are negative, and only large values count: if their sign is a"
+            " direction, return the absolute value."
+        )
     if analysis.check.kind is PValues.FAILED:
         yield (
             "The study is small and its nominal p-values failed the check, so this test ran"
@@ -98,7 +103,7 @@ def _about_permutations(analysis: Analysis) -> Iterator[str]:
         )
         if analysis.permuted and analysis.family.info.stand_in:
             yield f"It compares the columns by their {analysis.permuted.info.test}s."
-        if analysis.is_also_parametric:
+        if analysis.n_permuted is not None:
             yield (
                 "A feature must pass that method too, by a test for normal data, so that it"
                 f" is enough that {analysis.family.info.null_hypothesis}."
@@ -160,6 +165,9 @@ def _about_tests(family: Family) -> Iterator[str]:
             f"A feature is tested for each of {len(family.targets)} {which}, gets the"
             " smallest p-value times their number, and is null if it is null for all."
         )
+    target = family.targets[0]
+    if isinstance(target, Survival):
+        yield f"y has {target.event.sum():.0f} events in {len(target.event)} rows."
     if family.data.side:
         yield f"The tests are one-sided: a feature is null unless it is {direction(family)}."
 

@@ -9,13 +9,16 @@ import numpy as np
 from skfwer._analysis import Analysis, Settings, decide
 from skfwer._compute.moments import SufficientStatistics, merge
 from skfwer._compute.sums import measure
+from skfwer._input.columns import column_names, in_memory, native
 from skfwer._input.features import MixedColumns
-from skfwer._input.frames import warn_if_reordered
 from skfwer._input.matrix import Matrix
+from skfwer._input.misread.data import warn_of_misread_data
+from skfwer._input.misread.index import warn_if_reordered
 from skfwer._input.target import (
     IF_SURVIVAL,
     Classes,
     Target,
+    as_labels,
     declared_order,
     quantity_hint,
     read_complete,
@@ -24,6 +27,7 @@ from skfwer._score import ColumnGroup, ScoreInfo, ScoreResult
 from skfwer._selectors.base import SIDES, ScoringEstimator, Self, all_names
 from skfwer._selectors.empty import warn_of_empty
 from skfwer._selectors.weights import read_feature_weights, variance_weights
+from skfwer._validation import refuse_arguments
 from skfwer._validity.check import Check
 from skfwer._validity.inflation import USUAL_ALPHA, Sample, standing_for
 from skfwer._warnings import Caveat, EmptySelectionWarning, ValidityWarning, warn
@@ -61,7 +65,7 @@ def can_merge_batches(selector: ScoringEstimator) -> bool:
     return True
 
 
-def partial_fit(self: Self, X: Any, y: Any, classes: Any = None) -> Self:
+def partial_fit(self: Self, X: Any, y: Any, classes: Any = None, **others: Any) -> Self:
     """Add a batch of rows to those seen so far, and decide again.
 
     The result equals one `fit` on all the rows with `pvalue_method="nominal"`. Batches
@@ -77,6 +81,8 @@ def partial_fit(self: Self, X: Any, y: Any, classes: Any = None) -> Self:
         Its target. A batch may lack some classes.
     classes : array-like, default=None
         All class labels. Once they are given, any other label is an error.
+    **others : dict
+        Refused, with the reason.
 
     Returns
     -------
@@ -88,7 +94,10 @@ def partial_fit(self: Self, X: Any, y: Any, classes: Any = None) -> Self:
     Decide beforehand how many rows to read. Stopping when the result looks good
     voids the guarantee.
     """
+    refuse_arguments(f"{type(self).__name__}.partial_fit", others)
     settings = self._settings()
+    X = native(X)
+    y = in_memory(y)
     _refuse_what_needs_all_rows(self)
     earlier = _earlier_rows(self)
     with self._all_or_nothing(X):
@@ -225,13 +234,20 @@ def _read_batch(
     selector._saw_categories = False
     if isinstance(matrix, MixedColumns):
         matrix.refuse("partial_fit")
-    column = read_complete(y, matrix.shape[0])
+    column = read_complete(y, matrix.shape[0], n_columns=matrix.shape[1])
     if column.values.ndim == 2:
         raise ValueError(
             f"partial_fit takes one target, and y has the shape {column.values.shape}. Call"
             f" fit on all the rows. {IF_SURVIVAL}"
         )
-    return matrix, read_target(info_of(selector.score_func), column), column.order
+    info = info_of(selector.score_func)
+    if reset:  # the batches would all repeat it
+        warn_of_misread_data(matrix, column_names(X), column, info.target_type)
+    return (
+        matrix,
+        read_target(info, as_labels(column) if info.has_original else column),
+        column.order,
+    )
 
 
 def _merged(

@@ -19,7 +19,7 @@ from sklearn.utils.validation import check_is_fitted
 from skfwer._analysis import Analysis, Settings
 from skfwer._compute import lazy
 from skfwer._compute.sums import measure_columns
-from skfwer._input.columns import column_names, computed, frame_library
+from skfwer._input.columns import column_names, computed, frame_library, native
 from skfwer._input.features import as_matrix
 from skfwer._input.frames import as_frame_of, as_objects, take_columns
 from skfwer._input.matrix import (
@@ -29,6 +29,7 @@ from skfwer._input.matrix import (
     is_in_memory,
     widened,
 )
+from skfwer._input.misread.values import row_counters, warn_of_row_counters
 from skfwer._score import ScoreFunction
 from skfwer._selectors.base import ScoringEstimator
 from skfwer._selectors.empty import warn_of_empty
@@ -42,7 +43,7 @@ from skfwer._selectors.state import (
     sufficient_statistics,
 )
 from skfwer._selectors.table import summary_table
-from skfwer._validation import RandomStateLike, check_flag, check_integer
+from skfwer._validation import RandomStateLike, check_choice, check_flag, check_integer
 from skfwer._warnings import warn
 from skfwer.procedures._control import best_first, weighted
 from skfwer.procedures._rates import FDP, KFWER, ErrorRate, guarantee_of
@@ -126,6 +127,7 @@ class BaseSelector(SelectorMixin, ScoringEstimator):
             selected text makes an array of objects.
         """
         mask = self.get_support()
+        X = native(X)
         library = frame_library(X)
         output = getattr(self, "_output", None) or get_config()["transform_output"]
         if library is None:
@@ -167,6 +169,7 @@ class BaseSelector(SelectorMixin, ScoringEstimator):
     def set_output(self, *, transform: str | None = None) -> "BaseSelector":
         """Make `transform` return "default", "pandas" or "polars" output."""
         if transform is not None:
+            check_choice("transform", transform, ["default", "pandas", "polars"])
             self._output = transform  # scikit-learn has no public way to read it back
         return super().set_output(transform=transform)
 
@@ -198,6 +201,7 @@ class BaseSelector(SelectorMixin, ScoringEstimator):
         self._warn_if_k_is_large()
         self._record_selection(analysis, settings, sufficient_statistics(analysis))
         self._warned_of_batches = False
+        _warn_of_counters(self, analysis)
         if not self.rejected_.any():
             warn_of_empty(analysis, settings, is_topped_up=bool(self._support.any()))
 
@@ -312,7 +316,8 @@ class SelectKFWER(BaseSelector):
         How many times too often a nominal p-value would fall below 0.05 / n_features on
         permuted y. Where another look forced a correction, what that found. NaN if unchecked.
     adjusted_pvalues_ : ndarray of shape (n_features,)
-        The smallest alpha that rejects each feature.
+        The smallest alpha that rejects each feature, given these p-values. A refit at a much
+        smaller alpha checks them further into the tail, and may then correct them.
     critical_values_ : ndarray of shape (n_features,)
         The thresholds by rank, from the smallest p-value to the largest. With weights they
         apply to `pvalues_ / feature_weights_`.
@@ -469,7 +474,8 @@ class SelectFDP(BaseSelector):
         How many times too often a nominal p-value would fall below 0.05 / n_features on
         permuted y. Where another look forced a correction, what that found. NaN if unchecked.
     adjusted_pvalues_ : ndarray of shape (n_features,)
-        The smallest alpha that rejects each feature.
+        The smallest alpha that rejects each feature, given these p-values. A refit at a much
+        smaller alpha checks them further into the tail, and may then correct them.
     critical_values_ : ndarray of shape (n_features,)
         The thresholds by rank, from the smallest p-value to the largest. With weights they
         apply to `pvalues_ / feature_weights_`.
@@ -548,11 +554,19 @@ def _values(selector: BaseSelector, X: Any, *, allow_empty: bool = True) -> Matr
         return np.empty(np.shape(X)) if frame_library(X) or isinstance(X, list) else X
     try:
         with columns_known_as(column_names(X)):
-            return as_matrix(X)
+            return as_matrix(X, counts_rows=False)
     except ColumnError:
         if not selector._saw_categories:
             raise
     return as_objects(X)
+
+
+def _warn_of_counters(selector: BaseSelector, analysis: Analysis) -> None:
+    X, score, tests = analysis.family.groups[0]
+    if not score.info.takes_labels:
+        selected = np.flatnonzero(selector.rejected_[tests])
+        counters = tests[row_counters(X, selected)]
+        warn_of_row_counters(selector._names_of(counters))
 
 
 def _topped_up(selector: BaseSelector, analysis: Analysis) -> NDArray:

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from skfwer._analysis import Analysis
 from skfwer._compute.moments import SufficientStatistics
 from skfwer._design.covariates import Covariates
-from skfwer._design.cox import log_hazard_ratios
+from skfwer._design.hazard_ratios import log_hazard_ratios
 from skfwer._input.target import Classes, Survival
 from skfwer._score import ScoreResult
 from skfwer._selectors.guarantee import describe_contrast, describe_test

@@ -184,6 +184,9 @@ class _Checker:
         self.weights = np.broadcast_to(1.0, family.n_tests)
         if family.weights is not None:
             self.weights = family.weights
+        # The rest of the weight is that of empty columns, which were left out of X.
+        stored = sum(self.weights[group.tests].sum() for group in family.groups)
+        self.stored_share = stored / family.n_tests or 1
         self.samples: dict[int, Sample] = {}  # by the id of X, which the targets share
 
     def faults(self, thresholds: Thresholds, can_permute: bool) -> Iterator[float]:
@@ -282,8 +285,9 @@ class _Checker:
                 if sample.has_low_leverage and result.n_observed.min() == X.shape[0]:
                     X, null = thinned(X, null)
                 with columns_known_as(tests % self.family.n_features):
-                    estimate = sample.inflation(X, null, threshold)
-            total += estimate * self.weights[tests].sum() / self.family.n_tests
+                    estimate = sample.inflation(X, null, threshold, self.stored_share)
+            share = self.weights[tests].sum() / self.family.n_tests / self.stored_share
+            total += estimate * share
         return float(total)
 
     def _sample(
@@ -308,7 +312,8 @@ class _Checker:
         family = self.family
         sample = self._permuted_sample()
         # The sample is asked as much as all the columns are.
-        share = sample.weight / family.n_tests
+        weight = sample.weight / self.stored_share
+        share = weight / family.n_tests
         most = min(sample.n_columns, _MAX_KEPT)
         ranks = np.ceil([thresholds.first * share, thresholds.last * share])
         first, last = ranks.clip(1, max(most, 1)).astype(int)
@@ -322,7 +327,7 @@ class _Checker:
                 self.cache, key, partial(sample.smallest_pvalues, number, n_kept)
             )
             smallest = np.vstack([smallest, more])
-            counts = [each.failures(smallest, sample.weight or 1) for each in both]
+            counts = [each.failures(smallest, weight or 1) for each in both]
             if self._is_settled(counts, number + 1):
                 break
         return counts

@@ -101,7 +101,10 @@ class Sample(NamedTuple):
         factors = 4.0 ** np.round(np.log2(np.maximum(weights[columns], 1 / 16)) / 2)
         return Sample(columns, np.maximum(masses[columns], 1e-300), factors=factors)
 
-    def inflation(self, X: Matrix, null: NullApproximation, threshold: float) -> float:
+    def inflation(
+        self, X: Matrix, null: NullApproximation, threshold: float, share: float = 1
+    ) -> float:
+        """X holds that share of the features, and the others are empty."""
         total = 0.0
         factors = np.broadcast_to(self.factors, self.masses.shape)
         each = partial(map_blocks, null.rejection_probability, X, cells=null.cells)
@@ -110,7 +113,9 @@ class Sample(NamedTuple):
             own = min(threshold * factor, 0.5)
             probabilities = np.concatenate(each(own, columns=self.columns[at]))
             estimate = np.average(probabilities, weights=self.masses[at]) / own
-            total += null.calibrated(float(estimate), own) * self.masses[at].sum()
+            total += (
+                null.calibrated(float(estimate) * share, own) * self.masses[at].sum()
+            )
         return total / self.masses.sum()
 
 

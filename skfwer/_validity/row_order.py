@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 
 from skfwer._compute.confounders import COLLINEAR, Confounders
 from skfwer._compute.moments import unit_columns, unit_vector
-from skfwer._design.covariates import Covariates
+from skfwer._design.covariates import Covariates, normal_scores
 from skfwer._input.columns import number_rows
-from skfwer._input.features import load_columns
-from skfwer._input.matrix import dense, sample_columns
+from skfwer._input.features import load_cells
+from skfwer._input.matrix import sample_columns
 from skfwer._input.target import Classes, Target
 from skfwer._warnings import Caveat
 from skfwer.scores._family import Family
@@ -32,6 +32,7 @@ _SERIAL_STANDARD_ERRORS = 4
 _SERIAL_ROWS = 2**9
 _SERIAL_VALUES = 2**13
 _SERIAL_COLUMNS = 64
+_STRETCH = 16  # adjacent rows
 
 
 def caveats_of_row_order(family: Family) -> list[Caveat]:
@@ -44,16 +45,25 @@ def caveats_of_row_order(family: Family) -> list[Caveat]:
     of_y = _autocorrelation_of_y(family)
     if abs(of_y) <= _MAX_AUTOCORRELATION_PRODUCT:
         return []
-    n_rows = min(family.n_rows, _SERIAL_ROWS)
-    confounders = _y_and_covariates(family, n_rows)
-    columns = sample_columns(X.shape[1], min(_SERIAL_VALUES // n_rows, _SERIAL_COLUMNS))
-    of_x = _residual_autocorrelation(
-        dense(load_columns(X[:n_rows], columns)), confounders
+    rows = _stretches(family.n_rows)
+    confounders = _y_and_covariates(family, rows)
+    columns = sample_columns(
+        X.shape[1], min(_SERIAL_VALUES // len(rows), _SERIAL_COLUMNS)
     )
+    x = load_cells(X, rows, columns)
+    of_x = _residual_autocorrelation(x, np.diff(rows) == 1, confounders)
     is_plain = abs(of_x) * np.sqrt(confounders.df_residual) > _SERIAL_STANDARD_ERRORS
     if is_plain and of_y * of_x > _MAX_AUTOCORRELATION_PRODUCT:
         return [Caveat("dependent_rows", (of_y, of_x))]
     return []
+
+
+def _stretches(n_rows: int) -> NDArray:
+    """Return runs of adjacent rows from all over X, since its first may be one subject's."""
+    if n_rows <= _SERIAL_ROWS:
+        return np.arange(n_rows)
+    starts = np.linspace(0, n_rows - _STRETCH, _SERIAL_ROWS // _STRETCH).astype(int)
+    return (starts[:, None] + np.arange(_STRETCH)).ravel()
 
 
 def _autocorrelation_of_y(family: Family) -> float:
@@ -64,38 +74,43 @@ def _autocorrelation_of_y(family: Family) -> float:
     return max((np.vdot(y[1:], y[:-1]) / y.shape[1] for y in bases), key=abs)
 
 
-def _y_and_covariates(family: Family, n_rows: int) -> Confounders:
+def _y_and_covariates(family: Family, rows: NDArray) -> Confounders:
     design = family.data.design
-    factors = [np.zeros(n_rows, np.intp)]
+    factors = [np.zeros(len(rows), np.intp)]
     numeric = []
     if design:
-        factors += [codes[:n_rows] for codes in design.covariates.factors]
-        numeric += [values[:n_rows] for values in design.covariates.numeric]
+        factors += [codes[rows] for codes in design.covariates.factors]
+        numeric += [values[rows] for values in design.covariates.numeric]
     for y in family.typed_targets:
         if isinstance(y, Classes):
-            factors.append(y.values[:n_rows])
+            factors.append(y.values[rows])
         else:
-            numeric.append(y.values[:n_rows])
-    # A curve in a sorted y or covariate must not pass for dependence, so cubics are taken out.
+            numeric.append(y.values[rows])
+    # A curve in a sorted y or covariate must not pass for dependence, so cubics are taken out:
+    # of its values, and of their normal scores, which straighten a skewed one.
+    numeric += [normal_scores(values) for values in numeric]
     powers = [unit_vector(values) ** power for values in numeric for power in (1, 2, 3)]
     return Covariates([number_rows(codes) for codes in factors], powers).confounders(
-        n_rows
+        len(rows)
     )
 
 
-def _residual_autocorrelation(x: NDArray, confounders: Confounders) -> float:
+def _residual_autocorrelation(
+    x: NDArray, is_adjacent: NDArray, confounders: Confounders
+) -> float:
     """Return the median over the columns, less what the fit alone would give."""
     residuals = confounders.remove(unit_columns(x))
     squares = np.einsum("ij,ij->j", residuals, residuals)
     varies = squares > COLLINEAR
     if not varies.any():
         return 0
-    products = np.einsum("ij,ij->j", residuals[1:], residuals[:-1])
+    weights = is_adjacent / is_adjacent.mean()
+    products = weights @ (residuals[1:] * residuals[:-1])
     # Fitting gives even independent rows an autocorrelation: -1/2 within pairs, for example.
     strata = confounders.strata
     basis = confounders.basis.vectors
     of_strata = (strata[1:] == strata[:-1]) / confounders.sizes[strata[1:]]
-    fitted = of_strata.sum() + np.vdot(basis[1:], basis[:-1])
+    fitted = weights @ (of_strata + np.einsum("ik,ik->i", basis[1:], basis[:-1]))
     return (
         np.median(products[varies] / squares[varies]) + fitted / confounders.df_residual
     )

@@ -22,6 +22,11 @@ from skfwer.procedures._constants import BetaQuantile
 from skfwer.procedures._rates import FDP, KFWER, ErrorRate, Proportional, guarantee_of
 from skfwer.procedures._result import ControlResult
 
+# These change results.
+
+_ROUNDING_BELOW = 1e-15  # as 1 - cdf can be
+_ROUNDING_ABOVE = 1e-6  # even in single precision
+
 # These change only speed or memory.
 
 # A stepdown all but always ends below this p-value, so larger ones are sorted only if need be.
@@ -246,6 +251,14 @@ def _ranked(
     return order, ordered, constants.min_alphas(ordered)
 
 
+def rounded_into_range(pvalues: NDArray) -> NDArray:
+    """Clip the p-values that rounding has pushed just beyond 0 or 1."""
+    if not ((pvalues < 0).any() or (pvalues > 1).any()):
+        return pvalues
+    is_near = (pvalues > -_ROUNDING_BELOW) & (pvalues < 1 + _ROUNDING_ABOVE)
+    return np.where(is_near, pvalues.clip(0, 1), pvalues)
+
+
 def _check_pvalues(pvalues: ArrayLike) -> NDArray:
     values = np.asanyarray(pvalues)
     if values.ndim != 1:
@@ -256,6 +269,7 @@ def _check_pvalues(pvalues: ArrayLike) -> NDArray:
         values = np.ma.filled(values.astype(float, copy=False), np.nan)
     except (TypeError, ValueError) as error:
         raise ValueError(f"pvalues must be real numbers or NaN: {error}") from error
+    values = rounded_into_range(values)
     outside = np.flatnonzero((values < 0) | (values > 1))
     if outside.size:
         raise ValueError(

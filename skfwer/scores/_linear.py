@@ -25,6 +25,7 @@ from numpy.typing import NDArray
 
 from skfwer._compute.blocks import join_blocks, map_blocks, thread_map
 from skfwer._compute.moments import (
+    ROUNDED,
     ClassMeans,
     Moments,
     ratio,
@@ -212,8 +213,12 @@ class Correlation(Linear[Numbers]):
     )
 
     def test(self, moments: Moments) -> ScoreResult:
-        r = np.asarray(moments.correlation)
-        return correlation_test(self, r, moments.n[0], *moments.root_ss)
+        x_root_ss, y_root_ss = moments.root_ss
+        n = moments.n[0]
+        size = np.abs(moments.anchor[0] + moments.offset[0]) * np.sqrt(n)
+        varies = x_root_ss >= ROUNDED * size
+        r = np.where(varies, np.asarray(moments.correlation), 0)
+        return correlation_test(self, r, n, x_root_ss * varies, y_root_ss)
 
     def with_missing(self, X: Block, columns: NDArray) -> PermutedColumns:
         return _CorrelationSums(self, X, columns)
@@ -297,6 +302,8 @@ def _correlations(block: Block, bases: NDArray) -> NDArray:
         rows[0] = np.sqrt(deviations)
         rows[1:] /= rows[0]
         accurate = is_accurate(deviations, squares)
+        if isinstance(block, np.ndarray):  # `test` knows what to do with mere rounding
+            accurate &= rows[0] > 2 * ROUNDED * np.sqrt(len(block)) * np.abs(block[0])
         accurate &= 1 - (rows[1:] ** 2).max(axis=0) > MAX_CANCELLATION
     return np.where(accurate, rows, np.nan)
 

@@ -148,10 +148,10 @@ def why_undirected(side: int, df: int, can_split: bool) -> str | None:
         return None
     remedy = "Give each class a 0/1 column of y"
     if can_split:
-        remedy = "Call fit with per_class=True"
+        remedy = "Use set_params(per_class=True) and then fit"
     return (
         f"A one-sided alternative needs a direction, and {df + 1} classes have none."
-        f" {remedy}, to test it against the rest."
+        f" {remedy}, to test each class against the rest."
     )
 
 

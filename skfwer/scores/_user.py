@@ -16,9 +16,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skfwer._compute.blocks import join_blocks, map_blocks, reduce_whole_columns
-from skfwer._input.columns import column_names, number_rows
+from skfwer._input.columns import column_names, in_memory, native, number_rows
 from skfwer._input.features import as_matrix
-from skfwer._input.frames import warn_if_reordered
 from skfwer._input.matrix import (
     INFINITE,
     Block,
@@ -31,11 +30,13 @@ from skfwer._input.matrix import (
     read_only,
     refuse_infinite,
 )
+from skfwer._input.misread.index import warn_if_reordered
 from skfwer._input.target import RawTarget, read_complete
 from skfwer._permutation.schemes import fixed_permutations
 from skfwer._permutation.statistics import OnOneScale
 from skfwer._score import PermutedColumns, Score, ScoreFunction, ScoreInfo, ScoreResult
 from skfwer._warnings import sentence_start, warnings_ignored
+from skfwer.procedures._control import rounded_into_range
 
 _ADJUST_INSTEAD = (
     "Use f_classif, kruskal_classif, f_regression, spearman_regression or logrank_survival "
@@ -171,6 +172,7 @@ class UserScore(Score):
             pvalue = self.tail(statistic) if self.tail else np.empty(0)
             return ScoreResult(statistic, pvalue)
         pvalue = _as_vector(pvalue, f"{name} returned p-values", s)
+        pvalue = rounded_into_range(pvalue)
         outside = (pvalue < 0) | (pvalue > 1)
         if outside.any():
             raise ValueError(
@@ -273,6 +275,8 @@ class Columnwise:
     test: ScoreFunction
 
     def __call__(self, X: object, y: object = None) -> Pair | NDArray:
+        X = native(X)
+        y = in_memory(y)
         warn_if_reordered(X=X, y=y)
         with columns_known_as(column_names(X)):
             matrix = as_matrix(X)

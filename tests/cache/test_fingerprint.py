@@ -1,6 +1,8 @@
 """An edit to anything that a score function relies on gives the new p-values."""
 
 import importlib
+import os
+import subprocess
 import sys
 from functools import partial
 
@@ -8,6 +10,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from skfwer import SelectKFWER
+from skfwer._cache.code import fingerprint
 from tests.data import planted
 
 PRELUDE = """
@@ -106,3 +109,36 @@ def test_what_cannot_be_followed_is_not_cached(case, score_with, rng):
         with pytest.warns(UserWarning, match="memory= is not used"):
             found.append(selector.fit(X, y).pvalues_)
     assert_array_equal(found[1], found[0] ** 2)
+
+
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [
+        ("def f(*, a, b): return a - b", "def f(*, b, a): return b - a"),
+        (
+            "def f():\n try:\n  a()\n  b()\n except E:\n  c()",
+            "def f():\n try:\n  a()\n except E:\n  c()\n else:\n  b()",
+        ),
+    ],
+)
+def test_edits_that_leave_the_instructions_alone_are_noticed(before, after):
+    scopes = [{"__name__": "edited"} for _ in range(2)]
+    for code, scope in zip((before, after), scopes, strict=True):
+        exec(code, scope)
+    assert len({fingerprint(scope["f"]) for scope in scopes}) == 2
+
+
+@pytest.mark.slow
+def test_a_set_of_strings_gives_one_key_in_every_process():
+    program = (
+        "from skfwer._cache.code import fingerprint\n"
+        "def f(x): return x in {'a', 'b', 'c', 'd', 'e'}\n"
+        "print(fingerprint(f))"
+    )
+    keys = {
+        subprocess.check_output(
+            [sys.executable, "-c", program], env=os.environ | {"PYTHONHASHSEED": seed}
+        )
+        for seed in "12"
+    }
+    assert len(keys) == 1

@@ -1,5 +1,6 @@
 """Odd containers give the float64 array's result, or an error that names them."""
 
+import dask.array as da
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -154,3 +155,51 @@ def test_a_lazy_frame_is_refused(argument, rng):
     X, y = planted(rng)
     with pytest.raises(TypeError, match=f"{argument} .*collect"):
         SelectKFWER().fit(**{"X": X, "y": y, argument: pl.LazyFrame({"a": y})})
+
+
+def test_long_doubles_and_lazy_coo_chunks(rng):
+    X, y = planted(rng)
+    selector = SelectKFWER(scores.kruskal_classif).fit(X, y)
+    expected = selector.pvalues_
+    lazy = da.from_array(X, chunks=(30, 10))
+    for each in (
+        sparse.csr_array(X.astype(np.longdouble)),
+        lazy.map_blocks(sparse.coo_matrix),
+    ):
+        assert_allclose(selector.fit(each, y).pvalues_, expected)
+        assert selector.transform(each).shape == (80, 5)
+    assert_array_equal(
+        selector.transform(lazy[lazy[:, 0] > 0]).compute(), X[X[:, 0] > 0, :5]
+    )
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "f_classif",
+        "welch_classif",
+        "kruskal_classif",
+        "binned_classif",
+        "f_regression",
+        "spearman_regression",
+    ],
+)
+@pytest.mark.parametrize("container", [np.array, sparse.csr_array])
+@pytest.mark.parametrize("adjusted", [False, True])
+def test_a_column_that_varies_by_rounding_alone_is_constant(
+    name, container, adjusted, rng
+):
+    y = rng.permutation(100) % 2
+    X = (
+        0.1
+        + 4e-15
+        * y[:, None]
+        * np.c_[np.ones(100), rng.normal(size=100), rng.random(100)]
+    )
+    design = (
+        {"covariates": np.arange(100) % 2}
+        if adjusted and name != "welch_classif"
+        else {}
+    )
+    selector = SelectKFWER(getattr(scores, name)).fit(container(X), y, **design)
+    assert_array_equal(selector.pvalues_, 1)

@@ -3,6 +3,8 @@
 from decimal import Decimal
 
 import dask.array as da
+import dask.dataframe as dd
+import narwhals as nw
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -112,3 +114,18 @@ def test_a_masked_dask_y_is_missing(rng):
     X = measurements(rng)
     with pytest.raises(ValueError, match="missing value.*row 3"):
         pvalues(X, da.ma.masked_array(da.from_array(Y), ROWS == 3))
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [lambda x: dd.from_pandas(x, 3), lambda x: nw.from_native(x, allow_series=True)],
+)
+@pytest.mark.parametrize("as_frame", [False, True])
+def test_dask_and_narwhals_keep_their_categories(wrap, as_frame, rng):
+    X = measurements(rng)
+    y = pd.Series(pd.Categorical.from_codes(Y, ["pre", "post"], ordered=True), name="y")
+    batch = pd.Series(ROWS % 7, dtype="category", name="batch")
+    selector = SelectKFWER(alternative="greater")
+    expected = selector.fit(X, y, covariates=batch).pvalues_
+    y, batch = (wrap(each.to_frame() if as_frame else each) for each in (y, batch))
+    assert_array_equal(selector.fit(X, y, covariates=batch).pvalues_, expected)

@@ -206,3 +206,13 @@ def test_the_whole_bound_is_in_view(rng):
     display = drawn(PostHocBound().fit(*planted(rng)))
     low, high = display.ax_.get_ylim()
     assert low <= 0 < display.line_.get_ydata().max() <= high
+
+
+@pytest.mark.parametrize("kind", ["pvalues", "volcano"])
+@pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
+def test_each_name_stands_straight_over_or_under_its_point(kind, rng):
+    X, y = planted(rng)
+    X[:, :2] *= -1
+    ax = drawn(SelectKFWER().fit(X, y), kind=kind).ax_
+    assert [text.xyann[0] for text in ax.texts] == [text.xy[0] for text in ax.texts]
+    assert len({text.xyann[1] for text in ax.texts}) == 5

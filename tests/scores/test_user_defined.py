@@ -9,7 +9,14 @@ from scipy import sparse
 from sklearn import feature_selection
 from sklearn.base import clone
 
-from skfwer import PostHocBound, SelectFDP, SelectKFWER, ValidityWarning, scores
+from skfwer import (
+    PostHocBound,
+    SelectFDP,
+    SelectKFWER,
+    ValidityWarning,
+    kfwer_control,
+    scores,
+)
 from tests.data import TRUE, planted, user_f_test
 
 pytestmark = pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
@@ -207,3 +214,61 @@ def test_a_message_says_whose_function_it_is(rng):
     ]:
         with pytest.raises(ValueError, match=f"{whose} does not work with covariates"):
             SelectKFWER(score).fit(abs(X), y, covariates=X[:, -1])
+
+
+@pytest.mark.parametrize("options", [{}, {"pvalue_method": "corrected"}])
+def test_chi2_takes_a_one_hot_y_for_its_labels(options, rng):
+    X, y = rng.negative_binomial(1, 0.1, (100, 200)), np.arange(100) % 3
+    selector = SelectKFWER(feature_selection.chi2, **options)
+    assert_allclose(selector.fit(X, np.eye(3)[y]).pvalues_, selector.fit(X, y).pvalues_)
+    assert not selector.rejected_.any()
+    with pytest.raises(ValueError, match="'corrected' does not work with.*this y"):
+        selector.set_params(pvalue_method="corrected").fit(
+            X, rng.integers(2, size=(100, 3))
+        )
+
+
+def test_the_f_test_of_scikit_learn_takes_fractions_for_labels(rng):
+    X, y = rng.lognormal(size=(200, 100)), np.arange(200) % 10 == 0
+    selector = SelectKFWER(feature_selection.f_classif)
+    assert_array_equal(
+        selector.fit(X, y / 2).pvalues_, SelectKFWER().fit(X, y).pvalues_
+    )
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore:.*returned NaN")
+@pytest.mark.parametrize(
+    ("y", "cause"), [(np.linspace(0, 1, 40), "continuous"), ([1] * 40, "one class")]
+)
+def test_a_y_that_it_cannot_use_is_named(y, cause, rng):
+    with pytest.warns(UserWarning, match=f"called as it is.*{cause}"):
+        SelectKFWER(feature_selection.f_classif).fit(rng.normal(size=(40, 3)), y)
+
+
+def test_only_large_statistics_count_and_the_advice_works(rng):
+    X = rng.normal(size=(60, 5))
+    y, signed = X[:, 0] - X[:, 1], feature_selection.r_regression
+    with pytest.raises(ValueError, match="only large ones count.*absolute value"):
+        SelectKFWER(signed).fit(X, y)
+    selector = SelectKFWER(signed, method="permutation", n_permutations=39)
+    assert "only large values count" in selector.fit(X, y).guarantee_
+    selector.set_params(score_func=lambda X, y: np.abs(signed(X, y))).fit(X, y)
+    assert selector.rejected_[:2].all()
+    assert "negative" not in selector.guarantee_
+
+
+@pytest.mark.parametrize(
+    "container", [sparse.csr_array, sparse.csc_array, sparse.csr_matrix]
+)
+def test_averaged_rows_come_in_the_container_that_was_given(container, rng):
+    seen = set()
+    X, y = planted(rng)
+    selector = SelectKFWER(lambda X, y: seen.add(type(X)) or scores.f_classif(X, y))
+    selector.fit(container(X), np.arange(80) // 2 % 2, groups=np.arange(80) // 2)
+    assert seen == {container}
+
+
+def test_a_pvalue_that_rounding_put_above_one_is_clipped():
+    selector = SelectKFWER(lambda X, y: ([9, 0], [1e-9, 1 + 2e-16 * 2])).fit(np.eye(2))
+    assert selector.pvalues_.tolist() == [1e-9, 1]
+    assert kfwer_control([1e-9, 1 + 4e-16]).adjusted_pvalues[1] == 1

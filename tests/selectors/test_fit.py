@@ -319,3 +319,19 @@ def test_a_missing_extra_says_what_to_install(monkeypatch, rng):
 def test_unusable_input_names_the_cause(spoil, message, rng):
     with pytest.raises((TypeError, ValueError), match=message):
         SelectKFWER().fit(*spoil(*planted(rng)))
+
+
+@pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
+def test_messages_name_the_likely_mistake(rng):
+    X, y = planted(rng)
+    with pytest.raises(ValueError, match=r"inconsistent.*pass X\.T"):
+        SelectKFWER().fit(X.T, y)
+    with pytest.raises(ValueError, match="Drop the rows in which y is missing"):
+        SelectKFWER().fit(X, np.where(y, np.nan, 0))
+    for call in (SelectKFWER().fit, SelectKFWER().partial_fit):
+        with pytest.raises(TypeError, match="SelectKFWER.*no sample_weight.*a count"):
+            call(X, y, sample_weight=y)
+        with pytest.raises(TypeError, match="unexpected keyword argument 'group'"):
+            call(X, y, group=y)
+    with pytest.raises(ValueError, match="'pandas', 'polars'; got 'panda'"):
+        SelectKFWER().set_output(transform="panda")

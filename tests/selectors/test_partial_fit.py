@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 from scipy import sparse
@@ -20,6 +20,7 @@ from tests.scores.references import ON_MOMENTS, assert_scores, data_for, referen
 @pytest.mark.filterwarnings("ignore:y has .* distinct")
 @pytest.mark.parametrize("score", ON_MOMENTS)
 @settings(max_examples=30)
+@example(cuts={28}, by_target=True, offset=0, container=np.array)
 @given(
     cuts=st.sets(st.integers(1, 89), max_size=8),
     by_target=st.booleans(),
@@ -34,6 +35,8 @@ def test_any_batches_equal_one_fit(score, cuts, by_target, offset, container):
     expected = reference(score, X - offset, y)
     X[:, -1], expected[:, -1] = 0.1, (0, 1)
     selector = SelectKFWER(score, k=2)
+    # Some cuts leave a tiny class for a while, of which "auto" would rightly warn.
+    selector.set_params(pvalue_method="nominal")
     for batch in np.split(np.arange(90), sorted(cuts)):
         selector.partial_fit(container(X[batch]), y[batch])
     assert_scores((selector.scores_, selector.pvalues_), expected)

@@ -372,7 +372,7 @@ def test_the_advice_on_one_side_works(rng):
     with pytest.raises(ValueError, match="Give each class a 0/1 column"):
         selector.fit(X, np.c_[three, three > 0])
     assert len(selector.fit(X, np.c_[np.eye(3)[three], three > 0]).targets_) == 4
-    with pytest.raises(ValueError, match="per_class=True"):
+    with pytest.raises(ValueError, match=r"set_params\(per_class=True\)"):
         selector.fit(X, three)
     assert len(selector.set_params(per_class=True).fit(X, three).targets_) == 3
 

@@ -220,3 +220,14 @@ def test_a_column_of_nan_among_many_classes(rng):
         for value in (np.nan, 0)
     )
     assert found == expected > 0.5
+
+
+@pytest.mark.parametrize("score", [scores.welch_classif, scores.f_classif])
+def test_empty_columns_count_alike_in_dense_and_sparse_x(score, rng):
+    y = np.arange(200) % 2
+    X = np.c_[rng.poisson(5 + np.outer(y, np.arange(150) < 30)), np.zeros((200, 2850))]
+    dense, stored = (
+        SelectKFWER(score).fit(each, y) for each in (X, sparse.csr_array(X))
+    )
+    assert stored.inflation_ == pytest.approx(dense.inflation_, rel=0.1)
+    assert_allclose(stored.pvalues_, dense.pvalues_)

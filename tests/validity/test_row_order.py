@@ -91,3 +91,16 @@ def test_the_real_data_are_quiet(golub, words, khan, yeast, ames, gse7390):
     for X, y in [golub, words, khan, yeast, (gse7390[0], gse7390[1]["event"])]:
         assert "may not hold" not in SelectKFWER().fit(X, y).guarantee_
     assert "may not hold" not in SelectKFWER(scores.f_regression).fit(*ames).guarantee_
+
+
+def test_rows_sorted_by_a_lognormal_y_are_quiet(rng):
+    log_y = np.sort(rng.normal(size=400)) * 1.5
+    X = 3 * log_y[:, None] + rng.normal(size=(400, 20))
+    assert SelectKFWER(scores.f_regression).fit(X, np.exp(log_y)).rejected_.all()
+
+
+def test_long_runs_of_one_donor_warn(rng):
+    donor = np.arange(6000) // 600
+    X = rng.normal(size=(10, 30))[donor] + rng.normal(size=(6000, 30))
+    with pytest.warns(ValidityWarning, match=DEPENDENT):
+        SelectKFWER().fit(X, donor % 2)

@@ -198,3 +198,15 @@ def test_a_correction_that_empties_the_selection_says_so_and_its_advice_works(rn
     with pytest.warns(EmptySelectionWarning, match=message):
         SelectKFWER().fit(X, y)
     assert SelectKFWER(method="permutation", random_state=0).fit(X, y).rejected_.all()
+
+
+def test_welch_says_what_unequal_variances_cost_and_its_advice_works(rng):
+    y = np.arange(20) % 4
+    X = (
+        np.exp(rng.normal(size=(20, 200)) + 5 * np.outer(y == 0, np.arange(200) < 60))
+        ** 0.4
+    )
+    with pytest.warns(ValidityWarning, match="may be lost.*method='permutation'"):
+        found = SelectKFWER(scores.welch_classif, k=5).fit(X, y)
+    permuted = SelectKFWER(scores.welch_classif, k=5, method="permutation").fit(X, y)
+    assert permuted.rejected_[:60].sum() > 2 * found.rejected_.sum()

@@ -6,7 +6,7 @@ from itertools import islice
 import numpy as np
 
 from skfwer._input.columns import Column
-from skfwer._warnings import warn
+from skfwer._input.misread import listed, report
 
 # Also with a detection limit, a currency, separators of thousands or a decimal comma.
 _NUMBER = re.compile(
@@ -19,25 +19,22 @@ _DATE = re.compile(
 # These change results.
 
 _MAX_INSPECTED = 2000  # distinct values: plenty to judge by, and quick to match
-_MAX_NAMED = 10  # columns, so that the warning stays readable
 # So few whole numbers are more likely grades or stages than measurements.
 _FEW_CODES = 6
 
 
-def warn_of_misread(columns: dict[str, Column], where: str) -> None:
+def warn_of_misread_text(columns: dict[str, Column], where: str) -> None:
     """Give one warning for all the columns, which come by the names that it should use."""
     reasons = {name: _misread(column) for name, column in columns.items()}
-    found = {name: why for name, why in reasons.items() if why}
-    if not found:
-        return
-    listed = [f"{name} ({why})" for name, why in found.items()][:_MAX_NAMED]
-    more = f", and {len(found) - len(listed)} more" if len(found) > len(listed) else ""
-    warn(
-        f"In {where}, text is taken as categories, so its order and its distances are lost, "
-        f"but some looks like measurements or dates: {', '.join(listed)}{more}. Convert it to "
-        "numbers, as pandas.to_numeric(column, errors='coerce') does, or with na_values when "
-        "you read the file. If it does hold categories, give it a categorical dtype."
-    )
+    found = [f"{name} ({why})" for name, why in reasons.items() if why]
+    if found:
+        report(
+            f"In {where}, some text looks like measurements or dates: {listed(found)}",
+            "It is taken as categories, so its order and its distances are lost",
+            "Convert it to numbers, as pandas.to_numeric(column, errors='coerce') does, or with"
+            " na_values when you read the file. If it does hold categories, give it a"
+            " categorical dtype",
+        )
 
 
 def _misread(column: Column) -> str | None:

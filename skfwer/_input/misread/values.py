@@ -1,0 +1,155 @@
+"""Notice numbers that are no measurements: codes for missing values, counters and copies."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from skfwer._input.columns import computed
+from skfwer._input.matrix import Matrix, Pair, column_ranges, dense, is_in_memory
+from skfwer._input.misread import listed, report
+
+# What statistics packages, instruments and integer types use in place of NaN.
+MISSING_CODES = [
+    -9,
+    -99,
+    -999,
+    -9999,
+    -99999,
+    999,
+    9999,
+    99999,
+    -127,
+    -128,
+    -32767,
+    -32768,
+]
+
+# These change results.
+
+# The sample is this share of X, within these numbers of values, and has at least so many rows.
+_SAMPLED_SHARE = 1 / 512
+_MIN_SAMPLED = 2**13
+_MAX_SAMPLED = 2**17
+_MIN_ROWS = 128
+_MIN_CODED = 3  # values; one or two could be outliers that hit a code by luck
+_COUNTED_ROWS = 32  # in which a counter must rise by 1
+_MIN_COUNTED_ROWS = 20
+_COMPARED_COLUMNS = 8  # in which two rows must agree
+_COMPARED_ROWS = 2**11
+_MIN_CONTINUOUS = 3  # of those columns; in fewer, rows can agree by chance
+_MIN_REPEATED = 0.08  # of the rows. Fewer change an error rate little
+
+
+def warn_of_missing_codes(X: Matrix, where: str, names: Sequence[object] = ()) -> None:
+    """Warn of a code that stands far outside all the other values of its column."""
+    if X.dtype.kind not in "if" or not X.size:
+        return
+    x, columns = _sample(X)
+    is_beyond = (
+        np.fmin.reduce(x, axis=None) <= -9 or np.fmax.reduce(x, axis=None) >= 999
+    )
+    if not is_beyond:
+        return
+    ends = column_ranges(x)
+    for code in np.intersect1d(ends, MISSING_CODES):
+        suspects = np.flatnonzero((ends == code).any(axis=0))
+        values = x[:, suspects].astype(float)
+        is_code = values == code
+        low, high = column_ranges(np.where(is_code, np.nan, values))
+        distance = np.maximum(low - code, code - high)
+        is_coded = distance > np.maximum(high - low, 3)
+        if is_code[:, is_coded].sum() < _MIN_CODED:
+            continue
+        found = [
+            repr(names[j] if len(names) else j)
+            for j in columns[suspects[is_coded]].tolist()
+        ]
+        within = f", in the columns {listed(found)}" if where == "X" else ""
+        report(
+            f"{where} has the value {code:g} far from all the others{within}",
+            "It is taken as a measurement, which can hide true features",
+            "If it stands for a missing value, replace it by NaN"
+            + ("" if where == "X" else " and drop those rows"),
+        )
+        return
+
+
+def _sample(X: Matrix) -> Pair:
+    """Return some cells of X, and their columns."""
+    n_rows, s = X.shape
+    size = int(np.clip(X.size * _SAMPLED_SHARE, _MIN_SAMPLED, _MAX_SAMPLED))
+    if n_rows * s <= size and isinstance(X, np.ndarray):
+        return X, np.arange(s)
+    n_sampled = min(max(size // s, _MIN_ROWS), n_rows)
+    width = min(size // n_sampled, s)
+    if isinstance(X, np.ndarray):
+        step = s // width
+        return X[:: n_rows // n_sampled, ::step], np.arange(0, s, step)
+    if getattr(X, "format", "") == "csr":
+        return X[:n_sampled, :width].toarray(), np.arange(width)
+    return dense(computed(X[:, :width][:n_sampled])), np.arange(width)
+
+
+def row_counters(X: Matrix, columns: NDArray) -> NDArray:
+    """Return those of the columns that count the first rows, as a saved index does."""
+    if X.shape[0] < _MIN_COUNTED_ROWS or not len(columns):
+        return columns[:0]
+    first_rows = X[:_COUNTED_ROWS]
+    steps = np.diff(dense(computed(first_rows[:, columns])).astype(float), axis=0)
+    # A filter or a split may have left some rows out.
+    return columns[(steps >= 1).all(axis=0) & (np.mean(steps == 1, axis=0) >= 0.5)]
+
+
+def warn_of_row_counters(names: list[str]) -> None:
+    if names:
+        report(
+            f"The column {listed(list(map(repr, names)))} of X counts the rows",
+            "It is selected, since the order of the rows goes with y",
+            "If it is a row number or an ID, drop it, or read it with index_col",
+        )
+
+
+def warn_of_repeated_rows(X: Matrix) -> None:
+    """Warn if many rows agree in several continuous columns, as no two measurements do."""
+    x = _compared_cells(X)
+    if x.shape[1] < _MIN_CONTINUOUS:
+        return
+    # Equal rows have equal sums, and others all but never do.
+    sums = (
+        np.nan_to_num(x, posinf=0, neginf=0) * np.sqrt(np.arange(2, x.shape[1] + 2))
+    ).sum(axis=1)
+    order = np.argsort(sums, kind="stable")
+    repeats = np.flatnonzero(sums[order[1:]] == sums[order[:-1]])
+    if len(repeats) < max(_MIN_REPEATED * len(x), 3):
+        return
+    distinct = np.sort(np.delete(x, order[repeats], axis=0), axis=0)
+    shares = (np.diff(distinct, axis=0) > 0).sum(axis=0) / len(distinct)
+    if len(distinct) >= _COMPARED_COLUMNS and np.sum(shares >= 0.8) >= _MIN_CONTINUOUS:
+        report(
+            f"About {len(repeats) / len(x):.0%} of the rows of X are repeated copies of others",
+            "Each counts as an independent row, which gives false positives",
+            "Drop the duplicates, select before any resampling, or pass groups to fit",
+        )
+
+
+def _compared_cells(X: Matrix) -> NDArray:
+    """Return a few columns, and of many rows some that keep copies together."""
+    n_rows, s = X.shape
+    columns = np.unique(np.linspace(0, s - 1, _COMPARED_COLUMNS).astype(int))
+    if not is_in_memory(X):  # whose rows would all have to be read again
+        return np.empty((0, 0))
+    if not isinstance(X, np.ndarray):
+        # A mostly empty column is no continuous one.
+        if X.nnz < n_rows * s / 2:
+            return np.empty((0, 0))
+        X = X[:, columns].toarray()
+        columns = np.arange(len(columns))
+    rows = np.arange(min(n_rows, _COMPARED_ROWS))
+    if n_rows > _COMPARED_ROWS:
+        head = np.sort(X[np.ix_(rows[:256], columns)], axis=0)
+        key = X[:, columns[(head[1:] != head[:-1]).sum(axis=0).argmax()]]
+        spread = np.sort(key[:: n_rows // _COMPARED_ROWS])
+        cut = spread[max(len(spread) * _COMPARED_ROWS // n_rows // 2, 1)]
+        rows = np.flatnonzero(key <= cut)[: 2 * _COMPARED_ROWS]
+    return X[np.ix_(rows, columns)].astype(float)

@@ -1,0 +1,100 @@
+"""Codes for missing values, counters, copies and numbered batches."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+from scipy import sparse
+
+from skfwer import (
+    SelectKFWER,
+    ValidityWarning,
+    scores,
+)
+from tests.containers import CONTAINERS
+from tests.data import TRUE, planted
+
+# Any other warning is an error, so a fit outside `warns` asserts that there is none.
+pytestmark = pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
+
+
+@pytest.mark.parametrize(
+    "container", ["fortran", "csr", "csc", "pandas", "polars", "dask"]
+)
+@pytest.mark.parametrize("n_columns", [30, 2000])
+def test_a_code_for_missing_warns_and_the_remedy_works(container, n_columns, rng):
+    X, y = planted(rng, n_columns=n_columns)
+    is_coded = rng.random(X.shape) < 0.03
+    with pytest.warns(ValidityWarning, match="value -999.*replace it by NaN"):
+        SelectKFWER(pvalue_method="nominal").fit(
+            CONTAINERS[container](np.where(is_coded, -999, X)), y
+        )
+    assert SelectKFWER().fit(np.where(is_coded, np.nan, X), y).rejected_[:5].all()
+
+
+def test_codes_in_genotypes_y_and_covariates(rng):
+    X, y = rng.integers(3, size=(200, 20), dtype=np.int8), rng.normal(size=200)
+    is_coded = rng.random(200) < 0.05
+    selector = SelectKFWER(scores.f_regression)
+    with pytest.warns(ValidityWarning, match="X has the value -127.*columns 0, 1"):
+        selector.fit(np.where(is_coded[:, None], np.int8(-127), X), y)
+    with pytest.warns(ValidityWarning, match="y has the value -999"):
+        selector.fit(X, np.where(is_coded, -999, y))
+    with pytest.warns(ValidityWarning, match="covariates has the value 999"):
+        selector.fit(X, y, covariates=np.where(is_coded, 999, rng.normal(50, 9, 200)))
+    # The end of a range is no code.
+    selector.fit(rng.integers(-9, 10, (200, 20)), y)
+
+
+@pytest.mark.parametrize("container", [np.array, sparse.csr_array, pd.DataFrame])
+@pytest.mark.parametrize(("n_rows", "n_copies"), [(50, 50), (35, 15), (4000, 1000)])
+def test_repeated_rows_warn_until_they_are_named(container, n_rows, n_copies, rng):
+    X, y = planted(rng, n_rows)
+    rows = rng.permutation(np.r_[:n_rows, :n_copies])
+    with pytest.warns(ValidityWarning, match="repeated copies.*groups"):
+        SelectKFWER().fit(container(X[rows]), y[rows])
+    assert_array_equal(
+        SelectKFWER().fit(container(X[rows]), y[rows], groups=rows).rejected_, TRUE
+    )
+
+
+def test_counts_and_flags_repeat_rows_by_chance(rng):
+    for X in (
+        rng.poisson(1, (500, 4)),
+        rng.random((500, 8)) < 0.1,
+        rng.integers(99, size=(50, 1)),
+    ):
+        assert SelectKFWER().fit(X, np.arange(len(X)) % 2).pvalues_.min() > 1e-3
+
+
+def test_a_row_counter_warns_if_it_is_selected(rng):
+    X, y = planted(rng)
+    X = pd.DataFrame(X).add_prefix("x").assign(row=np.arange(80))
+    assert not SelectKFWER().fit(X, y).rejected_[-1]
+    with pytest.warns(ValidityWarning, match="'row' of X counts the rows.*drop it"):
+        SelectKFWER().fit(X.assign(x0=0.0)[["x0", "x9", "row"]], np.sort(y))
+
+
+def test_numbered_batches_warn_and_an_age_does_not(rng):
+    batch = rng.permutation(600) % 30
+    X = rng.normal(size=(30, 50))[batch] + rng.normal(size=(600, 50))
+    y = rng.normal(size=30)[batch] + rng.normal(size=600)
+    selector = SelectKFWER(scores.f_regression)
+    with pytest.warns(ValidityWarning, match="30 whole numbers.*batch.*as text"):
+        assert selector.fit(X, y, covariates=batch).rejected_.any()
+    assert not selector.fit(X, y, covariates=batch.astype(str)).rejected_.any()
+    age = np.exp(batch / 15)
+    selector.fit(
+        age[:, None] + rng.normal(size=X.shape), age + y, covariates=batch + 20
+    )
+
+
+def test_the_other_real_data_are_quiet(data_folder):
+    ecg = np.load(data_folder / "data" / "arrhythmia.npz")
+    sets = [(ecg["X"], ecg["y"])]
+    for name in ("pcmac", "sms_tfidf"):
+        stored = np.load(data_folder / "data" / f"{name}.npz")
+        parts = stored["data"], stored["indices"], stored["indptr"]
+        sets.append((sparse.csr_array(parts, stored["shape"]), stored["y"]))
+    for X, y in sets:
+        assert SelectKFWER().fit(X, y).rejected_.any()
