@@ -64,3 +64,14 @@ REAL = {
     "Breast cancer genes": metastasis,
     "Leukemia genes": golub,
 }
+
+
+@cache
+def rentals():
+    """Return the hour, the weather and four lags of y, for each hour that has all the lags."""
+    table = pd.read_csv(path("bikeshare.csv.gz"))
+    X = pd.get_dummies(table[["hr", "weathersit"]].astype(str)).astype(float)
+    X = X.join(table[["holiday", "workingday", "temp", "atemp", "hum", "windspeed"]])
+    for lag in (1, 2, 24, 168):
+        X[f"lag {lag}"] = table["bikers"].shift(lag)
+    return X[168:], table["bikers"][168:]

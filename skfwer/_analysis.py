@@ -45,6 +45,10 @@ from skfwer.scores._user import UserScore
 # These change results.
 
 _MIN_PERMUTED_ALPHA = 1e-4  # a smaller one would need too many permutations
+MANY_LOST = 10  # features; half of fewer is mostly noise
+# A pilot of so many permutations, on up to so many values, takes about ten milliseconds.
+_PILOT = 199
+_MAX_PILOT_VALUES = 2**18
 
 
 @dataclass(frozen=True)
@@ -70,7 +74,7 @@ class Analysis:
     decision: Decision  # by feature
     permutation_test: PermutationTest | None = None
     permuted: Family | None = None  # the tests as that permutes them
-    # If the procedure had to agree with that test: the features that the test alone rejects.
+    # What method="permutation" would reject, if that is known and is not the decision.
     n_permuted: int | None = None
     n_nominal: int = 0  # the features that nominal p-values reject, if they failed
     caveats: tuple[Caveat, ...] = ()
@@ -133,7 +137,7 @@ def _analyse_once(family: Family, settings: Settings, known: Cache | None) -> An
         return checked
     if exact:
         return _as_small_study(checked, exact, settings)
-    return _by_corrected_pvalues(checked, settings, cache)
+    return _with_pilot(_by_corrected_pvalues(checked, settings, cache), settings)
 
 
 def _scored(
@@ -229,6 +233,32 @@ def _as_small_study(nominal: Analysis, family: Family, settings: Settings) -> An
         check=Check(PValues.FAILED, nominal.check.inflation),
         n_nominal=int(nominal.decision.rejected.sum()),
     )
+
+
+def _with_pilot(corrected: Analysis, settings: Settings) -> Analysis:
+    """If the correction has cost many features, see cheaply what permutations would select."""
+    family = corrected.family
+    n_rejected = corrected.decision.rejected.sum()
+    has_lost = corrected.n_nominal >= max(MANY_LOST, 1.5 * n_rejected)
+    work = family.n_rows * family.n_tests * family.targets[0].df
+    is_cheap = work <= _MAX_PILOT_VALUES and settings.rate.alpha >= 2 / (_PILOT + 1)
+    if (
+        not (has_lost and is_cheap)
+        or family.info.pools_columns
+        or family.info.user_defined
+    ):
+        return corrected
+    if caveats_of_permutations(family, corrected.results):
+        return corrected
+    pilot = replace(
+        settings,
+        method="permutation",
+        n_permutations=_PILOT,
+        random_state=0,
+        verbose=False,
+    )
+    decision = _analyse_once(_permutable(family), pilot, None).decision
+    return replace(corrected, n_permuted=int(decision.rejected.sum()))
 
 
 def _with_parametric_test(exact: Analysis, settings: Settings) -> Analysis:

@@ -129,6 +129,7 @@ def audit_error_rate(
     steps = _steps_up_to_selector(selector)
     last = steps[-1] if isinstance(steps, Pipeline) else steps
     if isinstance(last, BaseSelector):
+        _refuse_series(last)
         smallest_failure = last._error_rate().smallest_failure
         alpha = last._settings().rate.alpha
     else:
@@ -177,6 +178,15 @@ def audit_error_rate(
         f"{rate:.3g} (95% interval {low:.2g} to {high:.2g}), which is {judgement}."
     )
     return AuditResult(rate, (float(low), float(high)), alpha, n_selected, verdict)
+
+
+def _refuse_series(selector: BaseSelector) -> None:
+    info = info_of(selector.score_func)
+    if info.serial:
+        raise ValueError(
+            f"The audit does not work with {info.name}: permuting y would erase the dependence"
+            " that it has to allow for. Add series of noise to X, and see if any is selected."
+        )
 
 
 def _steps_up_to_selector(estimator: BaseEstimator) -> BaseEstimator:

@@ -39,6 +39,7 @@ class ScoreInfo:
     statistic: str = ""  # what `scores_` holds, unless the name of the test says so
     estimand: str = ""  # what `estimate` is, if y is a number or two classes
     null_hypothesis: str = "a null feature is independent of y"
+    units: str = "rows"  # what must be independent, or exchangeable
     remark: str = ""  # a sentence for `guarantee_`
     # What to use instead, if the test does not extend to covariates or to pairs.
     cannot_adjust: str = ""
@@ -48,6 +49,7 @@ class ScoreInfo:
     two_valued: bool = False  # a column has two values, which may then be text
     ordinal: bool = False  # only the order of a column, and of a numeric y, matters
     bins_columns: bool = False  # they are first cut into bins, which it gets as labels
+    serial: bool = False  # the rows are one series, whose order the test models
     needs_two_classes: bool = False
     min_class_size: int = 1
     needs_variance: bool = False  # so some class must have two rows
@@ -132,7 +134,7 @@ class NullApproximation(Protocol):
 
     @property
     def sees_raw_columns(self) -> bool:
-        """Whether `leverage` is that of the columns as they are, which one pass gives."""
+        """Whether the leverage of the columns as they are will do, which one pass gives."""
 
     def pvalues(self, block: Block) -> NDArray:
         """Return the tail-corrected p-values."""

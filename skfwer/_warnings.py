@@ -84,7 +84,7 @@ _CAVEATS = {
         " ({:.2f}), as replicates and time series are, and such dependence gives false"
         " positives. Pass each row's subject as groups to fit; inside a Pipeline or"
         " GridSearchCV that needs metadata routing, with set_fit_request(groups=True). For"
-        " a time series, pass long stretches of it as groups, or its trend as covariates."
+        " a time series, use timeseries_regression or timeseries_classif as score_func."
     ),
     "few_rows_with_covariate": (
         "there are too few rows to allow for a numeric covariate unless the features are"

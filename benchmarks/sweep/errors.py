@@ -22,6 +22,7 @@ from benchmarks.sweep.corners import (
     pearson,
 )
 from benchmarks.sweep.designs import DesignedStudy
+from benchmarks.sweep.series import SeriesStudy
 from benchmarks.sweep.studies import Study
 from skfwer import ValidityWarning, scores
 
@@ -32,6 +33,7 @@ KINDS = {
     "scores": OtherScoreStudy,
     "signal": SignalStudy,
     "few-rows": FewRowsStudy,
+    "series": SeriesStudy,
 }
 SCREEN, BATCH, MOST_RUNS, SURE = 8, 25, 400, 1e-3
 UNCORRECTABLE_LIMIT = 0.2
@@ -42,7 +44,12 @@ NORMAL_SCORES += [feature_selection.f_classif, feature_selection.f_regression]
 # Twenty permutations of these can show only a gross excess.
 USER_SCORES = [anova, pearson]
 # A random design may leave nothing to test.
-REFUSALS = ["determine y", "too few groups", "no such rows differ"]
+REFUSALS = [
+    "determine y",
+    "too few groups",
+    "no such rows differ",
+    "predicts it exactly",
+]
 
 
 class Run(NamedTuple):

@@ -12,7 +12,7 @@ Springer.
 """
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import comb, factorial, prod
 from numbers import Integral
 
@@ -75,7 +75,8 @@ class PermutationScheme:
     def min_adjusted_pvalue(self) -> float:
         """Return the smallest that any X could get, or 0 if the arrangements are many."""
         try:
-            permutations = self.draw(_MANY_ARRANGEMENTS, 0)
+            # Residuals all differ, but it is the arrangements of y that carry the evidence.
+            permutations = replace(self, exact=True).draw(_MANY_ARRANGEMENTS, 0)
         except ValueError:  # no permutation changes y
             return 1
         if not isinstance(permutations, AllRelabellings):

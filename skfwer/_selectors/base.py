@@ -28,7 +28,7 @@ from skfwer._input.misread.index import warn_if_reordered
 from skfwer._input.target import as_labels, read_complete
 from skfwer._selectors.empty import warn_of_losses
 from skfwer._selectors.migration import State, migrated, packed
-from skfwer._selectors.support import check_score_supports
+from skfwer._selectors.support import check_score_supports, check_series
 from skfwer._selectors.weights import read_feature_weights, weights_by_variance
 from skfwer._validation import (
     check_choice,
@@ -146,6 +146,7 @@ class ScoringEstimator(BaseEstimator, ABC):
         y, groups, covariates = map(in_memory, (y, groups, covariates))
         warn_if_reordered(X=X, y=y, groups=groups, covariates=covariates)
         info = info_of(self.score_func)
+        check_series(info, X, y, groups=groups, covariates=covariates)
         matrix = read_matrix(self.score_func, X)
         self._check_columns(X if hasattr(X, "columns") else matrix, reset=True)
         self._saw_categories = isinstance(matrix, MixedColumns)
@@ -158,7 +159,7 @@ class ScoringEstimator(BaseEstimator, ABC):
             column_names(X),
             column,
             info.target_type,
-            has_groups=groups is not None,
+            may_repeat=groups is not None or info.serial,
         )
         design = None
         if groups is not None or covariates is not None:

@@ -4,7 +4,7 @@ from math import ceil
 
 import numpy as np
 
-from skfwer._analysis import Analysis, Settings, by_feature
+from skfwer._analysis import MANY_LOST, Analysis, Settings, by_feature
 from skfwer._permutation.schemes import AllRelabellings
 from skfwer._selectors.guarantee import direction
 from skfwer._validity.check import PValues
@@ -14,21 +14,23 @@ from skfwer._warnings import EmptySelectionWarning, ValidityWarning, warn
 from skfwer.procedures._control import weighted
 from skfwer.procedures._rates import FDP
 
-# These change results.
-
-_MANY_LOST = 10  # features; half of fewer is mostly noise
-
 
 def warn_of_losses(analysis: Analysis) -> None:
-    """Warn if allowing for unequal variances has cost most of a selection."""
+    """Warn if the permutation test would select at least twice as many features."""
     n_rejected = analysis.decision.rejected.sum()
-    if analysis.n_permuted and analysis.n_permuted >= max(2 * n_rejected, _MANY_LOST):
-        warn(
-            f"True features may be lost: {analysis.n_permuted} depend on y, but on so few rows"
-            f" only {n_rejected} can be told from a mere difference in variance. If any"
-            " difference counts, use method='permutation'.",
-            ValidityWarning,
+    if (analysis.n_permuted or 0) < max(2 * n_rejected, MANY_LOST):
+        return
+    if analysis.permutation_test:
+        cause = (
+            "on so few rows a difference in mean is hard to tell from one in variance"
         )
+    else:
+        cause = "tail-corrected p-values are cautious on these data"
+    warn(
+        f"True features may be lost: {n_rejected} pass, because {cause}. To find any dependence"
+        f" on y, use method='permutation', which passes about {analysis.n_permuted}.",
+        ValidityWarning,
+    )
 
 
 def warn_of_empty(analysis: Analysis, settings: Settings, is_topped_up: bool) -> None:

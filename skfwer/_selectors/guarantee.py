@@ -15,7 +15,7 @@ from skfwer.scores._family import Family
 from skfwer.scores._registry import info_of
 
 _PERMUTATION_ASSUMPTION = (
-    "the rows are exchangeable, the null features are jointly independent of y (one that "
+    "the {} are exchangeable, the null features are jointly independent of y (one that "
     "differs in variance alone is not), and each p-value depends on its own column only"
 )
 _BOUND_TITLES = {
@@ -43,8 +43,9 @@ def guarantee(analysis: Analysis, settings: Settings, n_selected: int = 0) -> st
     if family.info.user_defined:
         tests = family.info.name
     has_weights = family.data.weights is not None
+    exchangeable = _PERMUTATION_ASSUMPTION.format(family.info.units)
     if isinstance(rate, PostHoc):
-        assumed = _PERMUTATION_ASSUMPTION
+        assumed = exchangeable
         if method != "permutation":
             assumed = f"the p-values {rate.methods[method]}"
         first = (
@@ -54,7 +55,7 @@ def guarantee(analysis: Analysis, settings: Settings, n_selected: int = 0) -> st
             " must be fixed beforehand."
         )
     elif method == "permutation":
-        stated = state_guarantee(rate, _PERMUTATION_ASSUMPTION, has_weights=has_weights)
+        stated = state_guarantee(rate, exchangeable, has_weights=has_weights)
         first = f"{_permutation_title(rate)} on {tests}: {stated}."
     else:
         stated = guarantee_of(rate, method, has_weights=has_weights)
@@ -121,7 +122,9 @@ def _about_pvalues(analysis: Analysis) -> Iterator[str]:
     family = analysis.family
     info = family.info
     check = analysis.check
-    units = "groups" if family.data.design and family.data.design.n_groups else "rows"
+    units = (
+        "groups" if family.data.design and family.data.design.n_groups else info.units
+    )
     if family.has_exact_pvalues:
         yield f"The p-values are exact. They assume independent {units}."
         return
@@ -157,7 +160,10 @@ def _kind_in_words(check: Check, info: ScoreInfo) -> str:
 
 
 def _about_tests(family: Family) -> Iterator[str]:
-    remarks = (group.score.info.remark for group in family.groups)
+    remarks = [
+        family.info.remark,
+        *(group.score.info.remark for group in family.groups),
+    ]
     yield from filter(None, dict.fromkeys(remarks))
     if len(family.targets) > 1:
         which = "classes against the rest" if family.data.per_class else "targets"

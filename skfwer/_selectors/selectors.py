@@ -563,7 +563,7 @@ def _values(selector: BaseSelector, X: Any, *, allow_empty: bool = True) -> Matr
 
 def _warn_of_counters(selector: BaseSelector, analysis: Analysis) -> None:
     X, score, tests = analysis.family.groups[0]
-    if not score.info.takes_labels:
+    if not (score.info.takes_labels or score.info.serial):  # a series may have a trend
         selected = np.flatnonzero(selector.rejected_[tests])
         counters = tests[row_counters(X, selected)]
         warn_of_row_counters(selector._names_of(counters))

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from skfwer._input.frames import refuse_unordered_dates
 from skfwer._input.target import Classes
 from skfwer._score import ScoreInfo
 
@@ -59,3 +60,17 @@ def _check_weights(info: ScoreInfo, weights: object) -> None:
             f"feature_weights='variance' does not work with {info.name}, whose p-values "
             "are not independent of a column's variance. Use f_classif."
         )
+
+
+def check_series(info: ScoreInfo, X: object, y: object, **design: object) -> None:
+    """Refuse what a score that models the order of the rows cannot take."""
+    if not info.serial:
+        return
+    for name, given in design.items():
+        if given is not None:
+            raise ValueError(
+                f"{info.name} does not work with {name}, since it models y as one series, from"
+                " its own past alone. Fit each series apart, or first subtract from y what is"
+                " known of it."
+            )
+    refuse_unordered_dates(X=X, y=y)

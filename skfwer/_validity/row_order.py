@@ -39,8 +39,8 @@ def caveats_of_row_order(family: Family) -> list[Caveat]:
     """Warn if neighbouring rows are alike in y, and in what y and the design leave of X."""
     X = family.groups[0].X
     design = family.data.design
-    is_paired = design and design.within_groups
-    if X.shape[0] != family.n_rows or family.data.y is None or is_paired:
+    is_modelled = family.info.serial or (design and design.within_groups)
+    if X.shape[0] != family.n_rows or family.data.y is None or is_modelled:
         return []
     of_y = _autocorrelation_of_y(family)
     if abs(of_y) <= _MAX_AUTOCORRELATION_PRODUCT:

@@ -19,12 +19,18 @@ from skfwer.scores._family import Family
 # With a limit of 50 rows, three times as many random studies lost half of their true features.
 _SMALL_STUDY = 30
 _ROWS_PER_CLASS = 5  # more for each class beyond two, whose correction is conservative
+_ROWS_FOR_COVARIATES = (
+    35  # more for classes with a numeric covariate, for the same reason
+)
 _NEAR_THE_FLOOR = 100  # times; the saddlepoint is too coarse that close to it
 
 
 def is_small(family: Family, results: list[ScoreResult], alpha: float) -> bool:
     df = max(target.df for target in family.targets)
-    if family.n_rows <= _SMALL_STUDY + _ROWS_PER_CLASS * (df - 1):
+    most = _SMALL_STUDY + _ROWS_PER_CLASS * (df - 1)
+    if family.models and family.models[0].classes and not family.scheme.exact:
+        most += _ROWS_FOR_COVARIATES
+    if family.n_rows <= most:
         return True
     return _floor(family, results) * _NEAR_THE_FLOOR > alpha / family.n_tests
 

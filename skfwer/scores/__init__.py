@@ -27,6 +27,7 @@ from skfwer.scores._registry import (
 )
 from skfwer.scores._run import run_score
 from skfwer.scores._tables import Contingency
+from skfwer.scores._timeseries import OF_CLASSES, OF_NUMBERS, TimeSeries
 from skfwer.scores._user import columnwise
 from skfwer.scores._welch import Welch
 
@@ -43,6 +44,8 @@ __all__ = [
     "logrank_survival",
     "moderated_classif",
     "spearman_regression",
+    "timeseries_classif",
+    "timeseries_regression",
     "welch_classif",
 ]
 
@@ -459,6 +462,84 @@ def binned_regression(X: Any, y: Any) -> tuple[NDArray, NDArray]:
     True
     """
     return run_score(binned_regression, X, y)
+
+
+@implements(TimeSeries.of, OF_NUMBERS)
+def timeseries_regression(X: Any, y: Any) -> tuple[NDArray, NDArray]:
+    """Test each column of a time series for a linear association with a numeric target.
+
+    The rows are one series, in order and evenly spaced. The statistic is the covariance of
+    the column with y, as in `f_regression`, and its null distribution comes from a model of y.
+
+    Parameters
+    ----------
+    X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
+        The features, on 30 rows or more. NaN counts as the column's mean.
+    y : array-like of shape (n_samples,)
+        The numeric target.
+
+    Returns
+    -------
+    statistics : ndarray of shape (n_features,)
+        F statistics, against the innovations of y.
+    pvalues : ndarray of shape (n_features,)
+        Their p-values.
+
+    Notes
+    -----
+    The p-values are approximate. They assume that y is a linear function of its own past, plus
+    innovations whose scale changes slowly. Nothing is assumed of X, so lags of y may be
+    features. A slow feature has few independent stretches, and needs a long series. It takes
+    no `groups` or `covariates`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skfwer.scores import timeseries_regression
+    >>> walks = np.random.RandomState(0).normal(size=(500, 2)).cumsum(axis=0)
+    >>> bool(timeseries_regression(walks[:, :1], walks[:, 1])[1][0] > 0.05)
+    True
+    """
+    return run_score(timeseries_regression, X, y)
+
+
+@implements(TimeSeries.of, OF_CLASSES)
+def timeseries_classif(X: Any, y: Any) -> tuple[NDArray, NDArray]:
+    """Test each column of a time series for a difference in mean between classes.
+
+    The rows are one series, in order and evenly spaced. The indicator of each class is tested
+    as in `timeseries_regression`, and more than two classes are joined by Bonferroni's rule.
+
+    Parameters
+    ----------
+    X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
+        The features, on 30 rows or more. NaN counts as the column's mean.
+    y : array-like of shape (n_samples,)
+        Class labels.
+
+    Returns
+    -------
+    statistics : ndarray of shape (n_features,)
+        F statistics, against the innovations of y.
+    pvalues : ndarray of shape (n_features,)
+        Their p-values.
+
+    Notes
+    -----
+    The p-values are approximate. They assume that y is a linear function of its own past, plus
+    innovations whose scale changes slowly. Nothing is assumed of X, so lags of y may be
+    features. A slow feature has few independent stretches, and needs a long series. It takes
+    no `groups` or `covariates`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skfwer.scores import timeseries_classif
+    >>> walks = np.random.RandomState(0).normal(size=(500, 2)).cumsum(axis=0)
+    >>> bool(timeseries_classif(walks[:, :1], walks[:, 1] % 9 > 4)[1][0] > 0.05)
+    True
+    """
+    return run_score(timeseries_classif, X, y)
 
 
 register_same_test(feature_selection.f_classif, f_classif)

@@ -183,11 +183,11 @@ class _JoinedStatistics(NamedTuple):
 class _JoinedNull:
     """Each test is checked and corrected as usual."""
 
-    sees_raw_columns = False
-
     def __init__(self, score: BonferroniMin, nulls: list[NullApproximation]) -> None:
         self.score = score
         self.nulls = nulls
+        # Filtering a series once more, only to choose a sample, would double the fit's time.
+        self.sees_raw_columns = score.info.serial
         self.cells = nulls[0].cells
 
     def pvalues(self, block: Block) -> NDArray:

@@ -121,6 +121,8 @@ def _adjusted(score: Score, design: Design) -> Score:
 def _categorical_score(numeric: Score, target: Target, design: Design | None) -> Score:
     """Return what stands in for the numeric columns' score on text and categories."""
     info = numeric.info
+    if info.serial:  # a table would take the rows for independent
+        return EachLevel([numeric], None, info.name)
     if not (design and design.changes_the_test):
         if isinstance(target, Classes):
             return ChiSquared(target)

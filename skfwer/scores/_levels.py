@@ -17,9 +17,9 @@ from skfwer.scores._tables import refuse_unless_labels
 
 @dataclass(frozen=True)
 class EachLevel(BonferroniMin):
-    """Labels under a design. They cannot be averaged, but their indicators can."""
+    """Labels cannot be averaged or filtered, but their indicators can."""
 
-    design: Design
+    design: Design | None
     name: str  # of the score function
     checks_columns: bool = False  # whether to refuse those that do not look like labels
 
@@ -59,4 +59,5 @@ class EachLevel(BonferroniMin):
             some = values[:, owner[at]]
             marks = np.where(np.isnan(some), np.nan, some == level[at])
             indicators.append(sparse.csc_array(marks))
-        return self.design.averaged(sparse.hstack(indicators, format="csc")), owner
+        tested = sparse.hstack(indicators, format="csc")
+        return self.design.averaged(tested) if self.design else tested, owner

@@ -21,11 +21,13 @@ class _Entry(NamedTuple):
 _KNOWN: list[_Entry] = []
 
 
-def implements(score_class: Any) -> Callable[[Function], Function]:
-    """Tell the selectors which `Score` a public function stands for."""
+def implements(
+    make_score: Any, info: ScoreInfo | None = None
+) -> Callable[[Function], Function]:
+    """Tell the selectors that a public function stands for `make_score(target, side)`."""
 
     def register(function: Function) -> Function:
-        _KNOWN.append(_Entry(function, score_class, score_class.info))
+        _KNOWN.append(_Entry(function, make_score, info or make_score.info))
         return function
 
     return register

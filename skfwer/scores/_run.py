@@ -3,6 +3,7 @@
 import numpy as np
 
 from skfwer._input.columns import column_names, in_memory, native
+from skfwer._input.frames import refuse_unordered_dates
 from skfwer._input.matrix import Pair, columns_known_as
 from skfwer._input.misread.index import warn_if_reordered
 from skfwer._input.target import read_complete
@@ -20,6 +21,8 @@ def run_score(score_func: ScoreFunction, X: object, y: object) -> Pair:
     y = in_memory(y)
     warn_if_reordered(X=X, y=y)
     info = info_of(score_func)
+    if info.serial:
+        refuse_unordered_dates(X=X, y=y)
     with columns_known_as(column_names(X)), np.errstate(under="ignore"):
         matrix = read_matrix(score_func, X)
         column = read_complete(y, matrix.shape[0], n_columns=matrix.shape[1])

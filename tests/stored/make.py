@@ -26,6 +26,7 @@ def one_for_each_score():
             SelectKFWER(getattr(scores, name))
             for name in scores.__all__
             if name not in ("columnwise", "logrank_survival")
+            and "timeseries" not in name
         ),
         SelectKFWER(scores.columnwise(stats.pearsonr), k=2),
         SelectFDP(min_features=4).set_output(transform="pandas"),

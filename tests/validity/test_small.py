@@ -1,5 +1,6 @@
 """In a small study the default falls back on the permutation test, or warns."""
 
+import re
 import warnings
 from itertools import combinations
 from math import comb
@@ -12,7 +13,6 @@ from sklearn.feature_extraction.text import TfidfTransformer
 from sklearn.feature_selection import chi2
 
 from skfwer import (
-    EmptySelectionWarning,
     PostHocBound,
     SelectFDP,
     SelectionDisplay,
@@ -195,8 +195,11 @@ def test_a_correction_that_empties_the_selection_says_so_and_its_advice_works(rn
     rows = rng.permutation(200)
     X, y = np.tile(rows[:, None] < 2, 30), rows < 20
     message = "would select 30, but.*times too often.*Try method='permutation'"
-    with pytest.warns(EmptySelectionWarning, match=message):
+    with pytest.warns(UserWarning, match="permutation") as caught:
         SelectKFWER().fit(X, y)
+    lost, empty = caught
+    assert re.search(message, str(empty.message))
+    assert re.search("may be lost.*passes about 30", str(lost.message))
     assert SelectKFWER(method="permutation", random_state=0).fit(X, y).rejected_.all()
 
 
@@ -210,3 +213,9 @@ def test_welch_says_what_unequal_variances_cost_and_its_advice_works(rng):
         found = SelectKFWER(scores.welch_classif, k=5).fit(X, y)
     permuted = SelectKFWER(scores.welch_classif, k=5, method="permutation").fit(X, y)
     assert permuted.rejected_[:60].sum() > 2 * found.rejected_.sum()
+
+
+def test_a_numeric_covariate_adds_no_arrangements(rng):
+    X, y = rng.normal(size=(10, 50)), np.arange(10) == 0
+    with pytest.warns(ValidityWarning, match="too few arrangements"):
+        SelectKFWER(scores.f_regression).fit(X, y * 1.0, covariates=rng.normal(size=10))

@@ -18,7 +18,7 @@ def warn_of_misread_data(
     y: Column | None,
     target_type: type,
     *,
-    has_groups: bool = False,
+    may_repeat: bool = False,
 ) -> None:
     """`names` are those of the columns of X, if it has any."""
     if isinstance(X, MixedColumns):
@@ -26,7 +26,7 @@ def warn_of_misread_data(
         X = X.numeric
     if X.shape[1]:
         warn_of_missing_codes(X, "X", names)
-        if not has_groups:
+        if not may_repeat:
             warn_of_repeated_rows(X)
     if y is None or target_type is Survival or y.values.dtype.names:
         return

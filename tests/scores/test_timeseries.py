@@ -1,0 +1,234 @@
+"""The scores for a time series, and the model of y behind them."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+from scipy import linalg, stats
+from sklearn.linear_model import Ridge
+from sklearn.model_selection import TimeSeriesSplit, cross_val_score
+from sklearn.pipeline import make_pipeline
+
+from benchmarks.real_data import rentals
+from benchmarks.sweep.series import autoregressive, volatility
+from skfwer import (
+    PostHocBound,
+    SelectFDP,
+    SelectKFWER,
+    ValidityWarning,
+    audit_error_rate,
+    scores,
+)
+from skfwer._design import series
+from skfwer.scores import timeseries_classif, timeseries_regression
+from tests.containers import CONTAINERS
+from tests.monte_carlo import exceeds
+
+pytestmark = pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
+
+
+@pytest.fixture
+def study(rng):
+    """The first three columns go with y, the third downwards."""
+    X, y = autoregressive(rng, (400, 20), 0.8), autoregressive(rng, 400, 0.8)
+    X[:, :3] = np.outer(y, [1, 1, -1]) + rng.normal(size=(400, 3)) / 2
+    return X, y
+
+
+def test_equals_a_literal_reading(study):
+    X, y = study
+    model = series.SeriesModel.of(y)
+    order, centred = model.n_dropped, stats.zscore(y)
+    windows = [each for each in (4, 8, 16, 32) if each >= 1.5 * order]
+    past = linalg.toeplitz(np.r_[0, centred[:-1]], np.zeros(32))
+    terms = np.c_[
+        past[:, :order], np.transpose([past[:, :w].mean(axis=1) for w in windows])
+    ]
+    fit = sm.OLS(centred[order:], sm.add_constant(terms[order:])).fit()
+    weights = np.c_[
+        np.eye(32)[:, :order], np.transpose([(np.arange(32) < w) / w for w in windows])
+    ]
+    A = linalg.toeplitz(
+        np.r_[1, -weights @ fit.params[1:], np.zeros(367)], np.zeros(400)
+    )
+    z = np.linalg.solve(A.T, X - X.mean(axis=0))[order:]
+    expected = [stats.pearsonr(column, fit.resid).pvalue for column in z.T]
+    assert order > 0
+    ratios = np.log(timeseries_regression(X, y)[1]) / np.log(expected)
+    # The other estimates of the variance can only raise a p-value, and are near this one.
+    assert_allclose(ratios[:3], 1, atol=0.01)
+    assert 0.8 < ratios.min() <= ratios.max() < 1.01
+
+
+def walks(rng):
+    table = rng.normal(0.1, size=(300, 31)).cumsum(axis=0)
+    return table[:, 1:], table[:, 0]
+
+
+def trailing_means(rng):
+    totals, now = rng.normal(size=400).cumsum(), np.arange(60, 380)
+    return totals[now, None] - totals[now[:, None] - np.arange(2, 60, 2)], totals[
+        now + 10
+    ] - totals[now]
+
+
+def shared_volatility(rng):
+    table = volatility(rng, (1500, 31), 1)
+    return table[:, 1:], table[:, 0]
+
+
+@pytest.mark.parametrize("draw", [walks, trailing_means, shared_volatility])
+def test_holds_where_the_textbook_test_fails(draw, rng):
+    studies = [draw(rng) for _ in range(40)]
+    for score, fails in [(timeseries_regression, False), (scores.f_regression, True)]:
+        assert (
+            exceeds([score(X, y)[1].min() <= 0.05 / 30 for X, y in studies], 0.05)
+            == fails
+        )
+
+
+def test_a_season_that_the_model_leaves_is_allowed_for(rng):
+    y = (
+        np.sin(np.arange(3000) / 25)
+        + np.sin(np.arange(3000) / 300)
+        + rng.normal(size=3000)
+        > 1
+    )
+    statistics = timeseries_classif(autoregressive(rng, (3000, 1000), 0.99), y)[0]
+    assert 0.6 < statistics.mean() < 1.15
+
+
+def test_a_filter_that_explodes_is_damped():
+    response = series._damped_inverse(np.array([1, -1.5]), 2000)
+    assert 1 <= np.abs(response).max() <= 1e4
+    assert_allclose(
+        series._damped_inverse(np.array([1, -0.9]), 50), 0.9 ** np.arange(50)
+    )
+
+
+@pytest.mark.parametrize(
+    ("score", "textbook", "n_classes"),
+    [
+        (timeseries_regression, scores.f_regression, 0),
+        (timeseries_classif, scores.f_classif, 2),
+        (timeseries_classif, scores.f_classif, 3),
+    ],
+)
+def test_independent_rows_keep_their_power(score, textbook, n_classes, rng):
+    found = np.zeros(2)
+    for _ in range(10):
+        y = rng.integers(n_classes, size=300) if n_classes else rng.normal(size=300)
+        signal = stats.zscore(y == 0 if n_classes else y)
+        X = rng.normal(size=(300, 200)) + 0.25 * np.outer(signal, np.arange(200) < 50)
+        found += [np.sum(each(X, y)[1][:50] < 0.05 / 200) for each in (score, textbook)]
+    assert found[0] >= 0.9 * found[1] > 200
+
+
+@pytest.mark.parametrize("container", ["csr", "dask", "pandas", "polars"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"pvalue_method": "corrected"},
+        {"method": "permutation"},
+        {"method": "permutation", "pvalue_method": "corrected"},
+        {"feature_weights": "variance"},
+    ],
+)
+@pytest.mark.parametrize("n_classes", [0, 2, 3])
+def test_every_container_and_method(container, options, n_classes, study):
+    X, y = study
+    X[::7, [0, 5]], X[:, 6] = np.nan, 0.1
+    y = np.digitize(y, [-0.4, 0.4][: n_classes - 1]) if n_classes else y
+    selector = SelectKFWER(
+        timeseries_classif if n_classes else timeseries_regression, **options
+    )
+    selector.set_params(n_permutations=99, random_state=0)
+    expected = selector.fit(X, y).adjusted_pvalues_
+    assert_allclose(
+        selector.fit(CONTAINERS[container](X), y).adjusted_pvalues_, expected
+    )
+    assert selector.get_support(indices=True).tolist() == [0, 1, 2]
+    assert selector.pvalues_[6] == 1
+
+
+@pytest.mark.parametrize("method", ["stepdown", "permutation"])
+def test_text_sides_and_targets(method, study, rng):
+    X, y = study
+    selector = SelectKFWER(
+        timeseries_regression, method=method, n_permutations=99, random_state=0
+    )
+    text = pd.DataFrame(np.digitize(X[:, [0, 7, 8]], [-1, 1]).astype(str))
+    assert selector.fit(text, y).rejected_.tolist() == [True, False, False]
+    selector.fit(X, np.c_[rng.normal(size=400), y])
+    assert_allclose(
+        selector.nominal_pvalues_[:3], 2 * timeseries_regression(X, y)[1][:3]
+    )
+    assert selector.set_params(alternative="less").fit(X, y).get_support(
+        indices=True
+    ) == [2]
+    assert (
+        PostHocBound(timeseries_regression).fit(X, y).max_false_positives(range(5)) == 2
+    )
+
+
+def test_the_table_and_the_guarantee(study):
+    X, y = study
+    selector = SelectFDP(timeseries_regression).fit(X, y)
+    table = selector.summary(effects=True, estimates=True).sort_index()
+    fits = [stats.linregress(x, y) for x in X.T]
+    assert_allclose(
+        table[["estimate", "effect"]], [(fit.slope, fit.rvalue) for fit in fits]
+    )
+    t = np.abs(table["estimate"] / table["std_error"])
+    assert_allclose(2 * stats.t.sf(t, 398), selector.nominal_pvalues_)
+    assert "approximate: it assumes that the rows are one series" in selector.guarantee_
+    model = make_pipeline(selector.set_params(min_features=1), Ridge())
+    assert cross_val_score(model, X, y, cv=TimeSeriesSplit(3)).min() > 0.7
+
+
+def test_what_cannot_be_sound_is_refused(study):
+    X, y = study
+    selector = SelectKFWER(timeseries_regression)
+    for name in ("groups", "covariates"):
+        with pytest.raises(
+            ValueError, match=f"timeseries_regression does not work with {name}"
+        ):
+            selector.fit(X, y, **{name: np.arange(400) // 10})
+    with pytest.raises(
+        ValueError, match="audit does not work with.*timeseries_regression"
+    ):
+        audit_error_rate(selector, X, y)
+    with pytest.raises(ValueError, match="too short.*30 rows"):
+        selector.fit(X[:20], y[:20])
+    for exact in (np.arange(400), np.arange(400) % 7, np.sin(np.arange(400) / 9)):
+        with pytest.raises(ValueError, match="predicts it exactly"):
+            selector.fit(X, exact)
+    frame = pd.DataFrame(X, pd.date_range("2020-01-01", periods=400))
+    assert selector.fit(frame, y).rejected_[0]
+    for call in (selector.fit, timeseries_regression):
+        with pytest.raises(ValueError, match="out of order.*sort_index"):
+            call(frame[::-1], y)
+    with pytest.raises(ValueError, match="dates.*repeated"):
+        selector.fit(frame.set_axis(frame.index[:100].repeat(4)), y)
+
+
+def test_the_warning_about_dependent_rows_names_these_scores(study):
+    with pytest.warns(
+        ValidityWarning, match="timeseries_regression or timeseries_classif"
+    ):
+        SelectKFWER(scores.f_regression).fit(*study)
+    assert (
+        "may not hold" not in SelectKFWER(timeseries_regression).fit(*study).guarantee_
+    )
+
+
+def test_the_rentals_keep_their_real_features(data_folder, rng):
+    X, y = rentals()
+    noise = np.hstack(
+        [autoregressive(rng, (len(y), 25), rho) for rho in (0.5, 0.9, 0.97, 0.995)]
+    )
+    rejected = SelectKFWER(timeseries_regression).fit(np.c_[X, noise], y).rejected_
+    assert rejected[: X.shape[1]].sum() >= 15
+    assert rejected[X.shape[1] :].sum() <= 1
