@@ -14,7 +14,7 @@ from skfwer._input.matrix import Matrix, columns_known_as, gather_columns
 from skfwer._input.target import as_labels
 from skfwer._permutation.control import PermutationTest, Rate
 from skfwer._permutation.schemes import draw_seed
-from skfwer._score import ColumnGroup, ScoreResult
+from skfwer._score import USUAL_ALPHA, ColumnGroup, LeastEffect, ScoreResult
 from skfwer._validation import RandomStateLike
 from skfwer._validity.check import (
     Check,
@@ -27,9 +27,9 @@ from skfwer._validity.correction import corrected_pvalues, cutoff_for
 from skfwer._validity.diagnostics import (
     caveats_of_few_rows,
     caveats_of_groups,
+    caveats_of_heavy_tails,
     caveats_of_permutations,
 )
-from skfwer._validity.inflation import USUAL_ALPHA
 from skfwer._validity.misspecification import has_repeated_measures, is_misspecified
 from skfwer._validity.row_order import caveats_of_row_order
 from skfwer._validity.small import has_too_few_rows, is_small
@@ -63,6 +63,7 @@ class Settings:
     n_jobs: int | None
     memory: object
     verbose: bool
+    least: LeastEffect | None = None
 
 
 @dataclass(frozen=True)
@@ -77,12 +78,20 @@ class Analysis:
     # What method="permutation" would reject, if that is known and is not the decision.
     n_permuted: int | None = None
     n_nominal: int = 0  # the features that nominal p-values reject, if they failed
+    # By test, for a least effect: the textbook p-values, and those below which none may go.
+    textbook_floor: NDArray | float = 0
+    floor: NDArray | float = 0
     caveats: tuple[Caveat, ...] = ()
 
     @cached_property
     def nominal(self) -> ScoreResult:
         """The results, by test."""
-        return self.family.join(self.results)
+        joined = self.family.join(self.results)
+        if np.ndim(self.floor):
+            return joined._replace(
+                pvalue=np.maximum(joined.pvalue, self.textbook_floor)
+            )
+        return joined
 
     def method(self, settings: Settings) -> str:
         """Return the one that ran."""
@@ -122,7 +131,7 @@ def _analyse_once(family: Family, settings: Settings, known: Cache | None) -> An
         )
     if settings.method == "permutation":
         return _by_permutations(family, results, settings, cache)
-    nominal = _by_nominal_pvalues(family, results, settings)
+    nominal = _by_nominal_pvalues(family, results, settings, cache)
     if settings.pvalue_method == "nominal":
         return nominal
     if settings.pvalue_method == "corrected":
@@ -167,11 +176,28 @@ def _scored(
 
 
 def _by_nominal_pvalues(
-    family: Family, results: list[ScoreResult], settings: Settings
+    family: Family, results: list[ScoreResult], settings: Settings, cache: Cache
 ) -> Analysis:
     pvalues = family.joined([result.pvalue for result in results])
+    textbook_floor: NDArray | float = 0
+    floor = textbook_floor
+    if settings.least:
+        textbook = settings.least._replace(robust=False)
+        textbook_floor, floor = (
+            cached(cache, ("beyond", *least), partial(family.beyond, results, least))
+            for least in (textbook, settings.least)
+        )
+        pvalues = np.maximum(pvalues, floor)
     decision = decide(by_feature(pvalues, family), settings, family.data.weights)
-    return Analysis(family, results, Check(), pvalues, decision)
+    return Analysis(
+        family,
+        results,
+        Check(),
+        pvalues,
+        decision,
+        textbook_floor=textbook_floor,
+        floor=floor,
+    )
 
 
 def _check(
@@ -197,6 +223,8 @@ def _exact_tests(nominal: Analysis, settings: Settings) -> Family | None:
     """Return the tests to permute, if the study is small and permutations are sound in it."""
     alpha = settings.rate.alpha
     family = _correctable(nominal.family)
+    if settings.least:  # a permutation has no effect at all, and so cannot test for one
+        return None
     if family.info.user_defined or not is_small(family, nominal.results, alpha):
         return None
     if alpha < _MIN_PERMUTED_ALPHA or family.scheme.min_adjusted_pvalue() > alpha:
@@ -243,7 +271,8 @@ def _with_pilot(corrected: Analysis, settings: Settings) -> Analysis:
     work = family.n_rows * family.n_tests * family.targets[0].df
     is_cheap = work <= _MAX_PILOT_VALUES and settings.rate.alpha >= 2 / (_PILOT + 1)
     if (
-        not (has_lost and is_cheap)
+        settings.least
+        or not (has_lost and is_cheap)
         or family.info.pools_columns
         or family.info.user_defined
     ):
@@ -296,13 +325,33 @@ def _by_corrected_pvalues(
     cutoff = cutoff_for(uncorrected, family, nominal.decision, settings.rate)
     correct = partial(corrected_pvalues, tested, results, cutoff)
     pvalues = cached(cache, ("corrected", cutoff, family.data.weights_key), correct)
+    if settings.least:
+        pvalues = np.maximum(pvalues, nominal.floor)
     decision = decide(by_feature(pvalues, family), settings, family.data.weights)
     check = Check(
         PValues.CORRECTED, nominal.check.inflation, nominal.check.too_few_rows
     )
     n_nominal = int(nominal.decision.rejected.sum())
-    return Analysis(
-        family, nominal.results, check, pvalues, decision, n_nominal=n_nominal
+    return replace(
+        nominal,
+        results=_as_corrected(family, nominal.results, cache),
+        check=check,
+        pvalues=pvalues,
+        decision=decision,
+        n_nominal=n_nominal,
+    )
+
+
+def _as_corrected(
+    family: Family, results: list[ScoreResult], cache: Cache
+) -> list[ScoreResult]:
+    if not family.data.tests_missing:  # no other test has two to choose from
+        return results
+    pairs = list(zip(family.groups, results, strict=True))
+    return cached(
+        cache,
+        "winners",
+        lambda: [g.score.as_corrected(g.X, result) for g, result in pairs],
     )
 
 
@@ -312,6 +361,7 @@ def _by_permutations(
     test = _permutation_test(family, settings, cache)
     if test.prepivoted:
         check = Check(PValues.PREPIVOTED)
+        results = _as_corrected(family, results, cache)
         tested = _prepivoted(_correctable(family))
         pvalues = cached(
             cache, "prepivoted", lambda: tested.join(tested.compute()).pvalue
@@ -395,6 +445,8 @@ def _permutable(family: Family) -> Family:
         )
     if data.design and not family.scheme.exact:
         data = replace(data, design=replace(data.design, purpose="permutation"))
+    if data.tests_missing:
+        data = replace(data, permutes=True, prepivots_absence=True)
     if data is family.data:
         return family
     with warnings_ignored():  # they have been given
@@ -466,6 +518,8 @@ def _caveats(analysis: Analysis, settings: Settings) -> tuple[Caveat, ...]:
     if family.data.design:
         caveats += caveats_of_groups(family, family.data.design)
     if analysis.decision.rejected.any() and not is_textbook:
+        if settings.least:
+            caveats += caveats_of_heavy_tails(family, settings.least)
         is_nominal = check.kind.are_nominal and not analysis.permutation_test
         caveats += caveats_of_few_rows(analysis.permuted or family, is_nominal)
     return tuple(dict.fromkeys(caveats))

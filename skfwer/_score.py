@@ -23,8 +23,13 @@ Transform = Callable[[Block], Block]
 ScoreFunction = Callable[..., Any]
 Self = TypeVar("Self", bound="Score")
 
+# These change results.
+
+USUAL_ALPHA = 0.05  # the formulas look at this over s, whatever the user's alpha
+
 _UNKNOWN = np.full(1, np.nan)
 _NO_CLASS = np.full(1, -1)
+_NO = np.zeros(1, dtype=bool)
 
 
 @dataclass(frozen=True)
@@ -73,6 +78,8 @@ class ScoreInfo:
     mergeable: bool = False  # it is a function of `Moments`, which `partial_fit` merges
     # With one degree of freedom it tests a correlation, so one product serves many targets.
     correlates: bool = False
+    takes_min_effect: bool = True
+    takes_min_estimate: bool = False  # `estimate` has a t distribution
     joins_tests: bool = False  # a column has several tests, and gets their best
 
     @property
@@ -93,6 +100,7 @@ class ScoreResult(NamedTuple):
     estimate: NDArray = _UNKNOWN  # in the units of the data
     std_error: NDArray = _UNKNOWN
     df: NDArray = _UNKNOWN  # of the t distribution of estimate / std_error
+    of_missingness: NDArray = _NO  # whether all this is about where the column is NaN
     # For all the columns together:
     moments: Moments | None = None  # if the score has measured them
     # What a score that pools columns has estimated.
@@ -101,6 +109,14 @@ class ScoreResult(NamedTuple):
 
 
 BY_COLUMN = ScoreResult._fields[: ScoreResult._fields.index("moments")]
+
+
+class LeastEffect(NamedTuple):
+    """A feature is null unless its true `effect` and `estimate` are beyond these sizes."""
+
+    effect: float
+    estimate: float
+    robust: bool  # or else the textbook formulas, which assume normal features
 
 
 class Statistics(Protocol):
@@ -205,6 +221,21 @@ class Score:
     def with_prior(self: Self, prior: tuple[float, float]) -> Self:
         """Hold fixed what the score has estimated from all the columns together."""
         return self
+
+    def beyond(self, X: Matrix, result: ScoreResult, least: LeastEffect) -> NDArray:
+        """Return the p-values for a least effect, given what `compute` has returned."""
+        raise ValueError(
+            f"min_effect and min_estimate do not work with the {self.info.test} that these data"
+            " need."
+        )
+
+    def with_estimates(self, X: Matrix, result: ScoreResult) -> ScoreResult:
+        """Add the estimates that cost too much for every call of `compute`."""
+        return result
+
+    def as_corrected(self, X: Matrix, result: ScoreResult) -> ScoreResult:
+        """Describe each column by the test that wins once the p-values are corrected."""
+        return result
 
     def parametric_pvalues(self, X: Matrix) -> NDArray | None:
         """Return p-values for the null features that are not independent of y, if it has such.

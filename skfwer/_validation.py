@@ -104,3 +104,9 @@ def refuse_arguments(method: str, others: Collection[str]) -> None:
         )
     if others:
         raise TypeError(f"{method} got an unexpected keyword argument {min(others)!r}.")
+
+
+def check_number(name: str, value: Any, *, below: float) -> float:
+    if not _is_number(value) or not 0 <= value < below:
+        raise ValueError(f"{name} must be a number in [0, {below:g}); got {value!r}.")
+    return float(value)

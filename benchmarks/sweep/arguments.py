@@ -81,3 +81,28 @@ class ArguedStudy:
         X, y, arguments, true = self.base.data(rng)
         others = [rng.permutation(y) for _ in range(1, self.n_targets)]
         return X, np.column_stack([y, *others]) if others else y, arguments, true
+
+
+@dataclass(frozen=True)
+class MissingStudy(ArguedStudy):
+    """The same with `missing="test"`. Half of the true features show only by their absence."""
+
+    @classmethod
+    def drawn(cls, seed):
+        study = super().drawn(seed)
+        n_columns = min(study.base.n_columns, 300)
+        plain = {"missing": None, "text": False, "unequal_variances": False}
+        return replace(study, base=replace(study.base, n_columns=n_columns, **plain))
+
+    def selector(self, rng):
+        return super().selector(rng).set_params(missing="test")
+
+    def data(self, rng):
+        X, y, arguments, true = super().data(rng)
+        fixed = np.random.default_rng([17, self.seed])
+        rates = fixed.random(X.shape[1]) * pick(fixed, 0.05, 0.3, 0.7)
+        is_missing = rng.random(X.shape) < rates
+        hidden = np.flatnonzero(true)[::2]
+        is_missing[:, hidden] = X[:, hidden] > X[:, hidden].mean(axis=0)
+        X[:, hidden] = rng.permuted(X[:, hidden], axis=0)
+        return np.where(is_missing, np.nan, X), y, arguments, true

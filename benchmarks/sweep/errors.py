@@ -13,7 +13,8 @@ from joblib import Parallel, delayed
 from scipy.stats import binom
 from sklearn import feature_selection
 
-from benchmarks.sweep.arguments import ArguedStudy
+from benchmarks.sweep.arguments import ArguedStudy, MissingStudy
+from benchmarks.sweep.boundary import BoundaryStudy
 from benchmarks.sweep.corners import (
     FewRowsStudy,
     OtherScoreStudy,
@@ -34,6 +35,8 @@ KINDS = {
     "signal": SignalStudy,
     "few-rows": FewRowsStudy,
     "series": SeriesStudy,
+    "boundary": BoundaryStudy,
+    "missing": MissingStudy,
 }
 SCREEN, BATCH, MOST_RUNS, SURE = 8, 25, 400, 1e-3
 UNCORRECTABLE_LIMIT = 0.2

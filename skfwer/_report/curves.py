@@ -125,6 +125,15 @@ def plot_volcano(
     return line
 
 
+def mark_least_size(curve: Curve, least: float, sizes: NDArray) -> None:
+    """Draw the edges of the null hypothesis, on the sides on which there are points."""
+    for sign in (1, -1):
+        if least and (sign == 1 or (sizes < 0).any()):
+            curve.ax.axvline(
+                sign * least, **curve.guide(f"least size, {least:g}", ls=":")
+            )
+
+
 def plot_bound(curve: Curve, n_true: NDArray) -> "Line2D":
     # Soon after its last rise the curve has nothing more to show.
     ax = curve.ax

@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skfwer._report.curves import (
     Curve,
+    mark_least_size,
     plot_bound,
     plot_path,
     plot_pvalues,
@@ -63,6 +64,8 @@ class SelectionDisplay:
         The standardised effects, in the same order, for a volcano plot with `x="effect"`.
     contrast : str, default=""
         What a positive estimate or effect means, such as "normal - cancer".
+    min_effect, min_estimate : float, default=0.0
+        The least sizes that were tested for, which a volcano plot draws.
 
     Attributes
     ----------
@@ -88,6 +91,8 @@ class SelectionDisplay:
     estimand = "effect"
     effects: NDArray | None = None
     contrast = ""
+    min_effect = 0.0
+    min_estimate = 0.0
 
     def __init__(
         self,
@@ -104,6 +109,8 @@ class SelectionDisplay:
         estimand: str = "effect",
         effects: NDArray | None = None,
         contrast: str = "",
+        min_effect: float = 0.0,
+        min_estimate: float = 0.0,
     ) -> None:
         self.pvalues = pvalues
         self.adjusted_pvalues = adjusted_pvalues
@@ -117,6 +124,8 @@ class SelectionDisplay:
         self.estimand = estimand
         self.effects = effects
         self.contrast = contrast
+        self.min_effect = min_effect
+        self.min_estimate = min_estimate
 
     @classmethod
     def from_estimator(
@@ -266,6 +275,8 @@ class SelectionDisplay:
         quantity = _EFFECT if x == "effect" else self.estimand
         label = f"{quantity}: {self.contrast}".removesuffix(": ")
         curve.ax.set_xlabel(label, parse_math=False)
+        least = self.min_effect if quantity == _EFFECT else self.min_estimate
+        mark_least_size(curve, least, sizes)
         return plot_volcano(curve, sizes, self.pvalues, selected, threshold)
 
 
@@ -275,12 +286,27 @@ def _sizes(selector: BaseSelector, order: NDArray) -> dict[str, Any]:
         return {}
     effects = effect_columns(selector, order)["effect"]
     stored = selector._estimates
-    sizes = {"effects": effects, "estimates": effects, "estimand": _EFFECT}
+    sizes: dict[str, Any] = {
+        "effects": effects,
+        "estimates": effects,
+        "estimand": _EFFECT,
+    }
+    least = {
+        name: selector._fitted_with.get(name, 0.0)
+        for name in ("min_effect", "min_estimate")
+    }
+    sizes |= least
+    # A least effect can be drawn only among the effects.
+    shows_effects = least["min_effect"] and not least["min_estimate"]
     if stored:
         tests = tests_of(selector, order)
         estimates = stored_estimate(selector, "values")[tests]
         is_tested = selector.pvalues_[order] < 1
-        if stored["name"] and not np.isnan(estimates[is_tested]).any():
+        if (
+            stored["name"]
+            and not shows_effects
+            and not np.isnan(estimates[is_tested]).any()
+        ):
             sizes |= {"estimates": estimates, "estimand": stored["name"]}
         contrasts = set(
             np.take(stored["contrasts"], np.unique(stored["which"][tests]))

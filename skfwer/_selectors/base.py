@@ -26,15 +26,22 @@ from skfwer._input.misread.batches import warn_of_numbered_batches
 from skfwer._input.misread.data import warn_of_misread_data
 from skfwer._input.misread.index import warn_if_reordered
 from skfwer._input.target import as_labels, read_complete
+from skfwer._score import LeastEffect
 from skfwer._selectors.empty import warn_of_losses
 from skfwer._selectors.migration import State, migrated, packed
-from skfwer._selectors.support import check_score_supports, check_series
+from skfwer._selectors.missingness import warn_of_missingness
+from skfwer._selectors.support import (
+    check_has_estimates,
+    check_score_supports,
+    check_series,
+)
 from skfwer._selectors.weights import read_feature_weights, weights_by_variance
 from skfwer._validation import (
     check_choice,
     check_flag,
     check_n_jobs,
     check_n_permutations,
+    check_number,
     check_random_state,
     import_extra,
     refuse_arguments,
@@ -44,6 +51,7 @@ from skfwer.procedures._bounds import PostHoc
 from skfwer.procedures._rates import ErrorRate
 from skfwer.scores._data import Data, prepared, read_matrix, without_empty_columns
 from skfwer.scores._family import Family
+from skfwer.scores._missing import incomplete_columns
 from skfwer.scores._registry import info_of
 
 SIDES = {"two-sided": 0, "greater": 1, "less": -1}
@@ -55,6 +63,7 @@ class ScoringEstimator(BaseEstimator, ABC):
     """A subclass takes the parameters, names their error rate, and keeps the result."""
 
     _support: NDArray
+    guarantee_: str
 
     @abstractmethod
     def _error_rate(self) -> ErrorRate | PostHoc: ...
@@ -109,6 +118,8 @@ class ScoringEstimator(BaseEstimator, ABC):
             analysis = analyse(self._read(X, y, groups, covariates), settings)
             self._record_pvalues(analysis, settings)
             self._record(analysis, settings)
+            if self.missing == "omit":
+                self.guarantee_ += warn_of_missingness(analysis, self._names_of)
         return self
 
     def _settings(self) -> Settings:
@@ -123,6 +134,12 @@ class ScoringEstimator(BaseEstimator, ABC):
         check_choice("pvalue_method", self.pvalue_method, _PVALUE_METHODS)
         check_choice("alternative", self.alternative, SIDES)
         check_flag("per_class", self.per_class)
+        check_choice("missing", self.missing, ["omit", "test"])
+        least = LeastEffect(
+            check_number("min_effect", self.min_effect, below=1),
+            check_number("min_estimate", self.min_estimate, below=np.inf),
+            robust=self.pvalue_method != "nominal",
+        )
         check_score_supports(info_of(self.score_func), vars(self))
         check_random_state(self.random_state)
         check_n_jobs(self.n_jobs)
@@ -139,6 +156,7 @@ class ScoringEstimator(BaseEstimator, ABC):
             n_jobs=self.n_jobs,
             memory=None if memory is None else as_memory(memory),
             verbose=verbose,
+            least=least if least.effect or least.estimate else None,
         )
 
     def _read(self, X: object, y: object, groups: object, covariates: object) -> Family:
@@ -168,14 +186,22 @@ class ScoringEstimator(BaseEstimator, ABC):
             )
             if design.averaged_into is None and column:
                 warn_of_numbered_batches(design.covariates.numeric, matrix, column)
-        tested = prepared(info, matrix, design)
+        tests_missing = self.missing == "test" and _has_nan(matrix)
+        tested = prepared(info, matrix, None if tests_missing else design)
         # The codes of bins have no variance to speak of.
         weights = self._read_weights(X, matrix if info.bins_columns else tested)
         side = SIDES[self.alternative]
         data = Data(
             self.score_func, tested, column, design, side, bool(self.per_class), weights
         )
-        return self._choose_tests(data)
+        if tests_missing:
+            data = replace(
+                data, tests_missing=True, permutes=self.method == "permutation"
+            )
+        family = self._choose_tests(data)
+        if self.min_estimate:
+            check_has_estimates(family)
+        return family
 
     def _purpose(self) -> Purpose:
         if self.method == "permutation":
@@ -211,7 +237,14 @@ class ScoringEstimator(BaseEstimator, ABC):
             raise
 
     def _can_call_original(self, data: Data) -> bool:
-        needs_ours = data.side or data.per_class or self.pvalue_method == "corrected"
+        options = (
+            data.side,
+            data.per_class,
+            data.tests_missing,
+            self.min_effect,
+            self.min_estimate,
+        )
+        needs_ours = any(options) or self.pvalue_method == "corrected"
         takes_the_data = data.y is not None and not self._saw_categories
         return (
             info_of(data.score_func).has_original and takes_the_data and not needs_ours
@@ -229,9 +262,8 @@ class ScoringEstimator(BaseEstimator, ABC):
         if classes:
             self.targets_ = classes.labels
             self.target_pvalues_ = self.target_pvalues_.repeat(2, axis=0)
-        self.pvalue_method_ = (
-            "nominal" if analysis.check.kind.are_nominal else "corrected"
-        )
+        is_nominal = analysis.check.kind.are_nominal
+        self.pvalue_method_ = "nominal" if is_nominal else "corrected"
         self.method_ = analysis.method(settings)
         self.inflation_ = float(analysis.check.inflation)
         for caveat in analysis.caveats:
@@ -319,6 +351,13 @@ class ScoringEstimator(BaseEstimator, ABC):
         if "text/html" in bundle:
             bundle["text/html"] = _outcome_as_html(self) + bundle["text/html"]
         return bundle
+
+
+def _has_nan(X: Features) -> bool:
+    if not isinstance(X, MixedColumns):
+        return X.dtype.kind == "f" and len(incomplete_columns(X)) > 0
+    with columns_known_as(np.flatnonzero(~X.categorical)):
+        return not X.categorical.all() and _has_nan(X.numeric)
 
 
 def _outcome_as_html(estimator: ScoringEstimator) -> str:

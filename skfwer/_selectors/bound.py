@@ -54,6 +54,12 @@ class PostHocBound(ScoringEstimator):
         As in `SelectKFWER`.
     per_class : bool, default=False
         As in `SelectKFWER`.
+    missing : {"omit", "test"}, default="omit"
+        As in `SelectKFWER`.
+    min_effect : float in [0, 1), default=0.0
+        As in `SelectKFWER`.
+    min_estimate : float, default=0.0
+        As in `SelectKFWER`.
 
     Attributes
     ----------
@@ -94,6 +100,9 @@ class PostHocBound(ScoringEstimator):
         verbose: bool = False,
         alternative: str = "two-sided",
         per_class: bool = False,
+        missing: str = "omit",
+        min_effect: float = 0.0,
+        min_estimate: float = 0.0,
     ) -> None:
         self.score_func = score_func
         self.alpha = alpha
@@ -105,6 +114,9 @@ class PostHocBound(ScoringEstimator):
         self.verbose = verbose
         self.alternative = alternative
         self.per_class = per_class
+        self.missing = missing
+        self.min_effect = min_effect
+        self.min_estimate = min_estimate
 
     def max_false_positives(self, features: Any) -> int:
         """Return the largest number of null features that this set can hold.

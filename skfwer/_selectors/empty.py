@@ -6,10 +6,10 @@ import numpy as np
 
 from skfwer._analysis import MANY_LOST, Analysis, Settings, by_feature
 from skfwer._permutation.schemes import AllRelabellings
+from skfwer._score import USUAL_ALPHA
 from skfwer._selectors.guarantee import direction
 from skfwer._validity.check import PValues
 from skfwer._validity.diagnostics import caveats_of_permutations
-from skfwer._validity.inflation import USUAL_ALPHA
 from skfwer._warnings import EmptySelectionWarning, ValidityWarning, warn
 from skfwer.procedures._control import weighted
 from skfwer.procedures._rates import FDP

@@ -2,14 +2,17 @@
 
 from collections.abc import Iterator
 
-from skfwer._analysis import Analysis, Settings
+import numpy as np
+
+from skfwer._analysis import Analysis, Settings, by_feature
 from skfwer._design.adjustment import CovariateModel
 from skfwer._design.design import Design
 from skfwer._input.target import Classes, Survival
 from skfwer._permutation.schemes import AllRelabellings
-from skfwer._score import ColumnGroup, ScoreInfo
+from skfwer._score import ColumnGroup, LeastEffect, ScoreInfo
 from skfwer._validity.check import Check, PValues
 from skfwer.procedures._bounds import PostHoc
+from skfwer.procedures._control import weighted
 from skfwer.procedures._rates import FDP, KFWER, guarantee_of, state_guarantee
 from skfwer.scores._family import Family
 from skfwer.scores._registry import info_of
@@ -18,6 +21,7 @@ _PERMUTATION_ASSUMPTION = (
     "the {} are exchangeable, the null features are jointly independent of y (one that "
     "differs in variance alone is not), and each p-value depends on its own column only"
 )
+_NOT_COVERED = "not covered: only rejected_ is"
 _BOUND_TITLES = {
     "simes": "Goeman-Solari (2011) post hoc bound with Simes' test",
     "harmonic": "Goeman-Solari (2011) post hoc bound with the harmonic divisor",
@@ -33,7 +37,9 @@ _SHAPES = {
 }
 
 
-def guarantee(analysis: Analysis, settings: Settings, n_selected: int = 0) -> str:
+def guarantee(
+    analysis: Analysis, settings: Settings, n_selected: int | None = None
+) -> str:
     """State the procedure, the test and the guarantee, and then all that it rests on."""
     family = analysis.family
     rate = settings.rate
@@ -61,21 +67,70 @@ def guarantee(analysis: Analysis, settings: Settings, n_selected: int = 0) -> st
         stated = guarantee_of(rate, method, has_weights=has_weights)
         first = f"{rate.methods[method].title} on {tests}: {stated}."
     sentences = [first]
+    if n_selected is not None and not isinstance(rate, PostHoc):
+        sentences += _about_size(analysis, rate, method, n_selected)
+    about_pvalues = _about_permutations if method == "permutation" else _about_pvalues
+    sentences += about_pvalues(analysis)
+    sentences += _about_least_effect(analysis, settings.least)
+    sentences += _about_tests(family)
+    sentences += dict.fromkeys(_about_design(analysis))
+    return " ".join([*sentences, *map(str, analysis.caveats)])
+
+
+def _about_size(
+    analysis: Analysis, rate: KFWER | FDP, method: str, n_selected: int
+) -> Iterator[str]:
     n_rejected = analysis.decision.rejected.sum()
-    if not isinstance(rate, PostHoc) and n_selected > n_rejected:
+    if n_selected > n_rejected:
         # Fewer than k can always be selected: Lehmann and Romano, Remark 2.1.
-        covered = "not covered: only rejected_ is"
+        covered = _NOT_COVERED
         if n_selected < rate.smallest_failure:
             covered = "fewer than k and so still covered"
         top_up = (
             f"min_features topped the selection up from {n_rejected} to {n_selected}"
         )
-        sentences.append(f"{top_up}, which is {covered}.")
-    about_pvalues = _about_permutations if method == "permutation" else _about_pvalues
-    sentences += about_pvalues(analysis)
-    sentences += _about_tests(family)
-    sentences += dict.fromkeys(_about_design(analysis))
-    return " ".join([*sentences, *map(str, analysis.caveats)])
+        yield f"{top_up}, which is {covered}."
+    elif n_selected < n_rejected:
+        covered = _covers_best(analysis, rate, method, n_selected)
+        cap = f"max_features capped the selection at the best {n_selected} of {n_rejected}"
+        yield f"{cap}, which is {covered}."
+
+
+def _covers_best(analysis: Analysis, rate: KFWER | FDP, method: str, count: int) -> str:
+    """Say whether the guarantee is proved for the best so many of the rejected features."""
+    weights = analysis.family.data.weights
+    if isinstance(rate, KFWER):
+        return "still covered"
+    if method == "permutation":
+        # Its bound holds at every rank at once, so for any rank that passes.
+        pvalues = weighted(by_feature(analysis.pvalues, analysis.family), weights)
+        passes = (
+            np.sort(pvalues)[count - 1] <= analysis.decision.critical_values[count - 1]
+        )
+        return "still covered" if passes else _NOT_COVERED
+    if weights is not None:
+        return _NOT_COVERED
+    return rate.methods[method].leading_parts or _NOT_COVERED
+
+
+def _about_least_effect(analysis: Analysis, least: LeastEffect | None) -> Iterator[str]:
+    if least is None:
+        return
+    sizes = []
+    if least.effect:
+        sizes.append(f"its true effect, as a correlation, is beyond {least.effect:g}")
+    if least.estimate:
+        sizes.append(
+            f"its true {analysis.family.info.estimand} is beyond {least.estimate:g}"
+        )
+    how = (
+        "approximate, and allows for each column's shape"
+        if least.robust
+        else "for normal features"
+    )
+    yield f"A feature is also null unless {' and '.join(sizes)}; that test is {how}."
+    if least.estimate and analysis.family.data.tests_missing:
+        yield "min_estimate does not apply to the test of missingness."
 
 
 def _permutation_title(rate: KFWER | FDP) -> str:
@@ -111,7 +166,7 @@ def _about_permutations(analysis: Analysis) -> Iterator[str]:
             )
         if analysis.family.info.pools_columns:
             yield "The prior of the variances is held fixed, which is approximate."
-    if analysis.check.kind is PValues.PREPIVOTED:
+    if test and test.prepivoted:
         yield (
             "The p-values are prepivoted: each is mapped to about its probability under"
             " permutations, for y and every permutation alike."
@@ -285,10 +340,14 @@ def describe_test(analysis: Analysis, group: ColumnGroup, is_corrected: bool) ->
     kind = analysis.check.kind
     if kind is PValues.FAILED and analysis.permutation_test:
         words.append("adjusted by permutations")
-    elif is_corrected:
+    elif is_corrected and not kind.are_nominal:
         by = " by prepivoting" if kind is PValues.PREPIVOTED else ""
         words.append(f"p-value tail-corrected{by}")
     return ", ".join(words)
+
+
+def _is_of_text(family: Family, group: ColumnGroup) -> bool:
+    return group.X is getattr(family.data.X, "codes", None)
 
 
 def describe_contrast(family: Family, group: ColumnGroup) -> str:
@@ -298,7 +357,7 @@ def describe_contrast(family: Family, group: ColumnGroup) -> str:
     target = family.targets[number]
     name = family.names.tolist()[number] if len(family.targets) > 1 else "y"
     is_binned = info_of(family.data.score_func).bins_columns
-    is_undirected = is_binned or group.score is not family.scores[number]
+    is_undirected = is_binned or _is_of_text(family, group)
     if info.user_defined or target.df > 1 or is_undirected:
         return ""
     if isinstance(target, Survival):

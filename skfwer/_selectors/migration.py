@@ -1,7 +1,7 @@
 """An estimator's pickled state: keep it small, and bring an earlier release's up to date.
 
 The state is plain arrays, numbers, strings and dicts of those. Format 1 is that of 0.1.0,
-format 2 of 0.2.0, format 3 of 0.3.0, and format 4 of 0.4.0.
+format 2 of 0.2.0, and so on up to format 5, of 0.5.0.
 """
 
 from typing import Any
@@ -82,9 +82,11 @@ def migrated(state: State) -> State:
     if estimates and "df" not in estimates:  # 0.3.0
         contrasts = [""] * len(estimates["tests"])
         state["_estimates"] = estimates | {"df": np.nan, "contrasts": contrasts}
-    if (
-        "_fitted_with" in state
-    ):  # 0.4.0 and before always ran the method that was asked for
+    if "missing" not in state:  # 0.4.0
+        state.update(missing="omit", min_effect=0.0, min_estimate=0.0)
+        if "min_features" in state:
+            state["max_features"] = None
+    if "_fitted_with" in state:  # before 0.5.0, what ran was always what was asked for
         state.setdefault("method_", state["_fitted_with"]["method"])
     return state
 

@@ -23,13 +23,13 @@ from skfwer._input.target import (
     quantity_hint,
     read_complete,
 )
-from skfwer._score import ColumnGroup, ScoreInfo, ScoreResult
+from skfwer._score import USUAL_ALPHA, ColumnGroup, ScoreInfo, ScoreResult
 from skfwer._selectors.base import SIDES, ScoringEstimator, Self, all_names
 from skfwer._selectors.empty import warn_of_empty
 from skfwer._selectors.weights import read_feature_weights, variance_weights
 from skfwer._validation import refuse_arguments
 from skfwer._validity.check import Check
-from skfwer._validity.inflation import USUAL_ALPHA, Sample, standing_for
+from skfwer._validity.inflation import Sample, standing_for
 from skfwer._warnings import Caveat, EmptySelectionWarning, ValidityWarning, warn
 from skfwer.scores._data import Data, read_matrix
 from skfwer.scores._family import Family
@@ -71,7 +71,8 @@ def partial_fit(self: Self, X: Any, y: Any, classes: Any = None, **others: Any) 
     The result equals one `fit` on all the rows with `pvalue_method="nominal"`. Batches
     cannot be corrected, so "auto" warns once if the rows look as if they should be. The
     method exists for `f_classif`, `welch_classif`, `moderated_classif` and `f_regression`,
-    and not with `method="permutation"`. It takes one target, and no function as weights.
+    and not with `method="permutation"`. It takes one target, no function as weights, no
+    least effect, and not `missing="test"`.
 
     Parameters
     ----------
@@ -134,6 +135,10 @@ def _refuse_what_needs_all_rows(selector: ScoringEstimator) -> None:
         what = "a function as feature_weights"
     elif selector.pvalue_method == "corrected":
         what = "pvalue_method='corrected'"
+    elif selector.missing == "test":
+        what = "missing='test'"
+    elif selector.min_effect or selector.min_estimate:
+        what = "min_effect" if selector.min_effect else "min_estimate"
     else:
         return
     raise ValueError(

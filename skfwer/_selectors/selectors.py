@@ -42,7 +42,7 @@ from skfwer._selectors.state import (
     stored_pairs,
     sufficient_statistics,
 )
-from skfwer._selectors.table import summary_table
+from skfwer._selectors.table import ranking, summary_table
 from skfwer._validation import RandomStateLike, check_choice, check_flag, check_integer
 from skfwer._warnings import warn
 from skfwer.procedures._control import best_first, weighted
@@ -192,6 +192,13 @@ class BaseSelector(SelectorMixin, ScoringEstimator):
     def _settings(self) -> Settings:
         settings = super()._settings()
         check_integer("min_features", self.min_features, minimum=0)
+        if self.max_features is not None:
+            check_integer("max_features", self.max_features, minimum=1)
+            if self.max_features < self.min_features:
+                raise ValueError(
+                    f"max_features={self.max_features} is below"
+                    f" min_features={self.min_features}."
+                )
         if self.method != "permutation":  # this raises if the method takes no weights
             has_weights = self.feature_weights is not None
             guarantee_of(self._error_rate(), self.method, has_weights=has_weights)
@@ -223,7 +230,7 @@ class BaseSelector(SelectorMixin, ScoringEstimator):
         weights = family.data.weights
         s = family.n_features
         self.feature_weights_ = np.ones(s) if weights is None else weights
-        self._support = _topped_up(self, analysis)
+        self._support = _capped(self, _topped_up(self, analysis))
         self.guarantee_ = guarantee(analysis, settings, self._support.sum())
         self._sufficient = sufficient
         # Empty means that summary() derives the effects from `_sufficient`.
@@ -232,6 +239,9 @@ class BaseSelector(SelectorMixin, ScoringEstimator):
         self._pairs = stored_pairs(analysis, rate)
         stated = {"alpha": rate.alpha, "formula": rate.formula, "setting": rate.setting}
         self._fitted_with: State = stated | {"method": self.method_}
+        if settings.least:
+            self._fitted_with["min_effect"] = settings.least.effect
+            self._fitted_with["min_estimate"] = settings.least.estimate
 
 
 class SelectKFWER(BaseSelector):
@@ -297,6 +307,20 @@ class SelectKFWER(BaseSelector):
         Spend alpha in proportion to these, which must not be chosen by looking at y. A Series
         or dict goes by feature name, and a function gets X. "variance" favours the columns
         that vary most. A weight of 0 never selects. Not with "guo-romano".
+    missing : {"omit", "test"}, default="omit"
+        "omit" tests each numeric column on its observed rows. "test" gives a column with NaN a
+        second test, of where they are, and twice the smaller p-value. Use it if absence is a
+        signal, and no artefact of a batch. In text, missing is always a level.
+    min_effect : float in [0, 1), default=0.0
+        A feature is null unless its true `effect`, a correlation, is beyond this. That keeps
+        the guarantee, which filtering afterwards does not. It takes the F, rank and table
+        scores, and no permutations.
+    min_estimate : float, default=0.0
+        The same for `estimate`, in the units of the data: a difference between two means, such
+        as a log fold change, or a slope. With `moderated_classif` it is limma's `treat`.
+    max_features : int, default=None
+        Keep at most so many of the best-ranked features; `rejected_` stays whole. `guarantee_`
+        says if they are still covered, as they are for the k-FWER.
 
     Attributes
     ----------
@@ -306,7 +330,7 @@ class SelectKFWER(BaseSelector):
         The p-values that the method was given. If they are corrected, large ones that no
         threshold can reach stay nominal.
     nominal_pvalues_ : ndarray of shape (n_features,)
-        The p-values from `score_func`.
+        The p-values from `score_func` or, with a least effect, from the textbook formula.
     method_ : str
         The method that ran: `method`, or "permutation" in a small study whose nominal p-values
         failed the check.
@@ -322,7 +346,7 @@ class SelectKFWER(BaseSelector):
         The thresholds by rank, from the smallest p-value to the largest. With weights they
         apply to `pvalues_ / feature_weights_`.
     rejected_ : ndarray of bool of shape (n_features,)
-        The features that carry the guarantee. `get_support()` adds any top-up.
+        The features that carry the guarantee. `get_support()` adds any top-up, or cap.
     targets_ : ndarray of shape (n_targets,)
         The columns of y, or its classes with `per_class`. Constant ones are left out.
     target_pvalues_ : ndarray of shape (n_targets, n_features)
@@ -369,6 +393,10 @@ class SelectKFWER(BaseSelector):
         alternative: str = "two-sided",
         per_class: bool = False,
         feature_weights: object = None,
+        missing: str = "omit",
+        min_effect: float = 0.0,
+        min_estimate: float = 0.0,
+        max_features: int | None = None,
     ) -> None:
         self.k = k
         self.score_func = score_func
@@ -384,6 +412,10 @@ class SelectKFWER(BaseSelector):
         self.alternative = alternative
         self.per_class = per_class
         self.feature_weights = feature_weights
+        self.missing = missing
+        self.min_effect = min_effect
+        self.min_estimate = min_estimate
+        self.max_features = max_features
 
     def _error_rate(self) -> KFWER:
         return KFWER.checked(self.k, self.alpha)
@@ -455,6 +487,20 @@ class SelectFDP(BaseSelector):
         Spend alpha in proportion to these, which must not be chosen by looking at y. A Series
         or dict goes by feature name, and a function gets X. "variance" favours the columns
         that vary most. A weight of 0 never selects. Only with "stepdown" or "permutation".
+    missing : {"omit", "test"}, default="omit"
+        "omit" tests each numeric column on its observed rows. "test" gives a column with NaN a
+        second test, of where they are, and twice the smaller p-value. Use it if absence is a
+        signal, and no artefact of a batch. In text, missing is always a level.
+    min_effect : float in [0, 1), default=0.0
+        A feature is null unless its true `effect`, a correlation, is beyond this. That keeps
+        the guarantee, which filtering afterwards does not. It takes the F, rank and table
+        scores, and no permutations.
+    min_estimate : float, default=0.0
+        The same for `estimate`, in the units of the data: a difference between two means, such
+        as a log fold change, or a slope. With `moderated_classif` it is limma's `treat`.
+    max_features : int, default=None
+        Keep at most so many of the best-ranked features; `rejected_` stays whole. `guarantee_`
+        says if they are still covered, as they are for the k-FWER.
 
     Attributes
     ----------
@@ -464,7 +510,7 @@ class SelectFDP(BaseSelector):
         The p-values that the method was given. If they are corrected, large ones that no
         threshold can reach stay nominal.
     nominal_pvalues_ : ndarray of shape (n_features,)
-        The p-values from `score_func`.
+        The p-values from `score_func` or, with a least effect, from the textbook formula.
     method_ : str
         The method that ran: `method`, or "permutation" in a small study whose nominal p-values
         failed the check.
@@ -480,7 +526,7 @@ class SelectFDP(BaseSelector):
         The thresholds by rank, from the smallest p-value to the largest. With weights they
         apply to `pvalues_ / feature_weights_`.
     rejected_ : ndarray of bool of shape (n_features,)
-        The features that carry the guarantee. `get_support()` adds any top-up.
+        The features that carry the guarantee. `get_support()` adds any top-up, or cap.
     targets_ : ndarray of shape (n_targets,)
         The columns of y, or its classes with `per_class`. Constant ones are left out.
     target_pvalues_ : ndarray of shape (n_targets, n_features)
@@ -528,6 +574,10 @@ class SelectFDP(BaseSelector):
         alternative: str = "two-sided",
         per_class: bool = False,
         feature_weights: object = None,
+        missing: str = "omit",
+        min_effect: float = 0.0,
+        min_estimate: float = 0.0,
+        max_features: int | None = None,
     ) -> None:
         self.gamma = gamma
         self.score_func = score_func
@@ -543,6 +593,10 @@ class SelectFDP(BaseSelector):
         self.alternative = alternative
         self.per_class = per_class
         self.feature_weights = feature_weights
+        self.missing = missing
+        self.min_effect = min_effect
+        self.min_estimate = min_estimate
+        self.max_features = max_features
 
     def _error_rate(self) -> FDP:
         return FDP.checked(self.gamma, self.alpha)
@@ -567,6 +621,13 @@ def _warn_of_counters(selector: BaseSelector, analysis: Analysis) -> None:
         selected = np.flatnonzero(selector.rejected_[tests])
         counters = tests[row_counters(X, selected)]
         warn_of_row_counters(selector._names_of(counters))
+
+
+def _capped(selector: BaseSelector, support: NDArray) -> NDArray:
+    if selector.max_features is not None:
+        order = ranking(selector)
+        support[order[support[order]][selector.max_features :]] = False
+    return support
 
 
 def _topped_up(selector: BaseSelector, analysis: Analysis) -> NDArray:

@@ -5,10 +5,7 @@ from numpy.typing import NDArray
 
 from skfwer._analysis import Analysis
 from skfwer._compute.moments import SufficientStatistics
-from skfwer._design.covariates import Covariates
-from skfwer._design.hazard_ratios import log_hazard_ratios
-from skfwer._input.target import Classes, Survival
-from skfwer._score import ScoreResult
+from skfwer._input.target import Classes
 from skfwer._selectors.guarantee import describe_contrast, describe_test
 from skfwer._selectors.migration import State
 from skfwer.procedures._rates import ErrorRate
@@ -59,16 +56,25 @@ def stored_effects(analysis: Analysis) -> State | None:
 def stored_estimates(analysis: Analysis) -> State:
     family = analysis.family
     best = analysis.best
-    nominal = _with_hazard_ratios(analysis)
+    pairs = zip(family.groups, analysis.results, strict=True)
+    nominal = family.join(
+        [group.score.with_estimates(group.X, each) for group, each in pairs]
+    )
     groups = family.groups
     is_several = len(family.targets) > 1
     # `which` picks a test's words: those of its group, or the next if its p-value was
     # corrected.
-    numbers = 2 * np.arange(len(groups), dtype=np.min_scalar_type(4 * len(groups)))
+    numbers = 2 * np.arange(len(groups), dtype=np.min_scalar_type(8 * len(groups)))
     which = family.joined(list(numbers[:, None]))
-    which = which + (np.abs(analysis.pvalues - nominal.pvalue) > 0)
+    which = which + (np.abs(analysis.pvalues - analysis.nominal.pvalue) > 0)
     tests = [describe_test(analysis, g, each) for g in groups for each in (False, True)]
     contrasts = [describe_contrast(family, group) for group in groups for _ in range(2)]
+    if family.data.tests_missing:
+        which = np.where(nominal.of_missingness, which + len(tests), which)
+        tests += [f"missingness: {test}" for test in tests]
+        contrasts += [
+            each.replace("unit of the feature", "missing value") for each in contrasts
+        ]
     classes = family.mirrored_classes
     if classes:
         mirrored = " - ".join(map(str, classes.labels.tolist()))
@@ -86,21 +92,6 @@ def stored_estimates(analysis: Analysis) -> State:
         "name": family.info.estimand if family.targets[0].df == 1 else "",
         "best": best if is_several or classes else None,
     }
-
-
-def _with_hazard_ratios(analysis: Analysis) -> ScoreResult:
-    """Fit the Cox models, which no check, bound or audit needs."""
-    family = analysis.family
-    (first, *others) = analysis.results
-    X, score, _ = family.groups[0]
-    if not (isinstance(score.target, Survival) and score.info.estimand):
-        return analysis.nominal
-    confounders = Covariates([], []).confounders(family.n_rows)
-    if family.models:
-        confounders = family.models[0].confounders
-    estimate, std_error = log_hazard_ratios(X, confounders, score.target)
-    first = first._replace(estimate=estimate, std_error=std_error, df=np.full(1, 1e12))
-    return family.join([first, *others])
 
 
 def stored_pairs(analysis: Analysis, rate: ErrorRate) -> State | None:

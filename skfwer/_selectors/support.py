@@ -3,9 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
+from skfwer._input.features import MixedColumns
 from skfwer._input.frames import refuse_unordered_dates
 from skfwer._input.target import Classes
 from skfwer._score import ScoreInfo
+from skfwer.scores._family import Family
 
 
 def check_score_supports(info: ScoreInfo, parameters: Mapping[str, Any]) -> None:
@@ -26,8 +28,46 @@ def check_score_supports(info: ScoreInfo, parameters: Mapping[str, Any]) -> None
             " depends on the other columns, which voids the guarantee of a permutation"
             " test. Use another method, or f_classif."
         )
+    if parameters["missing"] == "test" and info.user_defined:
+        raise ValueError(
+            f"missing='test' does not work with {info.name}, which deals with NaN itself. Use a"
+            " score from skfwer.scores, or add indicators with MissingIndicator."
+        )
+    _check_least_effect(info, parameters)
     _check_alternative(info, parameters["alternative"])
     _check_weights(info, parameters.get("feature_weights"))
+
+
+def _check_least_effect(info: ScoreInfo, parameters: Mapping[str, Any]) -> None:
+    if parameters["min_effect"] and not info.takes_min_effect:
+        raise ValueError(
+            f"min_effect does not work with {info.name}, for which the distribution of an"
+            " effect is unknown. It needs an F, rank or table score from skfwer.scores."
+        )
+    if parameters["min_estimate"] and not info.takes_min_estimate:
+        raise ValueError(
+            f"min_estimate does not work with {info.name}, which has no estimate with a t"
+            " distribution. It needs f_classif, welch_classif, moderated_classif or"
+            " f_regression."
+        )
+    for name in ("min_effect", "min_estimate"):
+        if parameters[name] and parameters["method"] == "permutation":
+            raise ValueError(
+                f"{name} does not work with method='permutation', since a permutation leaves no"
+                " effect at all. Use the default method."
+            )
+
+
+def check_has_estimates(family: Family) -> None:
+    """Refuse the data for which `min_estimate` has nothing to compare."""
+    X = family.data.X
+    if isinstance(X, MixedColumns) and X.categorical.any():
+        X.refuse("min_estimate, since they have no estimate; min_effect takes them")
+    if any(target.df > 1 for target in family.targets):
+        raise ValueError(
+            "min_estimate does not work with more than two classes, which have no one"
+            " difference in means. Use per_class=True, or min_effect."
+        )
 
 
 def _check_alternative(info: ScoreInfo, alternative: str) -> None:

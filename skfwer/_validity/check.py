@@ -32,9 +32,9 @@ from scipy import special
 
 from skfwer._cache import Cache, cached
 from skfwer._input.matrix import columns_known_as
-from skfwer._score import ColumnGroup, NullApproximation, ScoreResult
-from skfwer._validity.correction import tail_corrected
-from skfwer._validity.inflation import USUAL_ALPHA, Sample, leverage_of, thinned
+from skfwer._null.columns import tail_corrected
+from skfwer._score import USUAL_ALPHA, ColumnGroup, NullApproximation, ScoreResult
+from skfwer._validity.inflation import Sample, leverage_of, thinned
 from skfwer._validity.normality import looks_normal
 from skfwer._validity.permuted import N_ROUNDS, PermutedSample
 from skfwer._validity.small import has_too_few_rows

@@ -3,10 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from skfwer._compute.blocks import map_blocks
-from skfwer._input.matrix import Matrix
+from skfwer._null.columns import tail_corrected
 from skfwer._permutation.control import Rate
-from skfwer._score import NullApproximation, ScoreResult
+from skfwer._score import ScoreResult
 from skfwer.procedures._bounds import PostHoc
 from skfwer.procedures._control import Decision
 from skfwer.scores._family import Family
@@ -59,9 +58,3 @@ def corrected_pvalues(
             pvalues[small] = np.maximum(tail_corrected(X, score.null, small), floor)
         by_group.append(pvalues)
     return family.joined(by_group)
-
-
-def tail_corrected(X: Matrix, null: NullApproximation, columns: NDArray) -> NDArray:
-    return np.concatenate(
-        map_blocks(null.pvalues, X, columns=columns, cells=null.cells)
-    )

@@ -3,7 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from skfwer._compute.blocks import map_blocks
 from skfwer._compute.confounders import Confounders
+from skfwer._compute.leverage import max_leverage
 from skfwer._compute.moments import unit_columns
 from skfwer._compute.regression import stable_fit
 from skfwer._compute.tables import missing_indicators
@@ -24,7 +26,7 @@ from skfwer._input.matrix import (
     sample_columns,
 )
 from skfwer._input.target import Classes, Target
-from skfwer._score import ColumnGroup, ScoreResult
+from skfwer._score import ColumnGroup, LeastEffect, ScoreResult
 from skfwer._validity.normality import looks_normal
 from skfwer._warnings import Caveat
 from skfwer.scores._family import Family
@@ -45,6 +47,12 @@ _MISSING_VALUES = 2**22  # how many values of X are read for their missing ones
 # With fewer, a few missing values in a small class would look plain by luck.
 _MIN_MISSING = 50
 _MIN_INCOMPLETE_COLUMNS = 10
+# Tails are heavy if, in this share of the columns, one row holds so much of the variance.
+_HEAVY_SHARE = 0.1
+_MIN_HEAVY_LEVERAGE = 0.1
+_MAX_HEAVY_LEVERAGE = 0.85
+_TAIL_VALUES = 2**20
+_MIN_TAIL_COLUMNS = 32
 
 
 def caveats_of_groups(family: Family, design: Design) -> list[Caveat]:
@@ -150,3 +158,23 @@ def _leaves_few_rows(target: Target, missing: NDArray) -> bool:
     fourth = m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4
     # The effective sample size is n over the kurtosis.
     return bool(((variance > 1e-6) & (n * variance**2 < TINY_CLASS * fourth)).any())
+
+
+def caveats_of_heavy_tails(family: Family, least: LeastEffect) -> list[Caveat]:
+    """Warn if single rows hold much of the variance of many columns.
+
+    A correlation or a slope has that variance below the line. A column whose outliers happen to
+    be absent from the sample looks far stronger than it is, and only other columns can tell.
+    """
+    X, score, _ = family.groups[0]
+    is_slope = least.estimate and not isinstance(family.targets[0], Classes)
+    if not (least.effect or is_slope) or score.info.ordinal or score.info.takes_labels:
+        return []
+    n_rows, s = X.shape
+    columns = sample_columns(s, max(_TAIL_VALUES // n_rows, _MIN_TAIL_COLUMNS))
+    leverages = np.concatenate(map_blocks(max_leverage, X, columns=columns))
+    # The largest of n normal squares is about 2 log n, and this is well beyond it.
+    limit = max(3 * (2 * np.log(n_rows) + 4) / n_rows, _MIN_HEAVY_LEVERAGE)
+    if np.mean(leverages > min(limit, _MAX_HEAVY_LEVERAGE)) >= _HEAVY_SHARE:
+        return [Caveat("heavy_tails")]
+    return []

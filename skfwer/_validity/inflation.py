@@ -26,7 +26,6 @@ from skfwer._score import NullApproximation
 
 # These change results.
 
-USUAL_ALPHA = 0.05  # the check looks at this over s, whatever the user's alpha
 _VERY_TALL = 2**17  # rows, of which some may then stand for all
 _LOW_LEVERAGE = 1e-3  # below which no few rows can make a tail
 # These take a fraction of the time of scoring.

@@ -21,8 +21,7 @@ from skfwer._design.design import Design
 from skfwer._input.features import load_columns
 from skfwer._input.matrix import Matrix, columns_known_as, dense, sample_columns
 from skfwer._permutation.schemes import fixed_permutations
-from skfwer._score import ColumnGroup
-from skfwer._validity.inflation import USUAL_ALPHA
+from skfwer._score import USUAL_ALPHA, ColumnGroup
 from skfwer.scores._adjusted import fit_columns
 
 # These change results.

@@ -10,8 +10,7 @@ import numpy as np
 
 from skfwer._input.target import RawTarget
 from skfwer._null.permutation import min_pvalue
-from skfwer._score import ScoreResult
-from skfwer._validity.inflation import USUAL_ALPHA
+from skfwer._score import USUAL_ALPHA, ScoreResult
 from skfwer.scores._family import Family
 
 # These change results.

@@ -58,6 +58,10 @@ class Method:
     assumption: str  # what the p-values must be
     # The same with weights, if that form is proved.
     weighted_assumption: str | None = None
+    # For the FDP, whether the best so many rejections are covered, if that is proved. The proof
+    # of Theorem 3.2 bounds the first rank at which the FDP passes gamma, and so covers them
+    # all. That of Theorem 3.1 does not.
+    leading_parts: str | None = None
 
 
 def _remaining(s: int) -> NDArray:
@@ -119,9 +123,13 @@ FDP_METHODS = {
         "are valid and those of the null features either are independent of the rest "
         "or satisfy Simes' inequality",
         "are valid and those of the null features are independent of the rest",
+        leading_parts="still covered if the null p-values satisfy Simes' inequality",
     ),
     "stepdown-harmonic": Method(
-        f"{_STEPDOWN} with the harmonic divisor", _fdp_harmonic, _ANY_DEPENDENCE
+        f"{_STEPDOWN} with the harmonic divisor",
+        _fdp_harmonic,
+        _ANY_DEPENDENCE,
+        leading_parts="still covered",
     ),
     "romano-shaikh": Method(
         "Romano-Shaikh (2006) stepdown", _fdp_romano_shaikh, _ANY_DEPENDENCE

@@ -34,6 +34,7 @@ from skfwer._input.target import Classes, Target
 from skfwer._null.adjusted import AdjustedNull
 from skfwer._permutation.statistics import MAX_SUMMED_CLASSES, OnOneScale, Refitted
 from skfwer._score import (
+    LeastEffect,
     PermutedColumns,
     Score,
     ScoreInfo,
@@ -41,6 +42,7 @@ from skfwer._score import (
     Statistics,
     Transform,
 )
+from skfwer.scores._least_effect import linear_beyond
 from skfwer.scores._linear import (
     Linear,
     Projection,
@@ -145,6 +147,19 @@ class CovariateAdjusted(Score):
     @cached_property
     def null(self) -> AdjustedNull:
         return AdjustedNull.of(self.model, self.side, self.score.transformed)
+
+    def beyond(self, X: Matrix, result: ScoreResult, least: LeastEffect) -> NDArray:
+        model = self.score.regression(self.model.confounders, self.model.y_basis)
+        df = np.full(1, self.model.y_basis.shape[1])
+        # A prior adds degrees of freedom to the estimate's error, and none to the effect.
+        n_terms = X.shape[0] - self.model.confounders.df_residual
+        df_residual = (
+            result.n_observed - n_terms - df if self.info.pools_columns else result.df
+        )
+        return linear_beyond(X, result, least, self.side, model, (df, df_residual))
+
+    def with_estimates(self, X: Matrix, result: ScoreResult) -> ScoreResult:
+        return self.score.with_estimates_given(X, result, self.model.confounders)
 
     def scaled(self, block: Block) -> Block:
         """No permuted basis sees the confounders, so only the length must leave them out."""

@@ -75,7 +75,8 @@ class BonferroniMin(Score):
         for at, tested, owner, _ in self.in_blocks(gather_columns(X, columns)):
             every = np.arange(len(owner))
             parts = [p for score in self.scores for p in score.permuted(tested, every)]
-            prepared.append(_JoinedColumns(columns[at], parts, owner))
+            owners = [owner[part.columns] for part in parts]
+            prepared.append(JoinedColumns(columns[at], parts, owners))
         return prepared
 
     @cached_property
@@ -119,15 +120,15 @@ class BonferroniMin(Score):
         return join_blocks(results)
 
 
-class _JoinedColumns:
+class JoinedColumns:
     def __init__(
-        self, columns: NDArray, parts: list[PermutedColumns], owner: NDArray
+        self, columns: NDArray, parts: list[PermutedColumns], owners: list[NDArray]
     ) -> None:
         self.columns = columns
         self.parts = parts
-        self.owners = [owner[part.columns] for part in parts]
+        self.owners = owners  # of the tests of each part, as positions in `columns`
         self.n_tests = np.bincount(np.concatenate(self.owners))
-        self.cost = max(len(owner), sum(map(len, self.owners)) // 4)
+        self.cost = max(*map(len, owners), sum(map(len, owners)) // 4)
 
     def statistics(self, permutations: NDArray) -> Statistics:
         parts = [part.statistics(permutations) for part in self.parts]
@@ -150,7 +151,7 @@ def _raise_to(joined: NDArray, values: NDArray, owner: NDArray) -> None:
 
 
 class _JoinedStatistics(NamedTuple):
-    source: _JoinedColumns
+    source: JoinedColumns
     parts: list[Statistics]
     highs: list[NDArray]  # the upper bounds of each part
     low: NDArray  # the bounds on each column's best test

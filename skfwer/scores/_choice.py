@@ -15,13 +15,22 @@ from skfwer._design.design import Design
 from skfwer._input.columns import unboxed
 from skfwer._input.features import MixedColumns
 from skfwer._input.target import Classes, RawTarget, Target
-from skfwer._score import ColumnGroup, Score, ScoreInfo
+from skfwer._score import (
+    USUAL_ALPHA,
+    ColumnGroup,
+    Score,
+    ScoreInfo,
+    Transform,
+    unchanged,
+)
 from skfwer._warnings import sentence_start
 from skfwer.scores._adjusted import CovariateAdjusted
 from skfwer.scores._data import Data
 from skfwer.scores._family import Family
 from skfwer.scores._levels import EachLevel
 from skfwer.scores._linear import Anova, Correlation, Linear
+from skfwer.scores._missing import WithMissingness
+from skfwer.scores._prepivot import prepivoted
 from skfwer.scores._registry import info_of, score_class_of
 from skfwer.scores._repeated import RepeatedMeasures
 from skfwer.scores._tables import AnovaOfTarget, ChiSquared
@@ -62,15 +71,33 @@ def _column_groups(
 ) -> list[ColumnGroup]:
     """Return those of one target, with the numeric columns first."""
     X = data.X
+    numeric = _with_missingness(score, target, data) if data.tests_missing else score
     if not isinstance(X, MixedColumns):
-        return [ColumnGroup(X, score, tests)]
+        return [ColumnGroup(X, numeric, tests)]
     groups = []
     if not X.categorical.all():
-        groups.append(ColumnGroup(X.numeric, score, tests[~X.categorical]))
+        groups.append(ColumnGroup(X.numeric, numeric, tests[~X.categorical]))
     if X.categorical.any():
         of_labels = _categorical_score(score, target, data.design)
         groups.append(ColumnGroup(X.codes, of_labels, tests[X.categorical]))
     return groups
+
+
+def _with_missingness(score: Score, target: Target, data: Data) -> Score:
+    averaged: Transform = unchanged
+    if data.design and not score.info.takes_labels:
+        averaged = data.design.averaged
+    absence = score_of_indicators(score, target, data.design)
+    if data.prepivots_absence:
+        absence = prepivoted(absence, USUAL_ALPHA / data.n_features)
+    return WithMissingness(score, absence, averaged, counts_by_class=not data.permutes)
+
+
+def score_of_indicators(score: Score, target: Target, design: Design | None) -> Score:
+    """Return the test of where columns are missing. Those have no variance to pool."""
+    if not score.info.pools_columns:
+        return score
+    return _under_design(_f_test(target, score.side), target, design)
 
 
 def _user_score(data: Data, info: ScoreInfo) -> UserScore:

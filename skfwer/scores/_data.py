@@ -33,6 +33,10 @@ class Data:
     side: int = 0
     per_class: bool = False
     weights: NDArray | None = None  # of the features
+    tests_missing: bool = False  # whether a column's NaN get a test of their own
+    permutes: bool = False  # whether those tests are for a permutation test
+    # In a small study, missing values that match y by luck would set the threshold for all.
+    prepivots_absence: bool = False
     # If empty columns were left out of X: the column of X that stands for each feature.
     source: NDArray | None = None
 

@@ -23,6 +23,7 @@ from skfwer._permutation.schemes import PermutationScheme
 from skfwer._score import (
     BY_COLUMN,
     ColumnGroup,
+    LeastEffect,
     Score,
     ScoreInfo,
     ScoreResult,
@@ -134,6 +135,13 @@ class Family:
                 else:
                     by_kind.append([score.compute(X) for score in scores])
         return [result for results in zip(*by_kind, strict=True) for result in results]
+
+    def beyond(self, results: list[ScoreResult], least: LeastEffect) -> NDArray:
+        """Return the p-value of each test for a least effect."""
+        pairs = zip(self.groups, results, strict=True)
+        return self.joined(
+            [group.score.beyond(group.X, result, least) for group, result in pairs]
+        )
 
     def with_priors(self, results: list[ScoreResult]) -> "Family":
         """Hold fixed what each score has estimated from all its columns together."""

@@ -21,7 +21,8 @@ from skfwer._compute.tables import Levels, count_tables
 from skfwer._input.matrix import Block, Matrix, refuse_columns
 from skfwer._input.target import Classes
 from skfwer._permutation.statistics import FromSums, OnOneScale, counts_by_class
-from skfwer._score import PermutedColumns, Score, ScoreInfo, ScoreResult
+from skfwer._score import LeastEffect, PermutedColumns, Score, ScoreInfo, ScoreResult
+from skfwer.scores._least_effect import table_beyond
 from skfwer.scores._linear import effect_of_classes
 from skfwer.scores._tables import levels_of
 
@@ -65,6 +66,9 @@ class Fisher(Score):
         return [
             _KnownTables(self, X, each) for each in levels_of(X, columns, self.side)
         ]
+
+    def beyond(self, X: Matrix, result: ScoreResult, least: LeastEffect) -> NDArray:
+        return table_beyond(X, result, least, self.side, self.target)
 
 
 def _two_by_two(block: Block, target: Classes) -> NDArray:

@@ -7,10 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from skfwer._compute.blocks import map_blocks
 from skfwer._compute.tables import count_tables
 from skfwer._design.design import Design
-from skfwer._input.matrix import BLOCK_ELEMENTS, Block, dense, slices
-from skfwer._score import ScoreInfo
+from skfwer._input.matrix import BLOCK_ELEMENTS, Block, Matrix, dense, slices
+from skfwer._score import LeastEffect, ScoreInfo, ScoreResult
 from skfwer.scores._bonferroni import BonferroniMin
 from skfwer.scores._tables import refuse_unless_labels
 
@@ -38,6 +39,17 @@ class EachLevel(BonferroniMin):
             takes_labels=True,
             joins_tests=True,
         )
+
+    def beyond(self, X: Matrix, result: ScoreResult, least: LeastEffect) -> NDArray:
+        return np.concatenate(map_blocks(self._best_beyond, X, least))
+
+    def _best_beyond(self, block: Block, least: LeastEffect) -> NDArray:
+        pvalues = np.ones(block.shape[1])
+        score = self.scores[0]
+        for at, tested, owner, n_tests in self.in_blocks(block):
+            each = score.beyond(tested, score.compute(tested), least)
+            np.minimum.at(pvalues, at.start + owner, each * n_tests[owner])
+        return pvalues
 
     def expanded(self, block: Block) -> tuple[Block, NDArray]:
         values = dense(block)

@@ -18,12 +18,13 @@ of the Royal Statistical Society, Series A 135, 185-207.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, Generic, Protocol, TypeVar
+from typing import Any, ClassVar, Generic, Protocol, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from skfwer._compute.blocks import join_blocks, map_blocks, thread_map
+from skfwer._compute.confounders import Confounders
 from skfwer._compute.moments import (
     ROUNDED,
     ClassMeans,
@@ -36,6 +37,8 @@ from skfwer._compute.regression import shifted_with_squares
 from skfwer._compute.sums import MAX_CANCELLATION, is_accurate, measure, standardised
 from skfwer._compute.tables import missing_indicators
 from skfwer._compute.tails import F_TAIL, NominalTail, f_test, on_side, one_sided
+from skfwer._design.covariates import Covariates
+from skfwer._design.hazard_ratios import log_hazard_ratios
 from skfwer._input.matrix import (
     BLOCK_ELEMENTS,
     Block,
@@ -63,7 +66,15 @@ from skfwer._permutation.statistics import (
     log_bounds,
     one_sided_bounds,
 )
-from skfwer._score import BY_COLUMN, PermutedColumns, Score, ScoreInfo, ScoreResult
+from skfwer._score import (
+    BY_COLUMN,
+    LeastEffect,
+    PermutedColumns,
+    Score,
+    ScoreInfo,
+    ScoreResult,
+)
+from skfwer.scores._least_effect import Regression, linear_beyond
 
 Y = TypeVar("Y", Classes, Numbers)
 
@@ -82,6 +93,7 @@ class Linear(Score, Generic[Y]):
 
     info = ScoreInfo("", "", Classes)
     tail: ClassVar[NominalTail] = F_TAIL
+    pools_variances: ClassVar[bool] = True  # in the error of its estimate
 
     def compute(self, X: Matrix) -> ScoreResult:
         return self.from_moments(measure(X, self.target))
@@ -101,6 +113,26 @@ class Linear(Score, Generic[Y]):
         return PermutationNull(
             self.target, self.side, self.tail, transformed=self.transformed
         )
+
+    def beyond(self, X: Matrix, result: ScoreResult, least: LeastEffect) -> NDArray:
+        n_rows = len(self.target.values)
+        no_covariates = Confounders.of(np.zeros(n_rows, np.intp), np.empty((n_rows, 0)))
+        model = self.regression(no_covariates, self._basis.T)
+        df = np.full(1, self.target.df)
+        return linear_beyond(
+            X, result, least, self.side, model, (df, result.n_tested - df - 1)
+        )
+
+    def regression(self, confounders: Confounders, y_basis: NDArray) -> Regression:
+        regresses_y = isinstance(self.target, Numbers)
+        return Regression(
+            confounders, y_basis, self.transformed, regresses_y, self.pools_variances
+        )
+
+    def with_estimates_given(
+        self, X: Matrix, result: ScoreResult, confounders: Confounders
+    ) -> ScoreResult:
+        return result
 
     def from_moments(self, moments: Moments) -> ScoreResult:
         n_groups, n_columns = moments.offset.shape
@@ -145,6 +177,7 @@ class Anova(Linear[Classes]):
         mergeable=True,
         needs_variance=True,
         correlates=True,
+        takes_min_estimate=True,
     )
 
     def test(self, moments: Moments) -> ScoreResult:
@@ -210,6 +243,7 @@ class Correlation(Linear[Numbers]):
         assumes_normality=True,
         mergeable=True,
         correlates=True,
+        takes_min_estimate=True,
     )
 
     def test(self, moments: Moments) -> ScoreResult:
@@ -235,6 +269,20 @@ class LogRank(Correlation):
         null_hypothesis="a null feature is independent of the time and of censoring",
         assumes_normality=True,
     )
+
+    def with_estimates(self, X: Matrix, result: ScoreResult) -> ScoreResult:
+        no_covariates = Covariates([], []).confounders(X.shape[0])
+        return self.with_estimates_given(X, result, no_covariates)
+
+    def with_estimates_given(
+        self, X: Matrix, result: ScoreResult, confounders: Confounders
+    ) -> ScoreResult:
+        estimate, std_error = log_hazard_ratios(
+            X, confounders, cast(Survival, self.target)
+        )
+        return result._replace(
+            estimate=estimate, std_error=std_error, df=np.full(1, 1e12)
+        )
 
 
 def correlation_test(

@@ -71,6 +71,7 @@ class Moderated(Anova):
         assumes_normality=True,
         pools_columns=True,
         mergeable=True,
+        takes_min_estimate=True,
         needs_variance=True,
     )
 

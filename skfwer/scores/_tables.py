@@ -46,8 +46,9 @@ from skfwer._permutation.statistics import (
     counts_by_class,
     is_ill_conditioned,
 )
-from skfwer._score import PermutedColumns, Score, ScoreInfo, ScoreResult
+from skfwer._score import LeastEffect, PermutedColumns, Score, ScoreInfo, ScoreResult
 from skfwer._warnings import Caveat
+from skfwer.scores._least_effect import levels_beyond, table_beyond
 from skfwer.scores._linear import effect_of_classes, missing_powers
 
 # These change results.
@@ -90,6 +91,9 @@ class ChiSquared(Score):
         return PermutationNull(
             self.target, self.side, ChiSquaredTail(), takes_labels=True
         )
+
+    def beyond(self, X: Matrix, result: ScoreResult, least: LeastEffect) -> NDArray:
+        return table_beyond(X, result, least, self.side, self.target)
 
     def tables(self, block: Block) -> Tables:
         return count_tables(block, self.target)
@@ -222,6 +226,9 @@ class AnovaOfTarget(Score):
     def null(self) -> PermutationNull:
         return PermutationNull(self.target, takes_labels=True)
 
+    def beyond(self, X: Matrix, result: ScoreResult, least: LeastEffect) -> NDArray:
+        return levels_beyond(X, result, least, self.target)
+
     def _test_block(self, block: Block) -> ScoreResult:
         levels = level_sums(block, unit_vector(self.target.values))
         df = np.bincount(levels.column, minlength=block.shape[1]) - 1
@@ -233,7 +240,9 @@ class AnovaOfTarget(Score):
             odds = r_squared / (1 - r_squared)
             statistic = ratio(odds, df) * np.maximum(n - df - 1, 1)
         pvalue = F_TAIL(r_squared, n, df)
-        return ScoreResult(statistic, pvalue, n, n, effect=np.sqrt(r_squared))
+        return ScoreResult(
+            statistic, pvalue, n, n, effect=np.sqrt(r_squared), df=n - df - 1
+        )
 
 
 class _LevelSums(FromSums):

@@ -32,6 +32,7 @@ def _info(name: str, plain: ScoreInfo) -> ScoreInfo:
             " scale changes slowly. Nothing is assumed of X."
         ),
         serial=True,
+        takes_min_effect=False,
         joins_tests=True,
     )
 

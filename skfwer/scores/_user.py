@@ -79,6 +79,7 @@ def user_info(function: object) -> ScoreInfo:
         RawTarget,
         cannot_adjust=_ADJUST_INSTEAD,
         user_defined=True,
+        takes_min_effect=False,
     )
 
 

@@ -78,7 +78,9 @@ class Welch(Anova):
         min_class_size=2,
         max_unsound_class=_MAX_UNSOUND_CLASS,
         check_budget=_CHECKED_VALUES,
+        takes_min_estimate=True,
     )
+    pools_variances = False
 
     def test(self, moments: Moments) -> ScoreResult:
         # A variance needs two rows.

@@ -70,6 +70,7 @@ def test_equals_r(gse7390):
 
 
 @pytest.mark.parametrize("score", LINEAR)
+@pytest.mark.filterwarnings("ignore:.*missing=.test.")
 def test_equals_the_partial_f_test_of_statsmodels(score, study):
     X, y, covariates = study
     on_ranks, expected = (
@@ -131,6 +132,7 @@ def test_replicates_are_averaged(score, method, rng):
 @pytest.mark.parametrize(
     "options", [{"pvalue_method": "corrected"}, {"method": "permutation"}]
 )
+@pytest.mark.filterwarnings("ignore:.*missing=.test.")
 def test_any_container(container, score, options, study):
     X, y, covariates = study
     design = {"groups": np.arange(90) // 6, "covariates": covariates}
@@ -180,6 +182,7 @@ def test_columns_with_nan_see_the_same_permutations(columns, study):
     assert ("approximate" in selector.guarantee_) == ("age" in columns)
 
 
+@pytest.mark.filterwarnings("ignore:.*missing=.test.")
 def test_covariates_in_any_form(study):
     X, y, covariates = study
     expected = Nominal().fit(X, y, covariates=covariates).pvalues_
@@ -201,6 +204,7 @@ def test_covariates_in_any_form(study):
 @pytest.mark.parametrize(
     "options", [{"pvalue_method": "corrected"}, {"method": "permutation"}]
 )
+@pytest.mark.filterwarnings("ignore:.*missing=.test.")
 def test_a_feature_that_the_covariates_explain(dtype, options, study):
     X, y, covariates = study
     X[:, 5], X[:, 6], X[:, 7] = (
@@ -319,6 +323,7 @@ def test_permutations_of_two_events_warn(rng):
 
 
 @pytest.mark.parametrize("container", [np.asarray, sparse.csr_array])
+@pytest.mark.filterwarnings("ignore:.*missing=.test.")
 def test_permutations_warn_where_nan_leave_a_strong_column_a_tiny_class(container, rng):
     y, z = np.arange(120) < 30, rng.normal(size=120)
     X = rng.normal(size=(120, 5)) + 4 * y[:, None]

@@ -125,6 +125,7 @@ def test_is_never_below_the_least_of_any_permutation(seed, sizes, score, noise):
 
 @pytest.mark.parametrize("score", CORRECTABLE)
 @pytest.mark.parametrize("container", ["fortran", "csr", "csc", "dask", "polars"])
+@pytest.mark.filterwarnings("ignore:.*missing=.test.")
 def test_any_container_and_row_order_with_nan(score, container, rng):
     X, y = data_for(score, rng, n_rows=90)
     X[::7, 1], X[:, 8], X[:, 9], X[y != y[0], 10] = np.nan, 0, np.nan, np.nan

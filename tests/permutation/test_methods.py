@@ -125,6 +125,7 @@ def test_the_paths_agree_where_many_permutations_tie(Permuting, score, layout, r
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*missing=.test.")
 def test_nan_that_go_with_y_warn(rng):
     X, y = planted(rng)
     selector = SelectKFWER(method="permutation", n_permutations=39)

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from sklearn.base import clone
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 
@@ -74,3 +75,37 @@ def test_only_testable_features_top_up(score_func):
     with pytest.warns(UserWarning, match="min_features=3, but only 2 of 4"):
         selector = SelectKFWER(score_func, min_features=3).fit(X, y)
     assert selector.get_support().tolist() == [False, False, True, True]
+
+
+@pytest.mark.parametrize(
+    ("selector", "ending"),
+    [
+        (SelectKFWER(), "still covered."),
+        (SelectFDP(), "still covered if the null p-values satisfy Simes"),
+        (SelectFDP(method="stepdown-harmonic"), "still covered."),
+        (SelectFDP(method="permutation", random_state=0), "still covered."),
+        (SelectFDP(method="guo-romano"), "not covered"),
+        (SelectFDP(feature_weights=np.arange(30) % 2 + 1), "not covered"),
+    ],
+)
+def test_max_features_keeps_the_best_and_claims_what_is_proved(selector, ending, rng):
+    X, y = planted(rng)
+    whole = selector.fit(X, y).rejected_
+    capped = clone(selector).set_params(max_features=2).fit(X, y)
+    assert set(capped.get_support(indices=True)) == set(selector.summary().index[:2])
+    assert_array_equal(capped.rejected_, whole)
+    assert f"best 2 of {whole.sum()}, which is {ending}" in capped.guarantee_
+    assert "capped" not in capped.set_params(max_features=30).fit(X, y).guarantee_
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"max_features": 0},
+        {"max_features": 1.5},
+        {"max_features": 2, "min_features": 3},
+    ],
+)
+def test_a_bad_budget(options, rng):
+    with pytest.raises(ValueError, match="max_features"):
+        SelectKFWER(**options).fit(*planted(rng))

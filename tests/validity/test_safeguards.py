@@ -131,6 +131,7 @@ def test_among_many_classes_the_formula_does_not_understate(rng):
     assert null.rejection_probability(X, 0.002).mean() > real > 0.0022
 
 
+@pytest.mark.filterwarnings("ignore:.*missing=.test.")
 def test_a_column_of_four_rows_that_ranks_as_y_does_is_not_selected(rng):
     X, y = rng.normal(size=(500, 3000)), np.arange(500.0)
     X[:, 0] = np.where(y < 4, y, np.nan)

@@ -89,6 +89,7 @@ def test_numbered_batches_warn_and_an_age_does_not(rng):
     )
 
 
+@pytest.mark.filterwarnings("ignore:Whether a value is missing")
 def test_the_other_real_data_are_quiet(data_folder):
     ecg = np.load(data_folder / "data" / "arrhythmia.npz")
     sets = [(ecg["X"], ecg["y"])]
