@@ -2,6 +2,7 @@
 
 import resource
 import time
+from contextlib import contextmanager
 
 import dask.array as da
 import numpy as np
@@ -27,6 +28,19 @@ def peak_megabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
+@contextmanager
+def cluster_of_two():
+    cluster = LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        memory_limit="1GB",
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+    )
+    with cluster, Client(cluster) as client:
+        yield client
+
+
 if __name__ == "__main__":
     describe_machine()
     chunks = da.core.normalize_chunks(CHUNKS, (N_ROWS, N_COLUMNS))
@@ -47,14 +61,7 @@ if __name__ == "__main__":
         "Worker peak, MB",
     )
     for name, selector in selectors.items():
-        cluster = LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            memory_limit="1GB",
-            host="127.0.0.1",
-            dashboard_address="127.0.0.1:0",
-        )
-        with cluster, Client(cluster) as client:
+        with cluster_of_two() as client:
             start = time.perf_counter()
             rejected = selector.fit(X, y).rejected_
             seconds = time.perf_counter() - start

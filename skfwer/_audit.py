@@ -17,7 +17,7 @@ from skfwer._analysis import analyse, choose_family
 from skfwer._compute.processes import Progress, for_workers, process_map
 from skfwer._design.adjustment import blocks_for
 from skfwer._design.design import read_design
-from skfwer._input.columns import column_names, in_memory, native
+from skfwer._input.columns import column_names, in_memory, is_dask_frame, native
 from skfwer._input.features import MixedColumns, as_matrix
 from skfwer._input.frames import take_rows
 from skfwer._input.matrix import columns_known_as
@@ -273,6 +273,10 @@ class _Refit:
         warn_if_reordered(X=X, y=y, groups=groups, covariates=covariates)
         self.estimator = estimator
         self.seed = seed
+        if is_dask_frame(X):  # other steps would gather it for each permutation
+            raise TypeError(
+                "The audit takes a Dask DataFrame only for a selector of skfwer's alone."
+            )
         self.X = for_workers(X if isinstance(estimator, Pipeline) else as_matrix(X))
         n_rows = self.X.shape[0] if hasattr(self.X, "shape") else len(self.X)
         column = read_complete(y, n_rows)

@@ -95,7 +95,7 @@ def open_cache(
     return DiskCache(memory, (own_source_digest(), code, digests, rest))
 
 
-def _chunk_digest(X: Block, _: slice) -> str:
+def _chunk_digest(X: Block, _: None) -> str:
     if isinstance(X, np.ndarray):
         layout = str(X.flags.f_contiguous)
         arrays = [X.T if X.flags.f_contiguous else X]

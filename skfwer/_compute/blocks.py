@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache, partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from joblib import cpu_count
@@ -21,6 +21,7 @@ from threadpoolctl import ThreadpoolController
 
 from skfwer._compute import lazy
 from skfwer._compute.lazy import Merge
+from skfwer._compute.partitions import Partitions, Transformed
 from skfwer._input.features import as_matrix
 from skfwer._input.matrix import (
     BLOCK_ELEMENTS,
@@ -33,6 +34,7 @@ from skfwer._input.matrix import (
     is_in_memory,
     slices,
 )
+from skfwer._input.target import Target
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -141,17 +143,25 @@ def reduce_whole_columns(function: OfBlock[Result], merge: Merge, X: Matrix) -> 
     return lazy.reduce_whole_columns(partial(_run_task, function), merge, X)
 
 
-def reduce_chunks(function: OfBlock[Result], merge: Merge, X: Matrix) -> list[Result]:
-    """Merge `function(chunk, its rows)` down each stack of chunks, with no rechunking."""
+def reduce_chunks(
+    function: Callable[[Block, Any], Result],
+    merge: Merge,
+    X: Matrix,
+    y: Target | None = None,
+) -> list[Result]:
+    """Merge `function(chunk, its rows of y)` down each stack of chunks, with no rechunking."""
     if is_in_memory(X):
-        return [function(X, slice(0, X.shape[0]))]
-    return lazy.reduce_chunks(partial(_run_task, function), merge, X)
+        return [function(X, y)]
+    of_rows = y.take if y else lambda rows: None
+    return lazy.reduce_chunks(partial(_run_task, function), merge, X, of_rows)
 
 
 def transform_columns(function: OfBlock[Block], X: Matrix, n_rows: int) -> Matrix:
     """Replace whole columns by `function(block, its columns)`, and keep a lazy X lazy."""
     if is_in_memory(X):
         return function(X, slice(0, X.shape[1]))
+    if isinstance(X, Partitions | Transformed):
+        return Transformed(X, partial(_run_task, function), n_rows)
     return lazy.transform_columns(partial(_run_task, function), X, n_rows)
 
 

@@ -1,18 +1,22 @@
-"""Build the task graphs for a Dask array. No other module imports Dask.
+"""Build and run the task graphs for a Dask array or frame. No other module imports Dask.
 
-A task is called as `task(chunk, its columns, at)`, where `at` is the slice that the caller
-needs: the columns again, or the rows.
+A task is called as `task(chunk, its columns, at)`, where `at` is what the caller needs: the
+columns again, or those rows of y.
 """
 
-from collections.abc import Callable, Sequence
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from skfwer._input.matrix import Block, column_major, slices, widened
+from skfwer._validation import import_extra
 
 if TYPE_CHECKING:
     from dask.array import Array
@@ -20,7 +24,7 @@ if TYPE_CHECKING:
 
 Result = TypeVar("Result")
 Merge = Callable[[Any, Any], Any]  # of two results into one
-Task = Callable[[object, slice, slice], Result]
+Task = Callable[[object, slice, Any], Result]
 
 
 # These change only speed or memory.
@@ -28,43 +32,136 @@ Task = Callable[[object, slice, slice], Result]
 _TASK_ELEMENTS = 2**23  # 64 MB of float64, several of which any worker can hold
 
 
-def reduce_whole_columns(task: Task[Result], merge: Merge, X: "Array") -> Result:
+# A Dask array, or columns of a frame, which have `stacks` and `whole_columns` of their own.
+Lazy: TypeAlias = Any
+_shows_progress: ContextVar[bool] = ContextVar("shows_progress", default=False)
+
+
+@contextmanager
+def progress_shown(shown: bool) -> Iterator[None]:
+    """Show a bar for each pass over X."""
+    token = _shows_progress.set(shown)
+    try:
+        yield
+    finally:
+        _shows_progress.reset(token)
+
+
+def partitions_of(frame: Any) -> "list[Delayed]":
+    """Return those of a Dask frame, reading only its columns from a file.
+
+    A full optimisation would also fuse small partitions, and differently for each set of
+    columns, so that they would no longer line up with y.
+    """
+    if hasattr(frame, "simplify"):
+        return frame.simplify().to_delayed(optimize_graph=False)
+    return frame.to_delayed()
+
+
+def later(function: Callable[..., Any], *arguments: Any) -> "Delayed":
     import dask
 
-    run = dask.delayed(task, traverse=False)
-    parts = [run(block, columns, columns) for block, columns in _whole_columns(X)]
-    return _merge_in_tree(dask.delayed(merge, traverse=False), parts).compute()
+    return dask.delayed(function, traverse=False)(*arguments)
 
 
-def reduce_chunks(task: Task[Result], merge: Merge, X: "Array") -> list[Result]:
-    import dask
+def reduce_parts(merge: Merge, stacks: "list[list[Delayed]]") -> list[Any]:
+    """Merge each list of results, left to right, in one pass."""
+    import dask.callbacks
 
-    row_slices, column_slices = map(_slices_of_sizes, X.chunks)
-    run, merging = (dask.delayed(each, traverse=False) for each in (task, merge))
-    stacks = []
-    for columns, chunks in zip(column_slices, X.to_delayed().T, strict=True):
-        pairs = zip(chunks, row_slices, strict=True)
-        parts = [run(chunk, columns, rows) for chunk, rows in pairs]
-        stacks.append(_merge_in_tree(merging, parts))
-    return list(dask.compute(*stacks))
+    if not _shows_progress.get():
+        return list(dask.compute(*(_merge_in_tree(merge, parts) for parts in stacks)))
+    tqdm = import_extra("tqdm", "progress", "verbose=True").tqdm
+    keys = {part.key for parts in stacks for part in parts}
+    with tqdm(total=len(keys), desc="Reading X", unit="part") as bar:
+        client = _cluster_client()
+        if client:
+            stacks = [client.persist(parts) for parts in stacks]
+            distributed = sys.modules["distributed"]
+            for _ in distributed.as_completed(distributed.futures_of(stacks)):
+                bar.update()
+        with dask.callbacks.Callback(
+            posttask=lambda key, *_: bar.update(int(key in keys))
+        ):
+            merged = [_merge_in_tree(merge, parts) for parts in stacks]
+            return list(dask.compute(*merged, optimize_graph=False))
 
 
-def transform_columns(task: Task[Block], X: "Array", n_rows: int) -> "Array":
+def _cluster_client() -> Any:
+    try:
+        return sys.modules["distributed"].get_client()
+    except (KeyError, ValueError):  # there is none
+        return None
+
+
+def reduce_whole_columns(task: Task[Result], merge: Merge, X: Lazy) -> Result:
+    parts = [
+        later(task, block, columns, columns) for block, columns in _whole_columns(X)
+    ]
+    return reduce_parts(merge, [parts])[0]
+
+
+def reduce_chunks(
+    task: Task[Result], merge: Merge, X: Lazy, of_rows: Callable[[slice], object]
+) -> list[Result]:
+    """Each task is sent `of_rows(its rows)` alone, and so no more of y than it needs."""
+    if hasattr(X, "stacks"):
+        stacks, heights, widths = X.stacks()
+    else:
+        stacks = X.to_delayed().T
+        heights, widths = X.chunks
+    by_rows = [_Opaque(of_rows(rows)) for rows in _slices_of_sizes(heights)]
+    parts = [
+        [
+            later(_unwrapped, task, chunk, columns, own)
+            for chunk, own in zip(stack, by_rows, strict=True)
+        ]
+        for stack, columns in zip(stacks, _slices_of_sizes(widths), strict=True)
+    ]
+    return reduce_parts(merge, parts)
+
+
+class _Opaque:
+    """Keeps Dask from looking inside a value, and rebuilding it."""
+
+    def __init__(self, value: object) -> None:
+        self.value = value
+
+
+def _unwrapped(
+    task: Task[Result], chunk: object, columns: slice, own: _Opaque
+) -> Result:
+    return task(chunk, columns, own.value)
+
+
+def as_array(X: Lazy) -> "Array":
     import dask.array
 
-    run = dask.delayed(task, traverse=False)
+    if not hasattr(X, "chunks_of_rows"):
+        return X
     parts = [
-        dask.array.from_delayed(run(block, at, at), (n_rows, at.stop - at.start), float)
+        dask.array.from_delayed(chunk, (n, X.shape[1]), float)
+        for chunk, n in X.chunks_of_rows()
+    ]
+    return dask.array.concatenate(parts)
+
+
+def transform_columns(task: Task[Block], X: Lazy, n_rows: int) -> "Array":
+    import dask.array
+
+    parts = [
+        dask.array.from_delayed(
+            later(task, block, at, at), (n_rows, at.stop - at.start), float
+        )
         for block, at in _whole_columns(X)
     ]
     return dask.array.concatenate(parts, axis=1)
 
 
-def widen(X: "Array", mask: NDArray) -> "Array":
+def widen(X: Lazy, mask: NDArray) -> "Array":
     """Put the columns of X where the mask is set, among zeros, in chunks of like size."""
     import dask.array
 
-    X = X.rechunk({1: -1})
+    X = as_array(X).rechunk({1: -1})
     before = np.r_[0, np.cumsum(mask)]
     parts = [
         X.map_blocks(
@@ -83,10 +180,16 @@ def _widened_chunk(columns: slice, mask: NDArray, chunk: Block) -> Block:
     return type(chunk)(widened(column_major(chunk)[:, columns], mask))
 
 
-def _whole_columns(X: "Array") -> "list[tuple[Delayed, slice]]":
-    """Rechunk X into blocks that have all the rows."""
-    max_width = _TASK_ELEMENTS // X.shape[0]
-    narrow = [at for width in X.chunks[1] for at in slices(width, max_width)]
+def narrow_slices(n_rows: int, width: int) -> list[slice]:
+    """Cut columns into sets that a task can hold whole."""
+    return slices(width, _TASK_ELEMENTS // n_rows)
+
+
+def _whole_columns(X: Lazy) -> "list[tuple[Delayed, slice]]":
+    """Return blocks that have all the rows, each with its columns."""
+    if hasattr(X, "whole_columns"):
+        return X.whole_columns()
+    narrow = [at for width in X.chunks[1] for at in narrow_slices(X.shape[0], width)]
     widths = [at.stop - at.start for at in narrow]
     blocks = X.rechunk((-1, tuple(widths))).to_delayed()[0]
     return list(zip(blocks, _slices_of_sizes(widths), strict=True))
@@ -96,11 +199,11 @@ def _slices_of_sizes(sizes: Sequence[int]) -> list[slice]:
     return [slice(*edges) for edges in pairwise([0, *np.cumsum(sizes).tolist()])]
 
 
-def _merge_in_tree(merge: "Delayed", parts: "Sequence[Delayed]") -> "Delayed":
+def _merge_in_tree(merge: Merge, parts: "Sequence[Delayed]") -> "Delayed":
     """Merge the parts in a balanced tree, keeping their order."""
     if len(parts) == 1:
         return parts[0]
     half = len(parts) // 2
-    return merge(
-        *(_merge_in_tree(merge, side) for side in (parts[:half], parts[half:]))
+    return later(
+        merge, *(_merge_in_tree(merge, side) for side in (parts[:half], parts[half:]))
     )

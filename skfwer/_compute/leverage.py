@@ -1,11 +1,9 @@
 """How much of a column's variance lies in one row, which is what makes a far tail heavy."""
 
-import operator
-
 import numpy as np
 from numpy.typing import NDArray
 
-from skfwer._compute.blocks import reduce_whole_columns, thread_map
+from skfwer._compute.blocks import reduce_chunks, thread_map
 from skfwer._compute.moments import Moments, ratio
 from skfwer._compute.sums import measure_columns
 from skfwer._input.matrix import Block, Matrix, column_ranges, slices
@@ -26,7 +24,7 @@ def max_leverage(X: Matrix, moments: Moments | None = None) -> NDArray:
     root_ss = moments.root_ss[groups]
     means = (moments.anchor + moments.offset)[groups]
     mean = (ratio(n, n.sum(axis=0)) * means).sum(axis=0)
-    low, high = np.hstack(reduce_whole_columns(_ranges, operator.add, X))
+    low, high = np.hstack(reduce_chunks(_ranges, _wider, X))
     farthest = np.maximum(high - mean, mean - low)
     with np.errstate(all="ignore"):
         distances = np.where(n > 0, (means - mean) / farthest, 0)
@@ -34,8 +32,17 @@ def max_leverage(X: Matrix, moments: Moments | None = None) -> NDArray:
         return np.where(high > low, 1 / squares.sum(axis=0), 0)
 
 
-def _ranges(X: Block, _: slice) -> list[NDArray]:
+def _ranges(X: Block, _: None) -> NDArray:
+    """Return a row of minima and a row of maxima."""
     if not isinstance(X, np.ndarray):
-        return [column_ranges(X)]
+        return column_ranges(X)
     blocks = [X[:, at] for at in slices(X.shape[1], _RANGE_WIDTH)]
-    return thread_map(column_ranges, blocks, work=X.size)
+    return np.hstack(thread_map(_dense_ranges, blocks, work=X.size))
+
+
+def _dense_ranges(block: NDArray) -> NDArray:
+    return np.array([np.fmin.reduce(block), np.fmax.reduce(block)], float)
+
+
+def _wider(a: NDArray, b: NDArray) -> NDArray:
+    return np.array([np.fmin(a[0], b[0]), np.fmax(a[1], b[1])])

@@ -72,7 +72,7 @@ def is_accurate(deviations: NDArray, squares: NDArray) -> NDArray:
 
 
 def measure(X: Matrix, target: Target) -> Moments:
-    return side_by_side(reduce_chunks(partial(_measure_chunk, target), merge, X))
+    return side_by_side(reduce_chunks(_measure_chunk, merge, X, target))
 
 
 def measure_columns(X: Matrix) -> Moments:
@@ -121,8 +121,7 @@ def shift_for(block: Block) -> NDArray | None:
     return np.where(np.isfinite(first), first, 0)
 
 
-def _measure_chunk(target: Target, X: Block, rows: slice) -> Moments:
-    target = target.take(rows)
+def _measure_chunk(X: Block, target: Target) -> Moments:
     n_classes = len(target.labels) if isinstance(target, Classes) else 1
     by_rows, by_columns = _layout(X, n_classes)
 

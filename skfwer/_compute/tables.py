@@ -17,12 +17,13 @@ from skfwer._input.matrix import (
     Pair,
     column_ranges,
     column_totals,
+    dense,
     gather_columns,
     refuse_infinite,
     stored_columns,
     with_data,
 )
-from skfwer._input.target import Classes
+from skfwer._input.target import Classes, Numbers
 
 # These change results.
 
@@ -50,6 +51,22 @@ class Tables:
 
     def class_totals(self) -> NDArray:
         return np.column_stack([self.total(counts) for counts in self.counts.T])
+
+    def merged(self, other: "Tables") -> "Tables":
+        """Return the tables of both sets of rows together."""
+        column = np.r_[self.column, other.column]
+        value = np.r_[self.value, other.value]
+        order = np.lexsort((value, column))
+        is_new = (np.diff(column[order], prepend=-1) > 0) | (
+            np.diff(value[order], prepend=0) != 0
+        )
+        starts = np.flatnonzero(is_new)
+        counts = np.vstack([self.counts, other.counts])[order]
+        if len(starts):
+            counts = np.add.reduceat(counts, starts)
+        return Tables(
+            counts, column[order[starts]], value[order[starts]], self.n_columns
+        )
 
 
 def count_tables(block: Block, target: Classes | None = None) -> Tables:
@@ -131,6 +148,31 @@ def level_sums(block: Block, y: NDArray) -> LevelSums:
     column = np.repeat(np.arange(n_columns), n_slots)[sizes > 0]
     sums = sums[sizes > 0]
     sizes = sizes[sizes > 0]
+    return LevelSums(column, sizes, (sums - sizes * mean[column]) * scale[column], n)
+
+
+def powers_by_level(block: Block, target: Numbers) -> Tables:
+    """Return tables that hold, for each level, its rows and their sums of y and of y²."""
+    y = target.values
+    tables = []
+    for j, codes in enumerate(dense(block).T):
+        observed = ~np.isnan(codes)
+        codes = codes[observed].astype(np.intp)
+        sums = np.column_stack([np.bincount(codes, y[observed] ** k) for k in range(3)])
+        levels = np.flatnonzero(sums[:, 0])
+        tables.append((sums[levels], np.full(len(levels), j), levels))
+    counts, column, value = map(np.concatenate, zip(*tables, strict=True))
+    return Tables(counts, column, value, block.shape[1])
+
+
+def level_sums_of(powers: Tables) -> LevelSums:
+    """Do as `level_sums`, from the sums that `powers_by_level` has merged."""
+    n, total, squares = powers.class_totals().T
+    mean = ratio(total, n)
+    y_squares = squares - n * mean**2
+    scale = np.where(y_squares > _CONSTANT, y_squares, np.inf) ** -0.5
+    sizes, sums, _ = powers.counts.T
+    column = powers.column
     return LevelSums(column, sizes, (sums - sizes * mean[column]) * scale[column], n)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from skfwer._input.matrix import is_in_memory
 from skfwer._validation import is_instance
 
 Kind = Literal["numeric", "text", "date", "other"]
@@ -39,13 +40,11 @@ def column_names(X: Any) -> Sequence[Hashable]:
     """Return the names of a frame's columns. Any other container has none."""
     library = frame_library(X)
     if library is None:
-        return ()
+        return X.columns if is_dask_frame(X) else ()
     return X.schema.names if library == "pyarrow" else X.columns
 
 
 def refuse_lazy_frames(given: object, name: str) -> None:
-    if is_dask_frame(given) and name == "X":
-        raise TypeError("X is a Dask DataFrame. Pass X.to_dask_array(lengths=True).")
     if is_instance(given, "polars", "LazyFrame"):
         raise TypeError(f"{name} is a polars LazyFrame. Pass {name}.collect().")
 
@@ -142,9 +141,14 @@ def is_dask_frame(given: object) -> bool:
     return is_instance(given, "dask.dataframe", "DataFrame")
 
 
+def header_of(X: Any) -> Any:
+    """Let an empty pandas frame stand for a Dask frame, where only its names matter."""
+    return sys.modules["pandas"].DataFrame(columns=X.columns) if is_dask_frame(X) else X
+
+
 def computed(array: Any) -> Any:
-    """Compute a Dask array, whose mask `np.asarray` would drop."""
-    return array.compute() if is_instance(array, "dask.array", "Array") else array
+    """Compute a lazy array, whose mask `np.asarray` would drop."""
+    return array if is_in_memory(array) else array.compute()
 
 
 def _of_array(array: Any) -> Column:

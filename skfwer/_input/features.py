@@ -29,8 +29,7 @@ from skfwer._input.matrix import (
     is_in_memory,
     refuse_columns,
 )
-from skfwer._input.misread.labels import warn_of_misspelt_labels
-from skfwer._input.misread.text import warn_of_misread_text
+from skfwer._input.misread.text import warn_of_misread_levels
 
 # These change results.
 
@@ -44,12 +43,12 @@ class MixedColumns:
 
     categorical: NDArray  # a mask of the columns
     numeric: Matrix  # the other columns, of which there may be none
-    codes: NDArray  # 0, 1, ... in each categorical column, with the rare levels pooled
+    codes: Matrix  # 0, 1, ... in each categorical column, with the rare levels pooled
     first_name: object  # of a categorical column, for messages
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self.codes), len(self.categorical)
+        return self.codes.shape[0], len(self.categorical)
 
     def refuse(self, what: str) -> NoReturn:
         raise ValueError(
@@ -74,11 +73,7 @@ def read_features(X: Any, *, binary_as_numeric: bool = False) -> Features:
         return _checked(frame_values(X, others))
     refuse_dates(X, others)
     names = column_names(X)
-    warn_of_misread_text(
-        {repr(names[j]): column for j, column in labelled.items()}, "X"
-    )
-    for j, column in labelled.items():
-        warn_of_misspelt_labels(column.values, f"The column {names[j]!r} of X")
+    warn_of_misread_levels({names[j]: column for j, column in labelled.items()})
     if binary_as_numeric:
         binary = {
             j: _as_binary(c)
@@ -108,10 +103,14 @@ def _as_binary(column: Column) -> Column:
 
 
 def _pooled(codes: NDArray) -> NDArray:
-    """Merge the rare levels into one. y has no say in it, so no test is biased."""
-    rare = np.bincount(codes) < np.clip(len(codes) // 10, 2, _MIN_LEVEL_SIZE)
-    merged = np.where(rare[codes], -1, codes.astype(int))
-    return np.unique(merged, return_inverse=True)[1]
+    return pooled_levels(np.bincount(codes))[codes]
+
+
+def pooled_levels(sizes: NDArray) -> NDArray:
+    """Number the levels from 0, and merge the rare ones. y has no say, so no test is biased."""
+    is_rare = sizes < np.clip(sizes.sum() // 10, 2, _MIN_LEVEL_SIZE)
+    codes = np.cumsum(~is_rare) - 1 + sizes[is_rare].any()
+    return np.where(is_rare, 0, codes)
 
 
 def as_matrix(X: Any, *, counts_rows: bool = True) -> Matrix:

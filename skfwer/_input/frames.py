@@ -19,6 +19,7 @@ from skfwer._input.columns import (
     Column,
     column_names,
     frame_library,
+    is_dask_frame,
     plain_column,
     read_column,
 )
@@ -229,6 +230,8 @@ def refuse_unordered_dates(**by_row: Any) -> None:
     """Raise unless every index of dates among these is that of one series, oldest first."""
     for name, given in by_row.items():
         index = getattr(given, "index", None)
+        if is_dask_frame(given) and given.index.dtype.kind in "mM":
+            index = given.index.compute()
         kinds = "DatetimeIndex", "PeriodIndex", "TimedeltaIndex"
         is_dated = any(is_instance(index, "pandas", kind) for kind in kinds)
         if index is None or not (

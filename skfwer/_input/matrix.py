@@ -19,7 +19,9 @@ if TYPE_CHECKING:
 Sparse: TypeAlias = sparse.csr_array | sparse.csc_array
 # Columns of X that are in memory. A sparse block is CSC, unless a function says otherwise.
 Block: TypeAlias = np.ndarray | Sparse
-Matrix: TypeAlias = Union[Block, "DaskArray"]
+Matrix: TypeAlias = Union[
+    Block, "DaskArray"
+]  # or a lazy table, which indexes as that does
 Pair: TypeAlias = tuple[NDArray, NDArray]
 
 
@@ -59,7 +61,7 @@ def refuse_columns(faulty: NDArray, problem: str) -> None:
 
 
 def is_in_memory(X: object) -> bool:
-    return not is_instance(X, "dask.array", "Array")
+    return not (is_instance(X, "dask.array", "Array") or hasattr(X, "whole_columns"))
 
 
 def dense(block: Block) -> NDArray:

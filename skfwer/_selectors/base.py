@@ -16,15 +16,22 @@ from sklearn.utils.validation import validate_data
 
 from skfwer._analysis import Analysis, Settings, analyse, by_feature, choose_family
 from skfwer._cache import as_memory
+from skfwer._compute import lazy
 from skfwer._design.design import Purpose, read_design
 from skfwer._input.by_feature import Names, Numbered
-from skfwer._input.columns import column_names, frame_library, in_memory, native
+from skfwer._input.columns import (
+    column_names,
+    frame_library,
+    header_of,
+    in_memory,
+    is_dask_frame,
+    native,
+)
 from skfwer._input.features import Features, MixedColumns
 from skfwer._input.frames import distinct_text_names, other_labels
 from skfwer._input.matrix import columns_known_as
 from skfwer._input.misread.batches import warn_of_numbered_batches
 from skfwer._input.misread.data import warn_of_misread_data
-from skfwer._input.misread.index import warn_if_reordered
 from skfwer._input.target import as_labels, read_complete
 from skfwer._score import LeastEffect
 from skfwer._selectors.empty import warn_of_losses
@@ -89,7 +96,7 @@ class ScoringEstimator(BaseEstimator, ABC):
 
         Parameters
         ----------
-        X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
+        X : {array-like, sparse matrix, Dask array or frame} of shape (n_samples, n_features)
             The features. With a built-in score, a frame may hold text and categories.
             X is never changed.
         y : array-like of shape (n_samples,), default=None
@@ -114,7 +121,8 @@ class ScoringEstimator(BaseEstimator, ABC):
         refuse_arguments(f"{type(self).__name__}.fit", others)
         settings = self._settings()
         X = native(X)
-        with self._all_or_nothing(X):
+        shown = lazy.progress_shown(settings.verbose and is_dask_frame(X))
+        with self._all_or_nothing(X), shown:
             analysis = analyse(self._read(X, y, groups, covariates), settings)
             self._record_pvalues(analysis, settings)
             self._record(analysis, settings)
@@ -162,10 +170,11 @@ class ScoringEstimator(BaseEstimator, ABC):
     def _read(self, X: object, y: object, groups: object, covariates: object) -> Family:
         """Read the data, and choose the tests."""
         y, groups, covariates = map(in_memory, (y, groups, covariates))
-        warn_if_reordered(X=X, y=y, groups=groups, covariates=covariates)
         info = info_of(self.score_func)
         check_series(info, X, y, groups=groups, covariates=covariates)
-        matrix = read_matrix(self.score_func, X)
+        matrix = read_matrix(
+            self.score_func, X, y=y, groups=groups, covariates=covariates
+        )
         self._check_columns(X if hasattr(X, "columns") else matrix, reset=True)
         self._saw_categories = isinstance(matrix, MixedColumns)
         n_rows, n_columns = matrix.shape
@@ -290,6 +299,7 @@ class ScoringEstimator(BaseEstimator, ABC):
         """Record or check the number and the names of the columns."""
         # On a wide frame validate_data takes longer than the scores, so it is left to
         # report what is unusual.
+        X = header_of(X)
         is_frame = frame_library(X) is not None
         names = distinct_text_names(X) if is_frame else None
         known = None if reset else getattr(self, "feature_names_in_", None)

@@ -49,7 +49,7 @@ class PostHocBound(ScoringEstimator):
     n_jobs : int, default=None
         As in `SelectKFWER`.
     verbose : bool, default=False
-        Show a progress bar for the permutations. Needs tqdm.
+        Show progress bars for the permutations, and for reading a Dask frame. Needs tqdm.
     alternative : {"two-sided", "greater", "less"}, default="two-sided"
         As in `SelectKFWER`.
     per_class : bool, default=False

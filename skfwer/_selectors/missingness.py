@@ -43,9 +43,15 @@ def warn_of_missingness(
         informative.update(
             features[columns[_associated(marks, score, threshold)]].tolist()
         )
-        if isinstance(target, Classes) and marks.shape[0] == family.n_rows:
-            is_untested = _lacks_a_class(marks, target) & (result.pvalue[columns] == 1)
-            untested[group.tests[columns]] = is_untested
+        idle = np.flatnonzero(result.pvalue[columns] == 1)
+        if (
+            isinstance(target, Classes)
+            and marks.shape[0] == family.n_rows
+            and len(idle)
+        ):
+            untested[group.tests[columns[idle]]] = _lacks_a_class(
+                marks[:, idle], target
+            )
 
     if informative:
         names = names_of(np.array(sorted(informative)))

@@ -13,7 +13,6 @@ from skfwer._input.columns import column_names, in_memory, native
 from skfwer._input.features import MixedColumns
 from skfwer._input.matrix import Matrix
 from skfwer._input.misread.data import warn_of_misread_data
-from skfwer._input.misread.index import warn_if_reordered
 from skfwer._input.target import (
     IF_SURVIVAL,
     Classes,
@@ -233,8 +232,7 @@ def _read_batch(
     selector: ScoringEstimator, X: object, y: object, *, reset: bool
 ) -> tuple[Matrix, Target, list[Hashable] | None]:
     """Also return the order that y declares for its classes, if it does."""
-    warn_if_reordered(X=X, y=y)
-    matrix = read_matrix(selector.score_func, X)
+    matrix = read_matrix(selector.score_func, X, y=y)
     selector._check_columns(X if hasattr(X, "columns") else matrix, reset=reset)
     selector._saw_categories = False
     if isinstance(matrix, MixedColumns):

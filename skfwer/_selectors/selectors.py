@@ -5,7 +5,7 @@ Users' pickles name them by this module, so neither may move.
 
 from abc import abstractmethod
 from itertools import starmap
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,7 +19,14 @@ from sklearn.utils.validation import check_is_fitted
 from skfwer._analysis import Analysis, Settings
 from skfwer._compute import lazy
 from skfwer._compute.sums import measure_columns
-from skfwer._input.columns import column_names, computed, frame_library, native
+from skfwer._compute.survey import read_dask_frame
+from skfwer._input.columns import (
+    column_names,
+    computed,
+    frame_library,
+    is_dask_frame,
+    native,
+)
 from skfwer._input.features import as_matrix
 from skfwer._input.frames import as_frame_of, as_objects, take_columns
 from skfwer._input.matrix import (
@@ -122,14 +129,22 @@ class BaseSelector(SelectorMixin, ScoringEstimator):
         Returns
         -------
         selected : array of shape (n_samples, n_selected)
-            NaN is kept, a sparse matrix stays sparse, and a Dask array stays lazy. With
-            `set_output`, a frame keeps its names, index and dtypes; without it,
+            NaN is kept, a sparse matrix stays sparse, and a Dask array or frame stays
+            lazy. With `set_output`, a frame keeps its names, index and dtypes; without it,
             selected text makes an array of objects.
         """
         mask = self.get_support()
         X = native(X)
         library = frame_library(X)
         output = getattr(self, "_output", None) or get_config()["transform_output"]
+        if is_dask_frame(X):
+            self._check_columns(X, reset=False)
+            selected = X[list(X.columns[mask])]
+            return (
+                selected
+                if output == "default"
+                else as_frame_of(output, selected.compute())
+            )
         if library is None:
             matrix = _values(self, X, allow_empty=False)
             self._check_columns(X if hasattr(X, "columns") else matrix, reset=False)
@@ -293,7 +308,7 @@ class SelectKFWER(BaseSelector):
         Caches the scores, their check and, if `random_state` is an integer, the permutations,
         so that a grid search over the threshold does not repeat them.
     verbose : bool, default=False
-        Show a progress bar for the permutations. Needs tqdm.
+        Show progress bars for the permutations, and for reading a Dask frame. Needs tqdm.
     alternative : {"two-sided", "greater", "less"}, default="two-sided"
         "greater" looks only for a positive `effect`, such as a higher mean in the later class,
         which `guarantee_` names. Give a boolean y to be sure which that is: meta-estimators
@@ -473,7 +488,7 @@ class SelectFDP(BaseSelector):
         Caches the scores, their check and, if `random_state` is an integer, the permutations,
         so that a grid search over the threshold does not repeat them.
     verbose : bool, default=False
-        Show a progress bar for the permutations. Needs tqdm.
+        Show progress bars for the permutations, and for reading a Dask frame. Needs tqdm.
     alternative : {"two-sided", "greater", "less"}, default="two-sided"
         "greater" looks only for a positive `effect`, such as a higher mean in the later class,
         which `guarantee_` names. Give a boolean y to be sure which that is: meta-estimators
@@ -604,6 +619,9 @@ class SelectFDP(BaseSelector):
 
 def _values(selector: BaseSelector, X: Any, *, allow_empty: bool = True) -> Matrix:
     """Do as `as_matrix`, but allow no columns, and text if `fit` saw some."""
+    if is_dask_frame(X):
+        with columns_known_as(column_names(X)):
+            return cast(Matrix, read_dask_frame(X, {}, takes_text=False))
     if allow_empty and np.shape(X)[1:] == (0,):
         return np.empty(np.shape(X)) if frame_library(X) or isinstance(X, list) else X
     try:

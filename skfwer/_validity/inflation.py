@@ -65,7 +65,8 @@ class Sample(NamedTuple):
         size = int(np.clip(_SAMPLE_ROWS // n_rows, _MIN_SAMPLE, _MAX_SAMPLE))
         size = min(size, _SAMPLE_VALUES // n_rows, _SAMPLE_CELLS // null.cells)
         size = min(max(size // min(n_targets, 8), _FEWEST_SAMPLED), s)
-        if size == s and n_rows < _VERY_TALL:
+        # On very tall X the leverages also say whether some rows will do.
+        if size == s and (n_rows < _VERY_TALL or moments is None):
             return cls(np.arange(s), np.ones(s))
         # Spare the pass over a large X if no column could add a tenth to the estimate.
         is_cheap = isinstance(null, PermutationNull) or s > _PROBED_COLUMNS

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skfwer._compute.blocks import transform_columns
+from skfwer._compute.partitions import Partitions
 from skfwer._compute.sums import measure_columns
 from skfwer._design.adjustment import CovariateModel
 from skfwer._input.matrix import (
@@ -40,6 +41,8 @@ from skfwer.scores._linear import take_results
 
 def missingness(X: Matrix) -> Matrix:
     """Return 1 where X is NaN, and 0 elsewhere. X stays sparse, or lazy."""
+    if isinstance(X, Partitions):
+        return replace(X, marks_missing=True)
     return transform_columns(_marks, X, X.shape[0])
 
 

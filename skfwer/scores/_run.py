@@ -5,7 +5,6 @@ import numpy as np
 from skfwer._input.columns import column_names, in_memory, native
 from skfwer._input.frames import refuse_unordered_dates
 from skfwer._input.matrix import Pair, columns_known_as
-from skfwer._input.misread.index import warn_if_reordered
 from skfwer._input.target import read_complete
 from skfwer._score import ScoreFunction
 from skfwer._warnings import ValidityWarning, warn
@@ -19,12 +18,11 @@ def run_score(score_func: ScoreFunction, X: object, y: object) -> Pair:
     """The body of every built-in score function."""
     X = native(X)
     y = in_memory(y)
-    warn_if_reordered(X=X, y=y)
     info = info_of(score_func)
     if info.serial:
         refuse_unordered_dates(X=X, y=y)
     with columns_known_as(column_names(X)), np.errstate(under="ignore"):
-        matrix = read_matrix(score_func, X)
+        matrix = read_matrix(score_func, X, y=y)
         column = read_complete(y, matrix.shape[0], n_columns=matrix.shape[1])
         # Only an estimator splits y, so this raises unless it is a time.
         if column.values.ndim == 2:

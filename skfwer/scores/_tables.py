@@ -15,23 +15,28 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from skfwer._compute.blocks import join_blocks, map_blocks
+from skfwer._compute.blocks import join_blocks, map_blocks, reduce_chunks
 from skfwer._compute.moments import ratio, unit_vector
 from skfwer._compute.regression import ROUNDING
 from skfwer._compute.tables import (
     Levels,
+    LevelSums,
     Tables,
     count_tables,
     level_indicators,
     level_sums,
+    level_sums_of,
+    powers_by_level,
 )
 from skfwer._compute.tails import F_TAIL, ChiSquaredTail, on_side
 from skfwer._input.matrix import (
     Block,
     Matrix,
+    column_major,
     column_ranges,
     dense,
     gather_columns,
+    is_in_memory,
     refuse_columns,
 )
 from skfwer._input.target import Classes, Numbers
@@ -73,7 +78,17 @@ class ChiSquared(Score):
     takes_numbers = False
 
     def compute(self, X: Matrix) -> ScoreResult:
-        results, n_small = zip(*map_blocks(self._test_block, X), strict=True)
+        # Codes have few levels, so the tables of their partitions are small enough to travel.
+        if is_in_memory(X) or self.takes_numbers:
+            tested = map_blocks(self._test_block, X)
+        else:
+            tested = list(
+                map(
+                    self._test,
+                    reduce_chunks(_tables_of_chunk, Tables.merged, X, self.target),
+                )
+            )
+        results, n_small = zip(*tested, strict=True)
         values = sum(n_small), X.shape[1], _MIN_EXPECTED
         warns = any(n_small) and self.takes_numbers
         caveats = (Caveat("small_expected_counts", values),) if warns else ()
@@ -99,8 +114,10 @@ class ChiSquared(Score):
         return count_tables(block, self.target)
 
     def _test_block(self, block: Block) -> tuple[ScoreResult, int]:
+        return self._test(self.tables(block))
+
+    def _test(self, tables: Tables) -> tuple[ScoreResult, int]:
         """Also count the tables that have a small expected count."""
-        tables = self.tables(block)
         n_levels = tables.total()
         class_totals = tables.class_totals()
         n = class_totals.sum(axis=1)
@@ -126,6 +143,10 @@ class ChiSquared(Score):
         highest[undirected] = -1
         result = ScoreResult(statistic, pvalue, n, n, effect, highest)
         return result, int(np.count_nonzero((df > 0) & (tables.total(is_small) > 0)))
+
+
+def _tables_of_chunk(chunk: Block, target: Classes) -> Tables:
+    return count_tables(column_major(chunk), target)
 
 
 class Contingency(ChiSquared):
@@ -217,7 +238,13 @@ class AnovaOfTarget(Score):
     )
 
     def compute(self, X: Matrix) -> ScoreResult:
-        return join_blocks(map_blocks(self._test_block, X))
+        y = unit_vector(self.target.values)
+        if is_in_memory(X):
+            sums = map_blocks(level_sums, X, y)
+        else:
+            powers = reduce_chunks(powers_by_level, Tables.merged, X, Numbers(y))
+            sums = list(map(level_sums_of, powers))
+        return join_blocks([self._test(each) for each in sums])
 
     def permuted(self, X: Block, columns: NDArray) -> list[PermutedColumns]:
         return [_LevelSums(self, X, each) for each in levels_of(X, columns, 0)]
@@ -229,9 +256,8 @@ class AnovaOfTarget(Score):
     def beyond(self, X: Matrix, result: ScoreResult, least: LeastEffect) -> NDArray:
         return levels_beyond(X, result, least, self.target)
 
-    def _test_block(self, block: Block) -> ScoreResult:
-        levels = level_sums(block, unit_vector(self.target.values))
-        df = np.bincount(levels.column, minlength=block.shape[1]) - 1
+    def _test(self, levels: LevelSums) -> ScoreResult:
+        df = np.bincount(levels.column, minlength=len(levels.n)) - 1
         n = levels.n
         between = np.bincount(levels.column, levels.sums**2 / levels.sizes, len(df))
         r_squared = np.where(df > 0, between, 0)

@@ -10,13 +10,20 @@ import inspect
 import operator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from skfwer._compute.blocks import join_blocks, map_blocks, reduce_whole_columns
-from skfwer._input.columns import column_names, in_memory, native, number_rows
+from skfwer._compute.survey import read_dask_frame
+from skfwer._input.columns import (
+    column_names,
+    in_memory,
+    is_dask_frame,
+    native,
+    number_rows,
+)
 from skfwer._input.features import as_matrix
 from skfwer._input.matrix import (
     INFINITE,
@@ -280,7 +287,10 @@ class Columnwise:
         y = in_memory(y)
         warn_if_reordered(X=X, y=y)
         with columns_known_as(column_names(X)):
-            matrix = as_matrix(X)
+            if is_dask_frame(X):
+                matrix = cast(Matrix, read_dask_frame(X, {"y": y}, takes_text=False))
+            else:
+                matrix = as_matrix(X)
             target = None if y is None else read_complete(y, matrix.shape[0]).values
             if target is not None and _is_constant(target):
                 raise ValueError("y is constant: it has only one class or value.")

@@ -45,7 +45,9 @@ def random_study(rng):
         weights = pick(rng, None, None, "variance", rng.random(12))
         estimator.set_params(feature_weights=weights, min_features=pick(rng, 0, 2))
     designs = [{"covariates": rng.normal(size=n)}, {"covariates": rng.random(n) < 0.5}]
-    return estimator, X, y, pick(rng, {}, {}, *designs, {"groups": np.arange(n) // 2})
+    design = pick(rng, {}, {}, *designs, {"groups": np.arange(n) // 2})
+    estimator.set_params(missing=pick(rng, "omit", "test"))
+    return estimator, X, y, {} if "timeseries" in name else design
 
 
 def outcome(estimator, X, y, design):

@@ -18,17 +18,22 @@ _MAX_UNMATCHED = 0.1  # of the labels; with more, the indexes are of different t
 
 def warn_if_reordered(**by_row: Any) -> None:
     """Warn of an argument whose pandas index orders its rows unlike the first such one."""
-    for name, given in list(by_row.items()):
+    indexes = indexes_of(by_row)
+    first = next(iter(indexes), "")
+    for name, index in indexes.items():
+        compare_indexes(first, indexes[first], name, index)
+
+
+def indexes_of(by_row: dict[str, Any]) -> dict[str, Any]:
+    """Return the pandas indexes among the arguments, and among the columns of a dict."""
+    for name, given in by_row.items():
         if isinstance(given, Mapping) and not sparse.issparse(given):
-            by_row |= {f"{name}[{key!r}]": each for key, each in given.items()}
-    indexes = {
+            by_row = by_row | {f"{name}[{key!r}]": each for key, each in given.items()}
+    return {
         name: given.index
         for name, given in by_row.items()
         if is_instance(given, "pandas", "Series") or frame_library(given) == "pandas"
     }
-    first = next(iter(indexes), "")
-    for name, index in indexes.items():
-        compare_indexes(first, indexes[first], name, index)
 
 
 def compare_indexes(first: str, reference: Any, name: str, index: Any) -> None:

@@ -1,12 +1,14 @@
 """Notice text that was meant as measurements or dates."""
 
 import re
+from collections.abc import Hashable
 from itertools import islice
 
 import numpy as np
 
 from skfwer._input.columns import Column
 from skfwer._input.misread import listed, report
+from skfwer._input.misread.labels import warn_of_misspelt_labels
 
 # Also with a detection limit, a currency, separators of thousands or a decimal comma.
 _NUMBER = re.compile(
@@ -35,6 +37,13 @@ def warn_of_misread_text(columns: dict[str, Column], where: str) -> None:
             " na_values when you read the file. If it does hold categories, give it a"
             " categorical dtype",
         )
+
+
+def warn_of_misread_levels(columns: dict[Hashable, Column]) -> None:
+    """Look through the text and categories of X, which come by their names."""
+    warn_of_misread_text({repr(name): column for name, column in columns.items()}, "X")
+    for name, column in columns.items():
+        warn_of_misspelt_labels(column.values, f"The column {name!r} of X")
 
 
 def _misread(column: Column) -> str | None:
