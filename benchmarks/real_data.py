@@ -4,6 +4,7 @@ import os
 from functools import cache
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 from scipy import sparse
 
@@ -55,6 +56,19 @@ def metastasis():
 def tumours():
     table = pd.read_csv(path("khan.csv.gz"))
     return table.drop(columns="y").to_numpy(), table["y"].to_numpy()
+
+
+@cache
+def ecgs():
+    stored = np.load(path("arrhythmia.npz"))
+    return stored["X"], stored["y"]
+
+
+@cache
+def messages():
+    stored = np.load(path("sms_tfidf.npz"))
+    parts = stored["data"], stored["indices"], stored["indptr"]
+    return sparse.csr_matrix(parts, stored["shape"]), stored["y"]
 
 
 REAL = {

@@ -21,7 +21,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.naive_bayes import MultinomialNB
 from sklearn.pipeline import Pipeline
 
-from benchmarks.real_data import golub, houses, words
+from benchmarks.real_data import ecgs, golub, houses, messages, words
 from benchmarks.timing import describe_machine, header, median_seconds, peak_bytes, row
 from skfwer import SelectKFWER, scores
 
@@ -38,11 +38,14 @@ def data_sets():
     yield "`load_iris`", *load_iris(return_X_y=True)
     yield "`load_wine`", *load_wine(return_X_y=True)
     yield "Leukemia genes", *golub()
-    yield "100 x 2,000, normal", X[:100, :2000].copy(), two[:100]
+    yield "79 x 2,500, normal", X[:79, :2500].copy(), two[:79]
+    yield "ECGs, with NaN as 0", np.nan_to_num(ecgs()[0]), ecgs()[1]
+    yield "Text messages", *messages()
     yield "Words", *words()
     yield "House prices", *houses()
-    gamma = rng.gamma(2, size=(400, 1024))
-    yield "400 x 1,024, gamma, 40 classes", gamma, rng.permutation(400) % 40
+    thirty = np.arange(300) % 30
+    gamma = rng.gamma(2, size=(300, 1000)) * rng.lognormal(size=(30, 1000))[thirty]
+    yield "300 x 1,000, gamma, 30 classes that differ", gamma, thirty
     wide = sparse.random(20_000, 100_000, density=0.005, format="csr", random_state=rng)
     yield "CSR 20,000 x 100,000 at 0.5%, 5 classes", wide, rng.permutation(20_000) % 5
     yield "1,000 x 50,000, regression", X, rng.normal(size=1000)
@@ -108,6 +111,10 @@ def growth():
         row(work, f"{1000 * seconds:.0f}", yardstick, f"{seconds / base:.2g}")
 
     header("Work", "ms", "Beside", "Time ratio")
+    frame = pd.DataFrame(X[:79, :5000]).add_prefix("gene ")
+    for dtype in ("object", "Float64"):
+        both = fit(frame, two[:79]), fit(frame.astype(dtype), two[:79])
+        compare(f"A frame of 79 x 5,000, as `{dtype}`", "floats", *both, rounds=7)
     z, rows = rng.normal(size=50_000), X.reshape(-1, 200)[:50_000]
     three = (np.outer(z, [-0.5, 0, 0.5]) + rng.gumbel(size=(50_000, 3))).argmax(axis=1)
     design = {"covariates": {"z": z, "batch": rng.integers(5, size=50_000).astype(str)}}

@@ -85,12 +85,11 @@ class Analysis:
 
     @cached_property
     def nominal(self) -> ScoreResult:
-        """The results, by test."""
+        """The results, for the tests that were run."""
         joined = self.family.join(self.results)
         if np.ndim(self.floor):
-            return joined._replace(
-                pvalue=np.maximum(joined.pvalue, self.textbook_floor)
-            )
+            floor = self.family.condensed(np.asarray(self.textbook_floor))
+            return joined._replace(pvalue=np.maximum(joined.pvalue, floor))
         return joined
 
     def method(self, settings: Settings) -> str:
@@ -99,14 +98,21 @@ class Analysis:
 
     @cached_property
     def best(self) -> NDArray:
-        """The number of each feature's best test. A larger statistic breaks ties."""
-        s = self.family.n_features
-        if len(self.pvalues) == s:
-            return np.arange(s)
-        pvalues = self.pvalues.reshape(-1, s)
+        """The place in `nominal` of each feature's best test. The statistic breaks ties."""
+        family = self.family
+        s = len(family.data.features)
+        if len(family.targets) == 1:
+            return family.expanded(np.arange(s))
+        pvalues = family.condensed(self.pvalues).reshape(-1, s)
         is_smallest = pvalues == pvalues.min(axis=0)
         statistics = np.where(is_smallest, self.nominal.statistic.reshape(-1, s), -1)
-        return statistics.argmax(axis=0) * s + np.arange(s)
+        return family.expanded(statistics.argmax(axis=0) * s + np.arange(s))
+
+    @property
+    def best_tests(self) -> NDArray:
+        """Their numbers, among the tests of all the features."""
+        s = self.family.n_features
+        return self.best // len(self.family.data.features) * s + np.arange(s)
 
 
 def analyse(family: Family, settings: Settings, known: Cache | None = None) -> Analysis:
@@ -321,7 +327,9 @@ def _by_corrected_pvalues(
     results = nominal.results
     if tested is not family:
         results = cached(cache, "scores of the stand-in", tested.compute)
-    uncorrected = tested.joined([result.pvalue for result in results])
+    uncorrected = nominal.pvalues
+    if tested is not family or settings.least:
+        uncorrected = tested.joined([result.pvalue for result in results])
     cutoff = cutoff_for(uncorrected, family, nominal.decision, settings.rate)
     correct = partial(corrected_pvalues, tested, results, cutoff)
     pvalues = cached(cache, ("corrected", cutoff, family.data.weights_key), correct)
@@ -398,7 +406,7 @@ def decide(pvalues: NDArray, settings: Settings, weights: NDArray | None) -> Dec
 
 def by_feature(pvalues: NDArray, family: Family) -> NDArray:
     """Give each feature the smallest p-value of its tests, times their number."""
-    by_target = pvalues.reshape(-1, family.n_features)
+    by_target = pvalues.reshape(len(family.targets), -1)
     if len(by_target) == 1:
         return pvalues
     return np.minimum(by_target.min(axis=0) * len(by_target), 1)
@@ -493,7 +501,7 @@ def _is_misspecified(analysis: Analysis) -> bool:
     if design is None or design.interactions:
         return False
     selected = np.zeros(family.n_tests, dtype=bool)
-    selected[analysis.best] = analysis.decision.rejected
+    selected[analysis.best_tests] = analysis.decision.rejected
     return any(is_misspecified(g, design, selected[g.tests]) for g in family.groups)
 
 

@@ -12,6 +12,7 @@ from tests.fits import ESTIMATORS, cases, path_of, result_of
 # Earlier SciPy inverts Student's tail to eight digits only, for the release as for us.
 EXACT = 1e-9 if np.lib.NumpyVersion(scipy.__version__) >= "1.17.0" else 1e-6
 APPROXIMATE = 0.02
+BY_SERIES = 0.06  # how far the inflation of plain columns may be from the saddlepoint's
 # For ranks across several levels, the corrected p-values of 0.3.0 were too small.
 RAISED = [f"spearman_regression, {frame}, corrected" for frame in ("pandas", "polars")]
 
@@ -36,11 +37,9 @@ def test_each_design_and_kind_of_column(kind, release):
             assert 1 - APPROXIMATE < ratios.min() <= ratios.max() < 1.2, name
             found["decided"] = released["decided"]
         is_nominal = found["pvalue_method"] == "nominal"
-        for key, rtol in [
-            ("exact", EXACT),
-            ("decided", EXACT if is_nominal else APPROXIMATE),
-            ("inflation", APPROXIMATE),
+        for key, rtol, atol in [
+            ("exact", EXACT, 1e-300),
+            ("decided", EXACT if is_nominal else APPROXIMATE, 1e-300),
+            ("inflation", APPROXIMATE, BY_SERIES),
         ]:
-            assert_allclose(
-                found[key], released[key], rtol=rtol, atol=1e-300, err_msg=name
-            )
+            assert_allclose(found[key], released[key], rtol, atol, err_msg=name)

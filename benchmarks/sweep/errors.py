@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 from joblib import Parallel, delayed
 from scipy.stats import binom
-from sklearn import feature_selection
 
 from benchmarks.sweep.arguments import ArguedStudy, MissingStudy
 from benchmarks.sweep.boundary import BoundaryStudy
@@ -25,7 +24,7 @@ from benchmarks.sweep.corners import (
 from benchmarks.sweep.designs import DesignedStudy
 from benchmarks.sweep.series import SeriesStudy
 from benchmarks.sweep.studies import Study
-from skfwer import ValidityWarning, scores
+from skfwer import ValidityWarning
 
 KINDS = {
     "plain": Study,
@@ -40,10 +39,6 @@ KINDS = {
 }
 SCREEN, BATCH, MOST_RUNS, SURE = 8, 25, 400, 1e-3
 UNCORRECTABLE_LIMIT = 0.2
-# These assume normal features, and so can select on too few rows to correct.
-NORMAL_SCORES = [scores.f_classif, scores.welch_classif, scores.moderated_classif]
-NORMAL_SCORES += [scores.f_regression, scores.logrank_survival]
-NORMAL_SCORES += [feature_selection.f_classif, feature_selection.f_regression]
 # Twenty permutations of these can show only a gross excess.
 USER_SCORES = [anova, pearson]
 # A random design may leave nothing to test.
@@ -57,7 +52,7 @@ REFUSALS = [
 
 class Run(NamedTuple):
     failed: bool
-    uncorrectable: bool  # too few to correct, or a user's p-values, which none can
+    uncorrectable: bool  # a user's own p-values, which no formula can correct
     found: float  # the share of the true features
     refused: bool = False
     warned: bool = False  # by a ValidityWarning
@@ -115,10 +110,8 @@ def run_once(study, number):
     is_unchecked = selector.pvalue_method_ == "nominal" and np.isnan(
         selector.inflation_
     )
-    uncorrectable = is_unchecked and selector.method != "permutation"
-    uncorrectable = bool(
-        uncorrectable and selector.score_func in NORMAL_SCORES + USER_SCORES
-    )
+    is_unpermuted = is_unchecked and selector.method_ != "permutation"
+    uncorrectable = bool(is_unpermuted and selector.score_func in USER_SCORES)
     excused = bool(failed and warned)
     return Run(
         bool(failed and not warned), uncorrectable, found, False, warned, excused

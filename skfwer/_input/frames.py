@@ -35,6 +35,11 @@ Frame: TypeAlias = "pd.DataFrame | pl.DataFrame | pa.Table | pa.RecordBatch"
 Series: TypeAlias = "pd.Series | pl.Series | pa.Array | pa.ChunkedArray"
 
 
+# These change only speed or memory.
+
+_MANY_COLUMNS = 16
+
+
 def column_at(frame: Frame, position: int) -> Series:
     library = frame_library(frame)
     if library == "pandas":
@@ -92,12 +97,37 @@ def other_columns(frame: Frame) -> dict[int, Column]:
     if not others:
         return {}
     positions = [j for j, dtype in enumerate(dtypes) if dtype in others]
+    if library == "pandas":
+        positions = _without_boxed_numbers(frame, dtypes, positions)
     return {j: read_column(column_at(frame, j)) for j in positions}
+
+
+def _without_boxed_numbers(
+    frame: Frame, dtypes: NDArray, positions: list[int]
+) -> list[int]:
+    """Leave out the columns of objects that hold only numbers, as those of `frame.T` do.
+
+    Read one by one, they would take sixty times as long as a fit.
+    """
+    boxed = [j for j in positions if dtypes[j] is np.dtype(object)]
+    if len(boxed) < _MANY_COLUMNS:
+        return positions
+    infer = sys.modules["pandas"].api.types.infer_dtype
+    columns = np.ascontiguousarray(frame.take(boxed, axis=1).to_numpy().T)
+    numbers = "floating", "integer", "mixed-integer-float"
+    numeric = {
+        j for j, each in zip(boxed, columns, strict=True) if infer(each) in numbers
+    }
+    return [j for j in positions if j not in numeric]
 
 
 def _is_plain(dtype: Any, library: str | None) -> bool:
     if library == "pandas":
-        return isinstance(dtype, np.dtype) and dtype.kind in "biuf"
+        if isinstance(dtype, np.dtype):
+            return dtype.kind in "biuf"
+        return (
+            hasattr(dtype, "numpy_dtype") and dtype.kind in "iuf"
+        )  # nullable, or Arrow's
     if library == "polars":
         return (dtype.is_float() or dtype.is_integer()) and "128" not in str(dtype)
     types = sys.modules["pyarrow"].types
@@ -139,7 +169,12 @@ def _plain_values(frame: Frame) -> Block:
     dtypes = set(frame.dtypes.to_numpy())
     if all(map(_is_sparse_around_zero, dtypes)):
         return _sparse_values([column.array for _, column in frame.items()])
-    return frame.to_numpy(dtype=np.result_type(*dtypes))
+    if all(isinstance(dtype, np.dtype) and dtype.kind != "O" for dtype in dtypes):
+        return frame.to_numpy(dtype=np.result_type(*dtypes))
+    try:
+        return frame.to_numpy(dtype=float, na_value=np.nan)
+    except TypeError:  # pandas.NA among objects
+        return frame.mask(frame.isna(), np.nan).to_numpy(dtype=float)
 
 
 def refuse_dates(frame: Frame, columns: dict[int, Column]) -> None:

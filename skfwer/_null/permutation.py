@@ -28,7 +28,7 @@ from skfwer._compute.leverage import max_leverage
 from skfwer._compute.moments import log_factorial
 from skfwer._compute.tables import count_tables
 from skfwer._compute.tails import F_TAIL, NominalTail
-from skfwer._input.matrix import Block, Pair
+from skfwer._input.matrix import Block, Pair, dense, gather_columns
 from skfwer._input.target import Classes, Target
 from skfwer._null.contrasts import (
     Y_BINS,
@@ -43,8 +43,10 @@ from skfwer._null.contrasts import (
     scaled_up,
 )
 from skfwer._null.margins import N_BINS
+from skfwer._null.plain import Cumulants, plain_inflations
 from skfwer._null.saddlepoint import (
     Sides,
+    chernoff_exponent,
     observed_tails,
     upper_tail,
 )
@@ -59,6 +61,8 @@ _LIGHT_TAILS = -0.6  # an excess kurtosis, halfway from normal values to ranks
 _MANY_DF = 10  # beyond which no single contrast makes the tail
 # Of the threshold: a smaller tail changes no inflation by more than this.
 _NEGLIGIBLE = 0.01
+_PLAIN_DENSITY = 0.02  # a sparser block has hardly a plain column
+_FAR_BELOW = 1e-10  # any threshold in use, so that a bound on a p-value will do
 
 
 @dataclass(frozen=True)
@@ -95,8 +99,47 @@ class PermutationNull:
         return with_exact_separators(pvalues, block, self.target, self.side)
 
     def rejection_probability(self, block: Block, threshold: float) -> NDArray:
-        contrasts = self.contrasts(self.transformed(block))
-        return self.probability_below(contrasts, threshold)
+        block = self.transformed(block)
+        probability = self.by_series(block, threshold)
+        others = np.flatnonzero(np.isnan(probability))
+        if len(others):
+            if len(others) < len(probability):
+                block = gather_columns(block, others)
+            probability[others] = self.probability_below(
+                self.contrasts(block), threshold
+            )
+        return probability
+
+    def by_series(self, block: Block, threshold: float) -> NDArray:
+        """Do as `probability_above` for the plain columns, and give the others NaN."""
+        n_rows, n_columns = block.shape
+        df = self.target.df
+        is_usual = not (
+            self.takes_labels or self.is_studentised or self.side or df > _MANY_DF
+        )
+        is_filled = (
+            isinstance(block, np.ndarray)
+            or block.nnz > _PLAIN_DENSITY * n_rows * n_columns
+        )
+        if not (is_usual and is_filled and self.sizes is None and n_rows > df + 1):
+            return np.full(n_columns, np.nan)
+        n = np.array([float(n_rows)])
+        critical = self.tail.critical(threshold, n, np.array([df]))
+        own_tail = beta_tail(np.maximum(critical - (df - 1) / (n - 1), 0), n, 1, 1)[0]
+        if not 0 < own_tail < 1:
+            return np.full(n_columns, np.nan)
+        x = Cumulants.of(dense(block))
+        excess = plain_inflations(x, self._shape_of_y, n_rows, own_tail) - 1
+        probability = beta_tail(critical, n, df, 1) + own_tail * excess.sum(axis=0)
+        probability *= x.farthest > 0  # a constant column is never rejected
+        return np.maximum(probability, 0)
+
+    @cached_property
+    def _shape_of_y(self) -> Cumulants:
+        if not isinstance(self.target, Classes):
+            return Cumulants.of(self.target.columns())
+        shares = self.target.sizes / len(self.target.values)
+        return Cumulants.of_indicators(shares[1:] if self.target.df == 1 else shares)
 
     def min_pvalue(self) -> float:
         return min_pvalue(self.target, self.side)
@@ -181,10 +224,9 @@ def permutation_pvalues(contrasts: Contrasts, side: int) -> NDArray:
         n = contrasts.n[column]
         squares = r**2
         at = np.flatnonzero(several[column] & (n * squares > _MIN_CORRECTED_Z**2))
+        at = _unless_far_below(contrasts, at, squares)
         tails = observed_tails(*contrasts.margins(at), r[at], sides="mid")
-        # The squared correlation that has this tail on normal data, by Student's t.
-        t_squared = special.stdtrit(n[at] - 2, tails.clip(1e-150, 0.5)) ** 2
-        squares[at] = t_squared / (t_squared + n[at] - 2)
+        squares[at] = _square_with_tail(tails, n[at])
         r_squared = np.bincount(column, contrasts.weight * squares, len(pvalues))
         # Over many contrasts, slight errors in those left alone would add up.
         nominal = np.bincount(column, contrasts.weight * r**2, len(pvalues))
@@ -194,6 +236,39 @@ def permutation_pvalues(contrasts: Contrasts, side: int) -> NDArray:
         floor = np.maximum(floor, _light_tailed_floor(contrasts, nominal))
         pvalues[several] = np.maximum(combined, floor)[several]
     return np.minimum(pvalues, 1)
+
+
+def _square_with_tail(tails: NDArray, n: NDArray) -> NDArray:
+    """Return the squared correlation that has this tail on normal data, by Student's t."""
+    t_squared = special.stdtrit(n - 2, tails.clip(1e-150, 0.5)) ** 2
+    return t_squared / (t_squared + n - 2)
+
+
+def _unless_far_below(contrasts: Contrasts, at: NDArray, squares: NDArray) -> NDArray:
+    """Settle by Chernoff's bound the columns that pass by far, and return the other contrasts.
+
+    `squares` is changed in place. Among 30 classes that all differ, this halves the fit.
+    """
+    column = contrasts.column
+    n_columns = len(contrasts.n)
+    nominal = np.bincount(column, contrasts.weight * squares, n_columns)
+    is_strong = (contrasts.df > _MANY_DF) & (
+        contrasts.normal_tail(nominal) < _FAR_BELOW**2
+    )
+    tried = at[is_strong[column[at]]]
+    if not len(tried):
+        return at
+    exponent = chernoff_exponent(
+        contrasts.x, contrasts.x_row[tried], contrasts.y.take(tried), contrasts.r[tried]
+    )
+    # A normal tail is about exp(-z² / 2) / (z √(2 π)), and Student's is heavier.
+    z_squared = np.maximum(2 * exponent - np.log1p(4 * np.pi * exponent), 0)
+    bounded = squares.copy()
+    bounded[tried] = -np.expm1(-z_squared / contrasts.n[column[tried]])
+    r_squared = np.bincount(column, contrasts.weight * bounded, n_columns)
+    is_settled = is_strong & (contrasts.normal_tail(r_squared) < _FAR_BELOW)
+    np.copyto(squares, bounded, where=is_settled[column])
+    return at[~is_settled[column[at]]]
 
 
 def _light_tailed_floor(contrasts: Contrasts, r_squared: NDArray) -> NDArray:

@@ -22,6 +22,9 @@ Applied Probability 24, 875-887.
 
 Barndorff-Nielsen, O. E. (1986). Inference on full or partial parameters based on the
 standardized signed log likelihood ratio. Biometrika 73, 307-322.
+
+Hoeffding, W. (1963). Probability inequalities for sums of bounded random variables. Journal of
+the American Statistical Association 58, 13-30.
 """
 
 from collections.abc import Iterator
@@ -46,6 +49,8 @@ _CONVERGED = 1e-3  # of the squared Newton decrement, which is the error left in
 _CELLS_AT_ONCE = 2**15
 
 
+_TILTS = np.array([-8, -4, -2, -1, -0.5, 0.25, 0.5, 0.8, 1.3])  # of Chernoff's bound
+
 Sides = Literal["both", "own", "mid"]
 
 
@@ -69,6 +74,24 @@ def observed_tails(x: Margins, y: Margins, r: NDArray, *, sides: Sides) -> NDArr
 def upper_tail(x: Margins, y: Margins, r: NDArray, *, negligible: float) -> NDArray:
     """Return P(correlation >= r), for r > 0, or a bound on it if that is `negligible`."""
     return _upper_tails(x, y, r, np.full(len(r), negligible), is_atom=False)[0]
+
+
+def chernoff_exponent(x: Margins, x_row: NDArray, y: Margins, r: NDArray) -> NDArray:
+    """Return a lower bound on -log P(a correlation beyond r), where y is an indicator.
+
+    The sum of x over its m rows has a lighter tail than that of m independent draws (Hoeffding,
+    1963). For those, any t gives the bound t sum - m K(t), with K the cumulant function of x.
+    """
+    shares = x.counts / np.maximum(x.counts.sum(axis=1, keepdims=True), 1)
+    exponents = np.minimum(_TILTS[:, None, None] * x.values, 600)
+    cumulants = np.log(
+        np.maximum(np.einsum("tjb,jb->tj", np.exp(exponents), shares), 1)
+    )
+    others, m = y.counts.T
+    total = r * np.sqrt(m * others)
+    return np.maximum(
+        (_TILTS[:, None] * total - m * cumulants[:, x_row]).max(axis=0), 0
+    )
 
 
 def log_table_probability(cells: NDArray, rows: NDArray, columns: NDArray) -> NDArray:
@@ -251,6 +274,16 @@ def _half_log_ratio(information: NDArray, counts: NDArray, ridge: float) -> NDAr
     return (np.linalg.slogdet(ridged)[1] - at_zero) / 2
 
 
+def _solved(matrices: NDArray, sides: NDArray) -> NDArray:
+    """With two values of y the systems are two by two, and Cramer's rule is far faster."""
+    if sides.shape[1] > 2:
+        return np.linalg.solve(matrices, sides[..., None])[..., 0]
+    a, b, _, d = matrices.reshape(-1, 4).T
+    first, second = sides.T
+    determinant = np.maximum(a * d - b * b, 1e-16 * a * d)
+    return (np.array([d * first - b * second, a * second - b * first]) / determinant).T
+
+
 def _newton(model: _Model, theta: NDArray, enough: NDArray) -> tuple[NDArray, ...]:
     """Return the least loss, or one below `enough`, with t and the information there.
 
@@ -266,7 +299,7 @@ def _newton(model: _Model, theta: NDArray, enough: NDArray) -> tuple[NDArray, ..
     for _ in range(_MAX_STEPS):
         loss, gradient, curvature = model.evaluate(theta + move)
         better = loss <= last
-        newton = -np.linalg.solve(curvature, gradient[..., None])[..., 0]
+        newton = -_solved(curvature, gradient)
         decrement = -np.einsum("jm,jm->j", newton, gradient)
         done = better & (np.abs(decrement) < _CONVERGED)
         theta = np.where(better[:, None], theta + move, theta)

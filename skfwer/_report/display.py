@@ -300,7 +300,7 @@ def _sizes(selector: BaseSelector, order: NDArray) -> dict[str, Any]:
     shows_effects = least["min_effect"] and not least["min_estimate"]
     if stored:
         tests = tests_of(selector, order)
-        estimates = stored_estimate(selector, "values")[tests]
+        estimates = stored_estimate(selector, "values", tests)
         is_tested = selector.pvalues_[order] < 1
         if (
             stored["name"]
@@ -309,7 +309,10 @@ def _sizes(selector: BaseSelector, order: NDArray) -> dict[str, Any]:
         ):
             sizes |= {"estimates": estimates, "estimand": stored["name"]}
         contrasts = set(
-            np.take(stored["contrasts"], np.unique(stored["which"][tests]))
+            np.take(
+                stored["contrasts"],
+                np.unique(stored_estimate(selector, "which", tests)),
+            )
         ) - {""}
         if len(contrasts) > 1 and all(each.endswith(" - rest") for each in contrasts):
             contrasts = {"best class - rest"}

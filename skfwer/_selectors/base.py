@@ -264,7 +264,9 @@ class ScoringEstimator(BaseEstimator, ABC):
         # All are copied, since a cache may map them read-only.
         self.scores_ = analysis.nominal.statistic[analysis.best]
         self.pvalues_ = np.array(by_feature(analysis.pvalues, family))
-        self.nominal_pvalues_ = np.array(by_feature(analysis.nominal.pvalue, family))
+        self.nominal_pvalues_ = np.array(
+            family.expanded(by_feature(analysis.nominal.pvalue, family))
+        )
         self.targets_ = family.names
         self.target_pvalues_ = np.array(analysis.pvalues).reshape(-1, family.n_features)
         classes = family.mirrored_classes

@@ -48,6 +48,7 @@ def stored_effects(analysis: Analysis) -> State | None:
         by_class = nominal.effect.reshape(len(sizes), -1).T
         distances = by_class * np.sqrt(sizes.sum() / sizes - 1)
         highest = np.where(distances.any(axis=1), distances.argmax(axis=1), -1)
+        highest = family.expanded(highest)
         labels = family.names
     effects = {"n_rows": nominal.n_tested[best], "effect": nominal.effect[best]}
     return effects | {"highest": highest, "labels": labels}
@@ -55,7 +56,7 @@ def stored_effects(analysis: Analysis) -> State | None:
 
 def stored_estimates(analysis: Analysis) -> State:
     family = analysis.family
-    best = analysis.best
+    best = analysis.best_tests
     pairs = zip(family.groups, analysis.results, strict=True)
     nominal = family.join(
         [group.score.with_estimates(group.X, each) for group, each in pairs]
@@ -65,8 +66,10 @@ def stored_estimates(analysis: Analysis) -> State:
     # `which` picks a test's words: those of its group, or the next if its p-value was
     # corrected.
     numbers = 2 * np.arange(len(groups), dtype=np.min_scalar_type(8 * len(groups)))
-    which = family.joined(list(numbers[:, None]))
-    which = which + (np.abs(analysis.pvalues - analysis.nominal.pvalue) > 0)
+    which = family.stored(list(numbers[:, None]))
+    which = which + (
+        np.abs(family.condensed(analysis.pvalues) - analysis.nominal.pvalue) > 0
+    )
     tests = [describe_test(analysis, g, each) for g in groups for each in (False, True)]
     contrasts = [describe_contrast(family, group) for group in groups for _ in range(2)]
     if family.data.tests_missing:
@@ -90,6 +93,7 @@ def stored_estimates(analysis: Analysis) -> State:
         "errors": _by_row(family, nominal.std_error),
         "df": _by_row(family, nominal.df) if np.ptp(nominal.df) else nominal.df[0],
         "name": family.info.estimand if family.targets[0].df == 1 else "",
+        "source": family.data.source,
         "best": best if is_several or classes else None,
     }
 

@@ -72,10 +72,23 @@ def tests_of(selector: ScoringEstimator, features: NDArray) -> NDArray:
     return features if best is None else best[features]
 
 
-def stored_estimate(selector: ScoringEstimator, field: str) -> NDArray:
-    """Return it for each test. A single stored number stands for all."""
-    stored = selector._estimates or {}
-    return np.broadcast_to(stored[field], selector.target_pvalues_.size)
+def stored_estimate(selector: ScoringEstimator, field: str, tests: NDArray) -> NDArray:
+    """A single stored number stands for all the tests."""
+    stored = (selector._estimates or {})[field]
+    return (
+        stored[_places(selector, tests)]
+        if np.ndim(stored)
+        else np.full(len(tests), stored)
+    )
+
+
+def _places(selector: ScoringEstimator, tests: NDArray) -> NDArray:
+    """Return where these tests are stored, since all empty columns may share one entry."""
+    source = (selector._estimates or {}).get("source")
+    if source is None:
+        return tests
+    target, feature = np.divmod(tests, len(source))
+    return target * (source.max() + 1) + source[feature]
 
 
 def _estimate_columns(selector: ScoringEstimator, tests: NDArray) -> Columns:
@@ -87,7 +100,7 @@ def _estimate_columns(selector: ScoringEstimator, tests: NDArray) -> Columns:
         )
     fields = "values", "errors", "df", "which"
     estimate, std_error, df, which = (
-        stored_estimate(selector, f)[tests] for f in fields
+        stored_estimate(selector, f, tests) for f in fields
     )
     half_width = special.stdtrit(np.minimum(df, 1e12), _UPPER_QUANTILE) * std_error
     return {
@@ -117,17 +130,22 @@ def _pair_columns(
         decision = step_down(pvalues, rate, fitted["method"], given)
         adjusted = decision.adjusted_pvalues
         critical = decision.critical_values
-    order = best_first(pairs["statistic"], weighted(pvalues, weights))
+    places = _places(selector, np.arange(len(pvalues)))
+    order = best_first(pairs["statistic"][places], weighted(pvalues, weights))
     columns = {
         "target": selector.targets_[order // s],
-        "statistic": pairs["statistic"][order],
+        "statistic": pairs["statistic"][places[order]],
         "pvalue": pvalues[order],
         "adjusted_pvalue": adjusted[order],
         "critical_value": critical,
         "rejected": adjusted[order] <= fitted["alpha"],
     }
     effects = {"n_rows": pairs["n_rows"].astype(int), "effect": pairs["effect"]}
-    return order, columns, {name: values[order] for name, values in effects.items()}
+    return (
+        order,
+        columns,
+        {name: values[places[order]] for name, values in effects.items()},
+    )
 
 
 def effect_columns(selector: ScoringEstimator, order: NDArray) -> Columns:

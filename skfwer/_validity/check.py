@@ -8,7 +8,7 @@ nominal p-values are kept unless one of three tests fails:
    and 1.5 at Bonferroni's threshold 0.05 / s, and be at most 2 at the procedure's own
    threshold, or with weights. Below 0.5 the p-values are valid, but corrected ones find more.
 2. Real permutations. The number of them on which the guarantee fails must be plausible for an
-   error rate of 1.5 alpha. That sees dependence between columns, and what the formula cannot.
+   error rate of 1.5 alpha. That sees what the formula cannot, so plain columns skip it.
 3. Few observed rows. A selected column that is mostly NaN must have a corrected p-value within
    ten times its threshold.
 
@@ -22,7 +22,7 @@ that it selects gets test 3.
 
 from collections.abc import Iterator
 from enum import Enum, auto
-from functools import partial
+from functools import cached_property, partial
 from math import ceil
 from typing import NamedTuple
 
@@ -57,6 +57,7 @@ _MIN_FORMULA_ROWS = 20  # on fewer, the formula errs severalfold even on normal 
 # A column with so few observed rows can rank just as y does by luck, and get p = 0.
 _FEW_OBSERVED = 30
 _MAX_INFLATION_OF_FEW = 10
+_MAX_PLAIN_ROWS = 2**12  # on more, no permutations are run anyway
 _MAX_KEPT = 1024  # p-values of a permutation: beyond them, the bulk is as it should be
 
 
@@ -204,7 +205,8 @@ class _Checker:
             if not inflation <= _MAX_NOISY_INFLATION:
                 yield inflation
 
-        counts = self.count_failures(thresholds)
+        # Among plain columns, real permutations could show nothing but chance.
+        counts = [] if self.is_plain else self.count_failures(thresholds)
         excessive = [each.inflation for each in counts if each.is_excessive]
         if excessive:
             yield max(excessive)
@@ -270,8 +272,31 @@ class _Checker:
 
     def inflation(self, threshold: float) -> float:
         """Test 1."""
+        if self.is_plain and threshold == self.usual_threshold:
+            return self._plain_inflation
         key = "inflation", threshold, self.family.data.weights_key
         return cached(self.cache, key, partial(self._mean_inflation, threshold))
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the columns are complete, and all so near to normal that a series will do."""
+        return not np.isnan(self._plain_inflation)
+
+    @cached_property
+    def _plain_inflation(self) -> float:
+        group, result = self.groups[0]
+        X, score, _ = group
+        is_simple = len(self.groups) == 1 and self.family.weights is None
+        is_complete = result.n_observed.min() == X.shape[0] <= _MAX_PLAIN_ROWS
+        if not (is_simple and is_complete and score.null and self.stored_share == 1):
+            return np.nan
+        null = score.null
+
+        def compute() -> float:
+            sample = self._sample(group, null, result)
+            return float(sample.plain_inflation(X, null, self.usual_threshold))
+
+        return cached(self.cache, "plain inflation", compute)
 
     def _mean_inflation(self, threshold: float) -> float:
         total = 0.0

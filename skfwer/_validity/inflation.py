@@ -19,7 +19,7 @@ from scipy import sparse
 from skfwer._compute.blocks import map_blocks
 from skfwer._compute.leverage import max_leverage
 from skfwer._compute.moments import Moments, ratio, unit_vector
-from skfwer._input.matrix import Block, Matrix, sample_columns
+from skfwer._input.matrix import Block, Matrix, is_in_memory, sample_columns
 from skfwer._input.target import Classes, Numbers, RawTarget, Target
 from skfwer._null.permutation import PermutationNull
 from skfwer._score import NullApproximation
@@ -117,6 +117,23 @@ class Sample(NamedTuple):
                 null.calibrated(float(estimate) * share, own) * self.masses[at].sum()
             )
         return total / self.masses.sum()
+
+    def plain_inflation(
+        self, X: Matrix, null: NullApproximation, threshold: float
+    ) -> float:
+        """Return the inflation if every sampled column is plain, and NaN otherwise."""
+        if (
+            not isinstance(null, PermutationNull)
+            or len(self.factors) > 1
+            or not is_in_memory(X)
+        ):
+            return np.nan
+        by_block = map_blocks(_by_series, X, null, threshold, columns=self.columns)
+        return np.average(np.concatenate(by_block), weights=self.masses) / threshold
+
+
+def _by_series(block: Block, null: PermutationNull, threshold: float) -> NDArray:
+    return null.by_series(null.transformed(block), threshold)
 
 
 def _rare_columns(n_rows: int) -> Block:

@@ -19,6 +19,10 @@ from skfwer._null.permutation import PermutationNull, probability_above
 
 
 class CountsNull(PermutationNull):
+    def by_series(self, block: Block, threshold: float) -> NDArray:
+        """No column is plain, since each has a threshold of its own."""
+        return np.full(block.shape[1], np.nan)
+
     def rejection_probability(self, block: Block, threshold: float) -> NDArray:
         contrasts = self.contrasts(block)
         moments = measure_columns(block)

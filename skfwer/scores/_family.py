@@ -154,24 +154,49 @@ class Family:
         return replace(self, groups=groups)
 
     def join(self, results: list[ScoreResult]) -> ScoreResult:
-        """Make one result of those of the groups, with an entry for every test."""
+        """Make one result of those of the groups, with an entry for every test that was run."""
         by_field = {name: [getattr(r, name) for r in results] for name in BY_COLUMN}
-        fields: dict = {name: self.joined(each) for name, each in by_field.items()}
+        fields: dict = {name: self.stored(each) for name, each in by_field.items()}
         return ScoreResult(**fields)
 
-    def joined(self, arrays: Sequence[NDArray]) -> NDArray:
-        """Put one array for each group, or a single entry for it, in the order of the tests."""
-        if all(len(each) == 1 and each is arrays[0] for each in arrays):
-            return np.broadcast_to(arrays[0], self.n_tests)
+    def stored(self, arrays: Sequence[NDArray]) -> NDArray:
+        """Put one array for each group, or a single entry for it, in the order of the tests.
+
+        All the empty columns of a sparse X may have one entry, which `expanded` repeats.
+        """
         sizes = [len(group.tests) for group in self.groups]
+        if all(len(each) == 1 and each is arrays[0] for each in arrays):
+            return np.broadcast_to(arrays[0], sum(sizes))
         whole = list(map(np.broadcast_to, arrays, sizes))
-        if self.data.source is not None:
-            whole = [each[self.data.source] for each in whole]
         joined = whole[0] if len(whole) == 1 else np.concatenate(whole)
         if len(whole) > len(self.targets):
             tests = np.concatenate([group.tests for group in self.groups])
             joined[tests] = joined.copy()
         return joined
+
+    def expanded(self, stored: NDArray) -> NDArray:
+        """Give every feature an entry, for each target that has them here."""
+        if self.data.source is None:
+            return stored
+        return (
+            stored.reshape(-1, len(self.data.features))
+            .take(self.data.source, axis=1)
+            .ravel()
+        )
+
+    def condensed(self, by_test: NDArray) -> NDArray:
+        """Undo `expanded`."""
+        if self.data.source is None:
+            return by_test
+        return (
+            by_test.reshape(-1, self.n_features)
+            .take(self.data.features, axis=1)
+            .ravel()
+        )
+
+    def joined(self, arrays: Sequence[NDArray]) -> NDArray:
+        """Do as `stored`, with an entry for every test."""
+        return self.expanded(self.stored(arrays))
 
     @property
     def _across_targets(self) -> list[list[ColumnGroup]]:

@@ -1,5 +1,6 @@
 """`alternative`, `per_class`, and a 2-D y."""
 
+import tracemalloc
 from functools import partial
 
 import numpy as np
@@ -381,3 +382,21 @@ def test_a_class_of_one_row_is_named(rng):
     y = np.array(["rare", *"ab" * 10])
     with pytest.raises(ValueError, match="Class 'rare' has one row"):
         SelectKFWER(scores.welch_classif, per_class=True).fit(rng.random((21, 3)), y)
+
+
+def test_empty_columns_take_no_room_for_each_class():
+    rng = np.random.default_rng(0)
+    y = np.arange(400) % 20
+    counts = rng.poisson(0.2 + 3 * (y[:, None] == np.arange(30)))
+    places = np.sort(rng.choice(2**16, 30, replace=False))
+    hashed = sparse.csr_matrix(counts) @ sparse.identity(2**16, format="csr")[places]
+    tracemalloc.start()
+    selector = SelectKFWER(per_class=True).fit(hashed, y)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 5 * selector.target_pvalues_.nbytes
+    narrow = SelectKFWER(per_class=True).fit(counts, y)
+    assert_allclose(selector.nominal_pvalues_[places], narrow.nominal_pvalues_)
+    assert selector.rejected_[places[:20]].all()
+    tables = (each.summary(estimates=True) for each in (selector, narrow))
+    assert_allclose(*(table["estimate"][:20] for table in tables))

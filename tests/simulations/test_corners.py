@@ -7,10 +7,12 @@ import pytest
 from scipy import special, stats
 from statsmodels.duration.hazard_regression import PHReg
 
-from benchmarks.sweep.arguments import ArguedStudy
+from benchmarks.sweep.arguments import ArguedStudy, MissingStudy
+from benchmarks.sweep.boundary import BoundaryStudy
 from benchmarks.sweep.corners import FewRowsStudy, OtherScoreStudy, SignalStudy
 from benchmarks.sweep.designs import DesignedStudy
 from benchmarks.sweep.errors import judge, pooled, run_once
+from benchmarks.sweep.series import SeriesStudy
 from benchmarks.sweep.studies import Study
 from skfwer import (
     PostHocBound,
@@ -378,6 +380,9 @@ def test_permutations_hold_or_warn_where_nan_leave_tiny_classes():
         (OtherScoreStudy, 40, 0.3),
         (SignalStudy, 40, 0.3),
         (FewRowsStudy, 40, 0.02),
+        (SeriesStudy, 30, 0.3),
+        (BoundaryStudy, 30, 0.3),
+        (MissingStudy, 30, 0.3),
     ],
 )
 def test_a_slice_of_the_sweep(kind, count, least_found):

@@ -38,7 +38,7 @@ def warn_of_misread_data(
 
 
 def _warn_of_misread_target(values: NDArray, name: str, target_type: type) -> None:
-    if values.dtype.kind not in "if":
+    if values.dtype.kind not in "iuf":
         warn_of_misread_classes(values, name)
     elif target_type is not Classes:
         warn_of_missing_codes(values[:, None], name)
