@@ -71,6 +71,15 @@ def messages():
     return sparse.csr_matrix(parts, stored["shape"]), stored["y"]
 
 
+@cache
+def cultures():
+    """Return the read counts of the clean yeast cultures, and whether each lacks SNF2."""
+    stored = np.load(path("snf2.npz"))
+    return stored["counts"][stored["clean"]].astype(int), stored["snf2"][
+        stored["clean"]
+    ]
+
+
 REAL = {
     "Word counts, six topics": words,
     "Word counts, food or not": food_words,

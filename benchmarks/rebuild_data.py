@@ -102,6 +102,8 @@ def rebuild(root, folder):
     golub(root).to_csv(folder / "golub.csv", index=False)
     ames(root).to_csv(folder / "ames.csv.gz", index=False)
     khan(root).to_csv(folder / "khan.csv.gz", index=False)
+    rentals = pd.read_csv(root / "ISLP/data/Bikeshare.csv")
+    rentals.to_csv(folder / "bikeshare.csv.gz", index=False)
     # R's reference values are for these six digits.
     gse7390(root).to_csv(folder / "gse7390.csv", index=False, float_format="%.6g")
     yeast = pd.read_csv(root / "river/datasets/yeast.csv.gz")

@@ -28,6 +28,8 @@ if (requireNamespace("FDX", quietly = TRUE)) {
   message("FDX is not installed, so the tests that need its two columns will skip.")
 }
 save_table(table, "golub.csv")
+treated <- limma::treat(limma::lmFit(t(X), model.matrix(~class)), lfc = 0.5)
+save_table(data.frame(gene = colnames(X), p_treat = treated$p.value[, 2]), "golub_treat.csv")
 save_table(
   data.frame(gene = colnames(X), p_moderated = moderated(X, model.matrix(~class))),
   "golub_limma.csv"

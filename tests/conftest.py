@@ -112,9 +112,22 @@ def close_figures():
 
 
 @pytest.fixture(scope="session")
-def snf2(data_folder):
+def arrays_of(data_folder):
+    """Open one of the data sets that no package holds, and so no script can rebuild."""
+
+    def load(name):
+        path = data_folder / "data" / f"{name}.npz"
+        if not path.exists():
+            pytest.skip(f"{path.name} is not there; the bibliography names its source")
+        return np.load(path)
+
+    return load
+
+
+@pytest.fixture(scope="session")
+def snf2(arrays_of):
     """Log counts per million, whether each culture is a mutant, and the deleted gene."""
-    stored = np.load(data_folder / "data" / "snf2.npz")
+    stored = arrays_of("snf2")
     kept = (stored["counts"] >= 10).sum(axis=0) >= 10
     counts = stored["counts"][stored["clean"]][:, kept]
     X = np.log2((counts + 0.5) / counts.sum(axis=1, keepdims=True) * 1e6)

@@ -41,6 +41,7 @@ def assert_equals_calls(selector, X, y, width=2**14):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*could not be tested")
 @settings(max_examples=50)
 @given(
     seed=st.integers(0, 2**32),

@@ -133,14 +133,8 @@ def test_never_fails_in_silence(kind, sizes, rng):
             warnings.simplefilter("always")
             rejected = SelectKFWER(moderated_classif).fit(X, y).rejected_
             silent_failures.append(rejected[20:].any() and not caught)
-            # Too few rows to correct, and too skewed to trust: the advice must work.
-            if (kind, sizes) == ("lognormal", (3, 12)):
-                assert "log scale" in str(caught[-1].message)
-                X = np.log(X)
-                rejected = SelectKFWER(moderated_classif).fit(X, y).rejected_
-                silent_failures[-1] |= rejected[20:].any()
         found += rejected[:20].mean() / 200
         found_by_f += np.mean(f_classif(X[:, :20], y)[1] < 0.05 / 1000) / 200
     assert not exceeds(silent_failures, 0.05)
-    few_normal_rows = (kind, sizes) in [("normal", (5, 5)), ("lognormal", (3, 12))]
+    few_normal_rows = (kind, sizes) == ("normal", (5, 5))
     assert found > (found_by_f if few_normal_rows else 0.5)

@@ -115,6 +115,8 @@ def warn_of_repeated_rows(X: Matrix) -> None:
     x = _compared_cells(X)
     if x.shape[1] < _MIN_CONTINUOUS:
         return
+    # Rows that are mostly NaN agree by chance.
+    x = x[np.isnan(x).mean(axis=1) <= 0.5]
     # Equal rows have equal sums, and others all but never do.
     sums = (
         np.nan_to_num(x, posinf=0, neginf=0) * np.sqrt(np.arange(2, x.shape[1] + 2))

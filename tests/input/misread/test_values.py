@@ -90,12 +90,18 @@ def test_numbered_batches_warn_and_an_age_does_not(rng):
 
 
 @pytest.mark.filterwarnings("ignore:Whether a value is missing")
-def test_the_other_real_data_are_quiet(data_folder):
-    ecg = np.load(data_folder / "data" / "arrhythmia.npz")
+def test_the_other_real_data_are_quiet(arrays_of):
+    ecg = arrays_of("arrhythmia")
     sets = [(ecg["X"], ecg["y"])]
     for name in ("pcmac", "sms_tfidf"):
-        stored = np.load(data_folder / "data" / f"{name}.npz")
+        stored = arrays_of(name)
         parts = stored["data"], stored["indices"], stored["indptr"]
         sets.append((sparse.csr_array(parts, stored["shape"]), stored["y"]))
     for X, y in sets:
         assert SelectKFWER().fit(X, y).rejected_.any()
+
+
+def test_empty_rows_are_no_copies(rng):
+    X, y = planted(rng, n_rows=140, n_columns=20)
+    X[::10] = np.nan
+    assert SelectKFWER().fit(X, y).rejected_.any()
