@@ -28,6 +28,7 @@ for heteroskedasticity. Econometrica 48, 817-838.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -54,6 +55,8 @@ _FLOORS = [1e-4, 0.003, 0.03, 0.3]
 _LONGEST_MEAN = 1 / 8  # of the rows
 _MIN_GAIN = 5  # in log likelihood, for a scale that changes
 _AUTOCORRELATIONS = np.tanh(np.linspace(-2, 4, 25))  # at lag one, from -0.96 to 0.9993
+_FAR_LAG = 8
+_PLAIN_MEMORY = 0.5  # at lag one; below it, the ratio to a far lag is mostly chance
 _NEGLIGIBLE = 1e-7  # of the response's sum of squares
 _MAX_GROWTH = (
     1e4  # of the response to one innovation; a filter that explodes more is damped
@@ -121,10 +124,8 @@ class SeriesModel:
 
         e = self.innovations[self.n_dropped :]
         slopes = kept @ e / (e @ e)
-        autocorrelations = np.einsum("ij,ij->j", x[1:], x[:-1])
-        given_y = np.interp(autocorrelations, _AUTOCORRELATIONS, self.variances)
         permuted = np.einsum("ji,ji->j", kept, kept) * np.mean(e**2)
-        ratios = np.maximum(ratio(given_y, permuted), 1)
+        ratios = np.maximum(ratio(self._variance_given_y(x), permuted), 1)
         if np.ptp(self.scales) > 0:
             # White's estimate: a column may be wild on the very rows on which y is.
             squares = (kept - slopes[:, None] * e) ** 2
@@ -134,6 +135,23 @@ class SeriesModel:
         # distribution under permutations as it was.
         kept -= (slopes * (1 - ratios**-0.5))[:, None] * e
         return z.T
+
+    def _variance_given_y(self, x: NDArray) -> NDArray:
+        """Take x as an autoregression, or as one plus white noise if that varies more.
+
+        Noise, which filled NaN are too, lowers all autocorrelations by one factor. So the ratio
+        of two of them gives the memory of the rest.
+        """
+        near, far = (
+            np.einsum("ij,ij->j", x[lag:], x[:-lag]) for lag in (1, 1 + _FAR_LAG)
+        )
+        decay = ratio(far, near).clip(0, 1) * (near > _PLAIN_MEMORY)
+        memory = np.maximum(decay ** (1 / _FAR_LAG), near)
+        share = ratio(near, memory).clip(0, 1)
+        variance = partial(np.interp, xp=_AUTOCORRELATIONS, fp=self.variances)
+        return np.maximum(
+            variance(near), share * variance(memory) + (1 - share) * variance(0)
+        )
 
 
 def _variances_given_y(y: NDArray) -> NDArray:

@@ -36,7 +36,7 @@ def study(rng):
     return X, y
 
 
-def test_equals_a_literal_reading(study):
+def test_equals_a_literal_reading(study, monkeypatch):
     X, y = study
     model = series.SeriesModel.of(y)
     order, centred = model.n_dropped, stats.zscore(y)
@@ -57,13 +57,19 @@ def test_equals_a_literal_reading(study):
     assert order > 0
     ratios = np.log(timeseries_regression(X, y)[1]) / np.log(expected)
     # The other estimates of the variance can only raise a p-value, and are near this one.
-    assert_allclose(ratios[:3], 1, atol=0.01)
     assert 0.8 < ratios.min() <= ratios.max() < 1.01
+    monkeypatch.setattr(series.SeriesModel, "_variance_given_y", lambda self, x: 0.0)
+    assert_allclose(np.log(timeseries_regression(X, y)[1]), np.log(expected), rtol=0.01)
 
 
 def walks(rng):
     table = rng.normal(0.1, size=(300, 31)).cumsum(axis=0)
     return table[:, 1:], table[:, 0]
+
+
+def states_and_incomplete_walks(rng):
+    X, y = walks(rng)
+    return np.where(rng.random(X.shape) < 0.2, np.nan, X), 1.0 * (y > np.median(y))
 
 
 def trailing_means(rng):
@@ -78,7 +84,9 @@ def shared_volatility(rng):
     return table[:, 1:], table[:, 0]
 
 
-@pytest.mark.parametrize("draw", [walks, trailing_means, shared_volatility])
+@pytest.mark.parametrize(
+    "draw", [walks, states_and_incomplete_walks, trailing_means, shared_volatility]
+)
 def test_holds_where_the_textbook_test_fails(draw, rng):
     studies = [draw(rng) for _ in range(40)]
     for score, fails in [(timeseries_regression, False), (scores.f_regression, True)]:
