@@ -12,6 +12,8 @@ markdown_extensions:
   - pymdownx.arithmatex:
       generic: true
   - pymdownx.highlight
+  - pymdownx.snippets:
+      check_paths: true
   - pymdownx.superfences
   - toc:
       permalink: true
@@ -22,14 +24,18 @@ validation:
 nav:
   - User guide: index.md
   - Walk-through: walk-through.md
+  - Forecasting: forecasting.md
+  - RNA-seq counts: rna-seq.md
   - Study designs: designs.md
   - Pitfalls: pitfalls.md
   - Methods: methods.md
   - Score functions: score-functions.md
   - Large data: large-data.md
   - Recipes: recipes.md
+  - Examples: examples.md
   - Benchmarks: benchmarks.md
   - API reference: api.md
+  - Upgrading: upgrading.md
   - Bibliography: bibliography.md
   - Contributing: contributing.md
 plugins:

@@ -13,7 +13,7 @@ from benchmarks.larger_than_memory import cluster_of_two, peak_megabytes
 from benchmarks.timing import describe_machine, header, row
 from skfwer import SelectKFWER
 
-ROWS_PER_FILE, N_NUMERIC, N_TEXT = 100_000, 100, 8
+ROWS_PER_FILE, N_NUMERIC, N_TEXT = 40_000, 100, 8
 WORDS = np.array([f"level {number}" for number in range(40)])
 PLANTED = ["x0", "x1", "x2", "text0"]
 
@@ -49,7 +49,7 @@ def seconds_of(function):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--files", type=int, default=50, help="each has 80 MB of numbers"
+        "--files", type=int, default=120, help="each has 32 MB of numbers"
     )
     n_files = parser.parse_args().files
     describe_machine()
@@ -70,7 +70,7 @@ if __name__ == "__main__":
             table = dd.read_parquet(some)
             X, selector = table.drop(columns="y"), SelectKFWER()
             summing = X.map_partitions(one_pass, meta=(None, float)).compute
-            once = min(seconds_of(summing) for _ in range(2))
+            once = seconds_of(summing)
             fit = seconds_of(lambda: selector.fit(X, table["y"]))  # noqa: B023
             selected = set(selector.get_feature_names_out())
             row(

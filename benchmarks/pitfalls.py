@@ -38,10 +38,10 @@ def batch(rng):
 
 
 def variances(rng):
-    """Each kind of culture is centred, and then resampled."""
+    """Each kind of culture is centred and resampled. The smaller class varies more."""
     counts, is_mutant = cultures()
     X = log_cpm(counts)
-    kinds = (X[rows] - X[rows].mean(axis=0) for rows in (is_mutant, ~is_mutant))
+    kinds = (X[rows] - X[rows].mean(axis=0) for rows in (~is_mutant, is_mutant))
     drawn = np.vstack([rng.choice(k, n) for k, n in zip(kinds, (20, 60), strict=True)])
     y = np.arange(80) < 20
     return selects(drawn, y), selects(drawn, y, scores.welch_classif)

@@ -85,7 +85,7 @@ def audit_error_rate(
         the others when they reject any. A top-up to `min_features` is not counted. Of a
         Pipeline, every step up to its last such selector is fitted again, which exposes
         a step that leaks y into X, such as `TargetEncoder`.
-    X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
+    X : {array-like, sparse matrix, Dask array or frame} of shape (n_samples, n_features)
         The features.
     y : array-like of shape (n_samples,)
         The target.
@@ -114,6 +114,10 @@ def audit_error_rate(
     A pass is no proof. The audit sees only the case where all features are null.
     Permuting also erases two causes of false positives: a variance that differs between
     classes, and any dependence between rows that `groups` does not name.
+
+    References
+    ----------
+    Westfall, P. H. and Young, S. S. (1993). Resampling-Based Multiple Testing. Wiley.
 
     Examples
     --------

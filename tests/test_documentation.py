@@ -19,6 +19,8 @@ PAGES = [
     for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
     if "```python" in page.read_text(encoding="utf-8")
 ]
+FILES = {"forecasting": "bikeshare.csv.gz", "rna-seq": "snf2.npz"}
+FOR_RECIPES = ["anndata", "imblearn", "feature_engine", "skl2onnx", "onnxruntime"]
 PRINTS = {
     "quickstart": ["25 real and 0 noise"],
     "grid_search": ["worst concave points", "are false positives"],
@@ -42,18 +44,20 @@ def test_examples(script, tmp_path):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_python_blocks(page, tmp_path, monkeypatch, capsys):
-    if page.stem == "recipes" and not all(
-        map(find_spec, ["anndata", "imblearn", "feature_engine"])
-    ):
-        pytest.skip("the recipes need anndata, imbalanced-learn and feature-engine")
+def test_python_blocks(page, tmp_path, monkeypatch, capsys, request):
+    if page.stem == "recipes" and not all(map(find_spec, FOR_RECIPES)):
+        pytest.skip(f"the recipes need {FOR_RECIPES}")
     monkeypatch.chdir(tmp_path)
+    if page.stem in FILES:
+        monkeypatch.chdir(request.getfixturevalue("data_folder"))
+        if not Path("data", FILES[page.stem]).exists():
+            pytest.skip(f"{FILES[page.stem]} is not there")
     text, namespace = page.read_text(encoding="utf-8"), {}
     blocks = BLOCK.findall(text)
     assert len(blocks) == text.count("```python")
     for code, output in blocks:
-        # Only the walk-through builds on its earlier blocks; the others show their imports.
-        exec(code, namespace if page.stem == "walk-through" else {})
+        # Only a whole analysis builds on its earlier blocks; the others show their imports.
+        exec(code, namespace if page.stem in ["walk-through", *FILES] else {})
         assert capsys.readouterr().out.split() == output.split()
     plt.close("all")
 

@@ -19,7 +19,11 @@ RAISED = [f"spearman_regression, {frame}, corrected" for frame in ("pandas", "po
 
 @pytest.mark.parametrize("kind", ESTIMATORS)
 @pytest.mark.parametrize(
-    "release", [pytest.param("0.3.0", marks=pytest.mark.slow), "0.4.0"]
+    "release",
+    [
+        *(pytest.param(old, marks=pytest.mark.slow) for old in ("0.3.0", "0.4.0")),
+        "0.5.0",
+    ],
 )
 def test_each_design_and_kind_of_column(kind, release):
     stored = json.loads(path_of(release).read_text())

@@ -77,6 +77,14 @@ class PostHocBound(ScoringEstimator):
     SelectKFWER : Select a set with few false positives.
     SelectionDisplay : Draw the bound for the best features.
 
+    References
+    ----------
+    Goeman, J. J. and Solari, A. (2011). Multiple testing for exploratory research.
+    Statistical Science 26, 584-597.
+
+    Blanchard, G., Neuvial, P. and Roquain, E. (2020). Post hoc confidence bounds on false
+    positives using reference families. Annals of Statistics 48, 1281-1303.
+
     Examples
     --------
     >>> from sklearn.datasets import load_breast_cancer

@@ -123,7 +123,7 @@ class BaseSelector(SelectorMixin, ScoringEstimator):
 
         Parameters
         ----------
-        X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
+        X : {array-like, sparse matrix, Dask array or frame} of shape (n_samples, n_features)
             Data with the columns seen in `fit`.
 
         Returns
@@ -164,7 +164,7 @@ class BaseSelector(SelectorMixin, ScoringEstimator):
 
         Parameters
         ----------
-        X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_selected)
+        X : {array-like, sparse matrix, Dask array or frame} of shape (n_samples, n_selected)
             Data as `transform` returns them.
 
         Returns
@@ -354,6 +354,7 @@ class SelectKFWER(BaseSelector):
     inflation_ : float
         How many times too often a nominal p-value would fall below 0.05 / n_features on
         permuted y. Where another look forced a correction, what that found. NaN if unchecked.
+        It is not the genomic-control lambda, and true features do not raise it.
     adjusted_pvalues_ : ndarray of shape (n_features,)
         The smallest alpha that rejects each feature, given these p-values. A refit at a much
         smaller alpha checks them further into the tail, and may then correct them.
@@ -381,6 +382,17 @@ class SelectKFWER(BaseSelector):
     kfwer_control : The same procedures on p-values.
     PostHocBound : Bound the false positives in a set chosen after seeing y.
     audit_error_rate : Check the guarantee on your own data.
+
+    References
+    ----------
+    Lehmann, E. L. and Romano, J. P. (2005). Generalizations of the familywise error rate.
+    Annals of Statistics 33, 1138-1154.
+
+    Guo, W. and Romano, J. P. (2007). A generalized Sidak-Holm procedure and control of
+    generalized error rates under independence. Statistical Applications in Genetics and
+    Molecular Biology 6, article 3.
+
+    Westfall, P. H. and Young, S. S. (1993). Resampling-Based Multiple Testing. Wiley.
 
     Examples
     --------
@@ -534,6 +546,7 @@ class SelectFDP(BaseSelector):
     inflation_ : float
         How many times too often a nominal p-value would fall below 0.05 / n_features on
         permuted y. Where another look forced a correction, what that found. NaN if unchecked.
+        It is not the genomic-control lambda, and true features do not raise it.
     adjusted_pvalues_ : ndarray of shape (n_features,)
         The smallest alpha that rejects each feature, given these p-values. A refit at a much
         smaller alpha checks them further into the tail, and may then correct them.
@@ -561,6 +574,21 @@ class SelectFDP(BaseSelector):
     fdp_control : The same procedures on p-values.
     PostHocBound : Bound the false positives in a set chosen after seeing y.
     audit_error_rate : Check the guarantee on your own data.
+
+    References
+    ----------
+    Lehmann, E. L. and Romano, J. P. (2005). Generalizations of the familywise error rate.
+    Annals of Statistics 33, 1138-1154.
+
+    Romano, J. P. and Shaikh, A. M. (2006). On stepdown control of the false discovery
+    proportion. IMS Lecture Notes-Monograph Series 49, 33-50.
+
+    Guo, W. and Romano, J. P. (2007). A generalized Sidak-Holm procedure and control of
+    generalized error rates under independence. Statistical Applications in Genetics and
+    Molecular Biology 6, article 3.
+
+    Blanchard, G., Neuvial, P. and Roquain, E. (2020). Post hoc confidence bounds on false
+    positives using reference families. Annals of Statistics 48, 1281-1303.
 
     Examples
     --------

@@ -32,6 +32,7 @@ from scipy import special
 
 from skfwer._cache import Cache, cached
 from skfwer._input.matrix import columns_known_as
+from skfwer._input.target import Classes
 from skfwer._null.columns import tail_corrected
 from skfwer._score import USUAL_ALPHA, ColumnGroup, NullApproximation, ScoreResult
 from skfwer._validity.inflation import Sample, leverage_of, thinned
@@ -307,7 +308,7 @@ class _Checker:
             estimate = 1.0
             if null:
                 sample = self._sample(group, null, result)
-                if sample.has_low_leverage and result.n_observed.min() == X.shape[0]:
+                if sample.has_low_leverage and _is_mostly_observed(group, result):
                     X, null = thinned(X, null)
                 with columns_known_as(tests % self.family.n_features):
                     estimate = sample.inflation(X, null, threshold, self.stored_share)
@@ -386,3 +387,12 @@ class _Checker:
                 ratios = tail_corrected(X, score.null, columns) / own[columns]
                 worst = max(worst, ratios.max())
         return float(worst)
+
+
+def _is_mostly_observed(group: ColumnGroup, result: ScoreResult) -> bool:
+    """Whether no column lacks much of any class, so that some rows can stand for all."""
+    n_missing = group.X.shape[0] - result.n_observed.min()
+    target = group.score.target
+    if isinstance(target, Classes):
+        return bool(2 * n_missing <= target.sizes.min())
+    return bool(2 * n_missing <= group.X.shape[0])

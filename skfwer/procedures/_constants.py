@@ -15,7 +15,7 @@ error rates under independence. Statistical Applications in Genetics and Molecul
 article 3.
 
 Romano, J. P. and Shaikh, A. M. (2006). On stepdown control of the false discovery proportion.
-IMS Lecture Notes-Monograph Series.
+IMS Lecture Notes-Monograph Series 49, 33-50.
 """
 
 from collections.abc import Iterator

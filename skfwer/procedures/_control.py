@@ -108,6 +108,15 @@ def kfwer_control(
     -----
     Every method needs valid p-values: P(p <= u) <= u for a true null hypothesis.
 
+    References
+    ----------
+    Lehmann, E. L. and Romano, J. P. (2005). Generalizations of the familywise error rate.
+    Annals of Statistics 33, 1138-1154.
+
+    Guo, W. and Romano, J. P. (2007). A generalized Sidak-Holm procedure and control of
+    generalized error rates under independence. Statistical Applications in Genetics and
+    Molecular Biology 6, article 3.
+
     Examples
     --------
     >>> from skfwer import kfwer_control
@@ -161,6 +170,18 @@ def fdp_control(
     Notes
     -----
     Every method needs valid p-values: P(p <= u) <= u for a true null hypothesis.
+
+    References
+    ----------
+    Lehmann, E. L. and Romano, J. P. (2005). Generalizations of the familywise error rate.
+    Annals of Statistics 33, 1138-1154.
+
+    Romano, J. P. and Shaikh, A. M. (2006). On stepdown control of the false discovery
+    proportion. IMS Lecture Notes-Monograph Series 49, 33-50.
+
+    Guo, W. and Romano, J. P. (2007). A generalized Sidak-Holm procedure and control of
+    generalized error rates under independence. Statistical Applications in Genetics and
+    Molecular Biology 6, article 3.
 
     Examples
     --------

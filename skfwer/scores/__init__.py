@@ -58,7 +58,7 @@ def f_classif(X: Any, y: Any) -> tuple[NDArray, NDArray]:
 
     Parameters
     ----------
-    X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
+    X : {array-like, sparse matrix, Dask array or frame} of shape (n_samples, n_features)
         The features. NaN is skipped.
     y : array-like of shape (n_samples,)
         Class labels.
@@ -77,6 +77,10 @@ def f_classif(X: Any, y: Any) -> tuple[NDArray, NDArray]:
     which a selector checks and corrects; and when the small class has the larger variance,
     which needs `welch_classif`.
 
+    References
+    ----------
+    Fisher, R. A. (1925). Statistical Methods for Research Workers. Oliver and Boyd.
+
     Examples
     --------
     >>> from skfwer.scores import f_classif
@@ -94,7 +98,7 @@ def welch_classif(X: Any, y: Any) -> tuple[NDArray, NDArray]:
 
     Parameters
     ----------
-    X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
+    X : {array-like, sparse matrix, Dask array or frame} of shape (n_samples, n_features)
         The features. NaN is skipped; a class that this leaves with one row in some
         column is left out of that column's test.
     y : array-like of shape (n_samples,)
@@ -112,6 +116,11 @@ def welch_classif(X: Any, y: Any) -> tuple[NDArray, NDArray]:
     The p-values are approximate and assume approximately normal features. With a small class
     they are far too small, even on normal data; a selector checks and corrects that.
     Among three or more classes, one whose values all tie is given the pooled variance.
+
+    References
+    ----------
+    Welch, B. L. (1951). On the comparison of several mean values: an alternative approach.
+    Biometrika 38, 330-336.
 
     Examples
     --------
@@ -132,7 +141,7 @@ def moderated_classif(X: Any, y: Any) -> tuple[NDArray, NDArray]:
 
     Parameters
     ----------
-    X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
+    X : {array-like, sparse matrix, Dask array or frame} of shape (n_samples, n_features)
         Features of one kind on one scale, such as log expression. NaN is skipped, and
         constant columns have no say in the shared variance.
     y : array-like of shape (n_samples,)
@@ -151,6 +160,12 @@ def moderated_classif(X: Any, y: Any) -> tuple[NDArray, NDArray]:
     chi-squared distribution; it warns if significant columns plainly do not. Where a
     selector corrects them, it takes the larger of this p-value and the F test's corrected
     one. They depend on the other columns, so `method="permutation"` refuses them.
+
+    References
+    ----------
+    Smyth, G. K. (2004). Linear models and empirical Bayes methods for assessing differential
+    expression in microarray experiments. Statistical Applications in Genetics and Molecular
+    Biology 3, article 3.
 
     Examples
     --------
@@ -172,7 +187,7 @@ def kruskal_classif(X: Any, y: Any) -> tuple[NDArray, NDArray]:
 
     Parameters
     ----------
-    X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
+    X : {array-like, sparse matrix, Dask array or frame} of shape (n_samples, n_features)
         The features. NaN is skipped.
     y : array-like of shape (n_samples,)
         Class labels.
@@ -189,6 +204,11 @@ def kruskal_classif(X: Any, y: Any) -> tuple[NDArray, NDArray]:
     Skew and outliers do no harm. With unbalanced classes the p-values are far too small
     for features that are nearly all ties, which a selector checks and corrects; and for
     those that differ in variance alone, which need `welch_classif`.
+
+    References
+    ----------
+    Kruskal, W. H. and Wallis, W. A. (1952). Use of ranks in one-criterion variance analysis.
+    Journal of the American Statistical Association 47, 583-621.
 
     Examples
     --------
@@ -210,7 +230,7 @@ def contingency_classif(X: Any, y: Any) -> tuple[NDArray, NDArray]:
 
     Parameters
     ----------
-    X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
+    X : {array-like, sparse matrix, Dask array or frame} of shape (n_samples, n_features)
         Two-valued features or integer category codes. NaN is skipped. A column is
         refused as continuous if it has three or more values that are not all integers,
         or if its distinct values number more than 20 and more than half its rows.
@@ -230,6 +250,10 @@ def contingency_classif(X: Any, y: Any) -> tuple[NDArray, NDArray]:
     reports such columns. Among thousands of features, where only the far tail matters,
     counts somewhat above 5 can mislead too. A selector checks and corrects both.
 
+    References
+    ----------
+    Agresti, A. (2013). Categorical Data Analysis, 3rd edition. Wiley.
+
     Examples
     --------
     >>> from skfwer.scores import contingency_classif
@@ -248,7 +272,7 @@ def fisher_classif(X: Any, y: Any) -> tuple[NDArray, NDArray]:
 
     Parameters
     ----------
-    X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
+    X : {array-like, sparse matrix, Dask array or frame} of shape (n_samples, n_features)
         Features with at most two values each. NaN is skipped.
     y : array-like of shape (n_samples,)
         Labels of two classes.
@@ -265,6 +289,10 @@ def fisher_classif(X: Any, y: Any) -> tuple[NDArray, NDArray]:
     The p-values are valid for any number of independent rows, however rare the
     feature. Where it fails is power: few tables are possible for a rare feature, so
     its p-value cannot be small. `method="permutation"` wins some of that back.
+
+    References
+    ----------
+    Agresti, A. (2013). Categorical Data Analysis, 3rd edition. Wiley.
 
     Examples
     --------
@@ -284,7 +312,7 @@ def f_regression(X: Any, y: Any) -> tuple[NDArray, NDArray]:
 
     Parameters
     ----------
-    X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
+    X : {array-like, sparse matrix, Dask array or frame} of shape (n_samples, n_features)
         The features. NaN is skipped.
     y : array-like of shape (n_samples,)
         The numeric target.
@@ -301,6 +329,10 @@ def f_regression(X: Any, y: Any) -> tuple[NDArray, NDArray]:
     The p-values assume that the feature or y is approximately normal, with a variance that does
     not depend on the other. They are far too small when both are skewed or have outliers,
     which a selector checks and corrects.
+
+    References
+    ----------
+    Fisher, R. A. (1925). Statistical Methods for Research Workers. Oliver and Boyd.
 
     Examples
     --------
@@ -319,7 +351,7 @@ def spearman_regression(X: Any, y: Any) -> tuple[NDArray, NDArray]:
 
     Parameters
     ----------
-    X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
+    X : {array-like, sparse matrix, Dask array or frame} of shape (n_samples, n_features)
         The features. NaN is skipped.
     y : array-like of shape (n_samples,)
         The numeric target.
@@ -336,6 +368,11 @@ def spearman_regression(X: Any, y: Any) -> tuple[NDArray, NDArray]:
     Skew and outliers do no harm. The approximation gives p-values that are too small on a
     few dozen rows or fewer, and when both the feature and y are mostly ties. A selector
     checks and corrects that.
+
+    References
+    ----------
+    Spearman, C. (1904). The proof and measurement of association between two things. American
+    Journal of Psychology 15, 72-101.
 
     Examples
     --------
@@ -356,7 +393,7 @@ def logrank_survival(X: Any, y: Any) -> tuple[NDArray, NDArray]:
 
     Parameters
     ----------
-    X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
+    X : {array-like, sparse matrix, Dask array or frame} of shape (n_samples, n_features)
         The features. NaN is skipped; the scores of y are those from all the rows.
     y : structured array of shape (n_samples,), or array-like of shape (n_samples, 2)
         The event (true if observed, false if censored) and the time, as scikit-survival
@@ -374,6 +411,11 @@ def logrank_survival(X: Any, y: Any) -> tuple[NDArray, NDArray]:
     The null hypothesis is that the feature is independent of the time and of censoring.
     One that goes with censoring alone, such as the year of entry, may be selected. The
     p-values are too small on skewed features, which a selector checks and corrects.
+
+    References
+    ----------
+    Peto, R. and Peto, J. (1972). Asymptotically efficient rank invariant test procedures.
+    Journal of the Royal Statistical Society A 135, 185-207.
 
     Examples
     --------
@@ -395,7 +437,7 @@ def binned_classif(X: Any, y: Any) -> tuple[NDArray, NDArray]:
 
     Parameters
     ----------
-    X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
+    X : {array-like, sparse matrix, Dask array or frame} of shape (n_samples, n_features)
         The features. NaN is skipped.
     y : array-like of shape (n_samples,)
         Class labels.
@@ -412,6 +454,10 @@ def binned_classif(X: Any, y: Any) -> tuple[NDArray, NDArray]:
     It finds a difference in variance or in the number of modes, which `f_classif` cannot,
     and has less power for a shift in the mean. It has no direction, so it takes no one-sided
     `alternative`. The p-values are approximate, which a selector checks and corrects.
+
+    References
+    ----------
+    Agresti, A. (2013). Categorical Data Analysis, 3rd edition. Wiley.
 
     Examples
     --------
@@ -434,7 +480,7 @@ def binned_regression(X: Any, y: Any) -> tuple[NDArray, NDArray]:
 
     Parameters
     ----------
-    X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
+    X : {array-like, sparse matrix, Dask array or frame} of shape (n_samples, n_features)
         The features. NaN is skipped.
     y : array-like of shape (n_samples,)
         The numeric target.
@@ -452,6 +498,10 @@ def binned_regression(X: Any, y: Any) -> tuple[NDArray, NDArray]:
     feature that changes only the variance of y is not found; bin y and use `binned_classif`
     for that. It has no direction, so it takes no one-sided
     `alternative`. The p-values are approximate, which a selector checks and corrects.
+
+    References
+    ----------
+    Fisher, R. A. (1925). Statistical Methods for Research Workers. Oliver and Boyd.
 
     Examples
     --------
@@ -473,7 +523,7 @@ def timeseries_regression(X: Any, y: Any) -> tuple[NDArray, NDArray]:
 
     Parameters
     ----------
-    X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
+    X : {array-like, sparse matrix, Dask array or frame} of shape (n_samples, n_features)
         The features, on 30 rows or more. NaN counts as the column's mean.
     y : array-like of shape (n_samples,)
         The numeric target.
@@ -491,6 +541,11 @@ def timeseries_regression(X: Any, y: Any) -> tuple[NDArray, NDArray]:
     innovations whose scale changes slowly. Nothing is assumed of X, so lags of y may be
     features. A slow feature has few independent stretches, and needs a long series. It takes
     no `groups` or `covariates`.
+
+    References
+    ----------
+    Box, G. E. P., Jenkins, G. M., Reinsel, G. C. and Ljung, G. M. (2015). Time Series
+    Analysis: Forecasting and Control, 5th edition. Wiley.
 
     Examples
     --------
@@ -512,7 +567,7 @@ def timeseries_classif(X: Any, y: Any) -> tuple[NDArray, NDArray]:
 
     Parameters
     ----------
-    X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
+    X : {array-like, sparse matrix, Dask array or frame} of shape (n_samples, n_features)
         The features, on 30 rows or more. NaN counts as the column's mean.
     y : array-like of shape (n_samples,)
         Class labels.
@@ -530,6 +585,11 @@ def timeseries_classif(X: Any, y: Any) -> tuple[NDArray, NDArray]:
     innovations whose scale changes slowly. Nothing is assumed of X, so lags of y may be
     features. A slow feature has few independent stretches, and needs a long series. It takes
     no `groups` or `covariates`.
+
+    References
+    ----------
+    Box, G. E. P., Jenkins, G. M., Reinsel, G. C. and Ljung, G. M. (2015). Time Series
+    Analysis: Forecasting and Control, 5th edition. Wiley.
 
     Examples
     --------

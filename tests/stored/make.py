@@ -88,6 +88,22 @@ def sides_weights_and_targets():
     ]
 
 
+def series_missingness_and_least_effects():
+    incomplete = X.assign(f=np.where(X["a"] > 0, np.nan, X["f"]))
+    cases = [
+        (SelectKFWER(missing="test"), incomplete, y),
+        (SelectFDP(min_effect=0.05, max_features=1), X, y),
+        (SelectKFWER(min_estimate=0.05), X, y),
+        (SelectKFWER(scores.timeseries_classif), X, X["a"].to_numpy()),
+        (SelectFDP(scores.timeseries_regression), X, (X["a"] + X["b"]).to_numpy()),
+        (SelectKFWER(), X[:24], (X["a"][:24] > 0).to_numpy()),
+    ]
+    return [
+        (estimator.fit(frame, target), frame.to_dict("list"), target, {})
+        for estimator, frame, target in cases
+    ]
+
+
 def results():
     pvalues = [0.001, 0.02, 0.03, 0.6]
     audit = skfwer.audit_error_rate(SelectKFWER(alpha=0.3), X, y, random_state=0)
@@ -100,6 +116,7 @@ for suffix, make in [
     ("-methods", one_for_each_method),
     ("-designs", designs_and_bounds),
     ("-targets", sides_weights_and_targets),
+    ("-options", series_missingness_and_least_effects),
     ("-results", results),
 ]:
     path = Path(__file__).with_name(f"{skfwer.__version__}{suffix}.pickle")

@@ -231,3 +231,13 @@ def test_empty_columns_count_alike_in_dense_and_sparse_x(score, rng):
     )
     assert stored.inflation_ == pytest.approx(dense.inflation_, rel=0.1)
     assert_allclose(stored.pvalues_, dense.pvalues_)
+
+
+def test_tall_columns_that_lack_a_class_are_checked_on_all_rows(rng):
+    y = np.arange(2**17) < 2**14
+    X = rng.random((len(y), 2)) ** 8
+    X[5 : 2**14] = np.nan
+    selector = SelectKFWER(alpha=1e-3, min_features=1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        assert selector.fit(X, y).pvalue_method_ == "corrected"
