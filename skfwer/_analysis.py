@@ -112,7 +112,8 @@ class Analysis:
     def best_tests(self) -> NDArray:
         """Their numbers, among the tests of all the features."""
         s = self.family.n_features
-        return self.best // len(self.family.data.features) * s + np.arange(s)
+        best_target = self.best // len(self.family.data.features)
+        return best_target * s + np.arange(s)
 
 
 def analyse(family: Family, settings: Settings, known: Cache | None = None) -> Analysis:
@@ -189,9 +190,10 @@ def _by_nominal_pvalues(
     floor = textbook_floor
     if settings.least:
         textbook = settings.least._replace(robust=False)
-        textbook_floor, floor = (
-            cached(cache, ("beyond", *least), partial(family.beyond, results, least))
-            for least in (textbook, settings.least)
+        beyond = partial(family.beyond, results)
+        textbook_floor = cached(cache, ("beyond", *textbook), partial(beyond, textbook))
+        floor = cached(
+            cache, ("beyond", *settings.least), partial(beyond, settings.least)
         )
         pvalues = np.maximum(pvalues, floor)
     decision = decide(by_feature(pvalues, family), settings, family.data.weights)
@@ -228,9 +230,9 @@ def _check(
 def _exact_tests(nominal: Analysis, settings: Settings) -> Family | None:
     """Return the tests to permute, if the study is small and permutations are sound in it."""
     alpha = settings.rate.alpha
-    family = _correctable(nominal.family)
     if settings.least:  # a permutation has no effect at all, and so cannot test for one
         return None
+    family = _correctable(nominal.family)
     if family.info.user_defined or not is_small(family, nominal.results, alpha):
         return None
     if alpha < _MIN_PERMUTED_ALPHA or family.scheme.min_adjusted_pvalue() > alpha:
@@ -245,13 +247,9 @@ def _exact_tests(nominal: Analysis, settings: Settings) -> Family | None:
 def _as_small_study(nominal: Analysis, family: Family, settings: Settings) -> Analysis:
     """Run the permutation test in place of the procedure, and keep the nominal results."""
     family = _permutable(family)
-    permuting = replace(
-        settings,
-        method="permutation",
-        n_permutations=max(settings.n_permutations, ceil(2 / settings.rate.alpha) - 1),
-        random_state=0 if settings.random_state is None else settings.random_state,
-        verbose=False,
-    )
+    n_permutations = max(settings.n_permutations, ceil(2 / settings.rate.alpha) - 1)
+    seed = 0 if settings.random_state is None else settings.random_state
+    permuting = replace(_permuting(settings, n_permutations), random_state=seed)
     cache = _open_cache(family, permuting)
     results = nominal.results
     if family is not nominal.family:
@@ -269,6 +267,17 @@ def _as_small_study(nominal: Analysis, family: Family, settings: Settings) -> An
     )
 
 
+def _permuting(settings: Settings, n_permutations: int) -> Settings:
+    """Permutations that the user did not ask for are quiet, and have a fixed seed."""
+    return replace(
+        settings,
+        method="permutation",
+        n_permutations=n_permutations,
+        random_state=0,
+        verbose=False,
+    )
+
+
 def _with_pilot(corrected: Analysis, settings: Settings) -> Analysis:
     """If the correction has cost many features, see cheaply what permutations would select."""
     family = corrected.family
@@ -276,22 +285,13 @@ def _with_pilot(corrected: Analysis, settings: Settings) -> Analysis:
     has_lost = corrected.n_nominal >= max(MANY_LOST, 1.5 * n_rejected)
     work = family.n_rows * family.n_tests * family.targets[0].df
     is_cheap = work <= _MAX_PILOT_VALUES and settings.rate.alpha >= 2 / (_PILOT + 1)
-    if (
-        settings.least
-        or not (has_lost and is_cheap)
-        or family.info.pools_columns
-        or family.info.user_defined
-    ):
+    if not (has_lost and is_cheap):
+        return corrected
+    if settings.least or family.info.pools_columns or family.info.user_defined:
         return corrected
     if caveats_of_permutations(family, corrected.results):
         return corrected
-    pilot = replace(
-        settings,
-        method="permutation",
-        n_permutations=_PILOT,
-        random_state=0,
-        verbose=False,
-    )
+    pilot = _permuting(settings, _PILOT)
     decision = _analyse_once(_permutable(family), pilot, None).decision
     return replace(corrected, n_permuted=int(decision.rejected.sum()))
 

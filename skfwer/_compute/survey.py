@@ -23,9 +23,8 @@ from skfwer._input.misread.text import warn_of_misread_levels
 
 # These change results.
 
-_MIN_SHOWN_ROWS = (
-    240  # from which the number of rows no longer changes what text looks like
-)
+# From which the number of rows no longer changes what text looks like.
+_MIN_SHOWN_ROWS = 240
 
 
 class _Levels(NamedTuple):

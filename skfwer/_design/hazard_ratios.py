@@ -42,14 +42,12 @@ _SMALL_STEP = 0.3
 _CONVERGED = 0.1  # likewise: what is left after such a step is below 0.01
 # A column that holds less than this share of the risk changes no baseline hazard by more.
 _RARE = 0.03
-_FIRST_STEP = (
-    1.5  # at most, in that unit; the limit doubles with each step that does no harm
-)
+# At most, in that unit; the limit doubles with each step that does no harm.
+_FIRST_STEP = 1.5
 _MAX_STEPS = 60  # few columns take over five
 _MAX_DECREMENT = 0.1  # of the covariates: twice the log likelihood that is left to gain
-_MAX_LOG_RISK = (
-    150  # from the median row's, so that no sum of risks or its square overflows
-)
+# From the median row's, so that no sum of risks or its square overflows.
+_MAX_LOG_RISK = 150
 
 
 class HazardRatios(NamedTuple):

@@ -58,9 +58,8 @@ _AUTOCORRELATIONS = np.tanh(np.linspace(-2, 4, 25))  # at lag one, from -0.96 to
 _FAR_LAG = 8
 _PLAIN_MEMORY = 0.5  # at lag one; below it, the ratio to a far lag is mostly chance
 _NEGLIGIBLE = 1e-7  # of the response's sum of squares
-_MAX_GROWTH = (
-    1e4  # of the response to one innovation; a filter that explodes more is damped
-)
+# Of the response to one innovation; a filter that explodes more is damped.
+_MAX_GROWTH = 1e4
 
 
 @dataclass(frozen=True)

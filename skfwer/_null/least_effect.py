@@ -33,9 +33,8 @@ from skfwer._warnings import warnings_ignored
 
 # These change results.
 
-_NORMAL_KURTOSIS = (
-    9  # of a product of two normal variables, which an influence value is
-)
+# Of a product of two normal variables, which an influence value is.
+_NORMAL_KURTOSIS = 9
 
 
 class Influence(NamedTuple):

@@ -40,9 +40,8 @@ ILL_CONDITIONED = 1e-4
 
 # The sums grow with the classes and a refit does not. From here on the refit is the faster.
 MAX_SUMMED_CLASSES = 65
-_MAX_STACKED_ROWS = (
-    512  # on more, copying the columns takes longer than calling the score
-)
+# On more, copying the columns takes longer than calling the score.
+_MAX_STACKED_ROWS = 512
 # Read as an integer, a positive float rises with its logarithm: its exponent comes first,
 # and then its 52 bits of mantissa. Keeping 5 of those gives 32 bins to each power of 2, at
 # a tenth of the cost of np.log.

@@ -18,9 +18,8 @@ from skfwer.scores._family import Family
 # With a limit of 50 rows, three times as many random studies lost half of their true features.
 _SMALL_STUDY = 30
 _ROWS_PER_CLASS = 5  # more for each class beyond two, whose correction is conservative
-_ROWS_FOR_COVARIATES = (
-    35  # more for classes with a numeric covariate, for the same reason
-)
+# More for classes with a numeric covariate, for the same reason.
+_ROWS_FOR_COVARIATES = 35
 _NEAR_THE_FLOOR = 100  # times; the saddlepoint is too coarse that close to it
 
 

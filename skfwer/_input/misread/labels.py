@@ -13,9 +13,8 @@ _CENSORING = re.compile("censor|alive", re.IGNORECASE)
 
 # These change results.
 
-_MAX_CODE_LENGTH = (
-    2  # characters; in "a" and "A", or "Aa" and "AA", the case means something
-)
+# Characters; in "a" and "A", or "Aa" and "AA", the case means something.
+_MAX_CODE_LENGTH = 2
 _MAX_INSPECTED = 2**12  # values, spread over all the rows
 _MIN_DISTANCE = 3  # of a code from the nearest class
 
