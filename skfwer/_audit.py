@@ -3,7 +3,7 @@
 from collections import ChainMap
 from contextlib import closing, suppress
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,10 +14,11 @@ from sklearn.feature_selection import SelectFdr, SelectFwe
 from sklearn.pipeline import Pipeline
 
 from skfwer._analysis import analyse, choose_family
+from skfwer._compute.inputs import Inputs, opened
 from skfwer._compute.processes import Progress, for_workers, process_map
 from skfwer._design.adjustment import blocks_for
 from skfwer._design.design import read_design
-from skfwer._input.columns import column_names, in_memory, is_dask_frame, native
+from skfwer._input.columns import column_names, is_dask_frame, native
 from skfwer._input.features import MixedColumns, as_matrix
 from skfwer._input.frames import take_rows
 from skfwer._input.matrix import columns_known_as
@@ -98,7 +99,8 @@ def audit_error_rate(
     random_state : int, RandomState, Generator or None, default=None
         Seeds the permutations, and those inside a permutation selector.
     n_jobs : int, default=None
-        The number of fits to run at once.
+        The number of fits to run at once. Those on a Dask frame run one by one, on its
+        scheduler.
     verbose : bool, default=False
         Show a progress bar. Needs tqdm.
 
@@ -147,7 +149,12 @@ def audit_error_rate(
         raise ValueError("The audit permutes y, so y cannot be None.")
 
     X = native(X)
-    y, groups, covariates = map(in_memory, (y, groups, covariates))
+    if is_dask_frame(X):
+        if not isinstance(steps, BaseSelector):  # other steps would gather it each time
+            raise TypeError(
+                "The audit takes a Dask DataFrame only for a selector of skfwer's alone."
+            )
+        n_jobs = None  # Dask runs each fit in parallel
     n_selected = np.zeros(count, dtype=int)
     n_failures = 0
     always_corrected = True
@@ -157,9 +164,10 @@ def audit_error_rate(
         columns_known_as(column_names(X)),
         np.errstate(under="ignore"),
         closing(progress),
+        opened(X, y=y, groups=groups, covariates=covariates) as inputs,
     ):
         refit_class = _Reanalysis if isinstance(steps, BaseSelector) else _Refit
-        refit = refit_class(steps, _Given(X, y, groups, covariates), seed)
+        refit = refit_class(steps, inputs, seed)
         refits = process_map(refit, range(count), n_jobs)
         for number, (rejected, corrected) in enumerate(refits):
             always_corrected &= corrected
@@ -221,18 +229,11 @@ def _permutation(
     return permutations_from(rng.random(n_rows), blocks), rng
 
 
-class _Given(NamedTuple):
-    X: Any
-    y: object
-    groups: object
-    covariates: object
-
-
 class _Reanalysis:
     """Runs the analysis of one of our selectors on permuted y, with X read and checked once."""
 
-    def __init__(self, selector: BaseSelector, given: _Given, seed: int) -> None:
-        data = clone(selector)._read(*given).data
+    def __init__(self, selector: BaseSelector, inputs: Inputs, seed: int) -> None:
+        data = clone(selector)._read(inputs).data
         # Permutations within groups leave no order of the repeated measures.
         design = data.design and replace(data.design, repeated_measures=False)
         matrix = data.X if isinstance(data.X, MixedColumns) else for_workers(data.X)
@@ -272,15 +273,11 @@ class _Reanalysis:
 class _Refit:
     """Fits a clone of a Pipeline, or of one of scikit-learn's selectors, on permuted y."""
 
-    def __init__(self, estimator: BaseEstimator, given: _Given, seed: int) -> None:
-        X, y, groups, covariates = given
-        warn_if_reordered(X=X, y=y, groups=groups, covariates=covariates)
+    def __init__(self, estimator: BaseEstimator, inputs: Inputs, seed: int) -> None:
+        X, y, groups, covariates, _ = inputs
+        warn_if_reordered(inputs.indexes)
         self.estimator = estimator
         self.seed = seed
-        if is_dask_frame(X):  # other steps would gather it for each permutation
-            raise TypeError(
-                "The audit takes a Dask DataFrame only for a selector of skfwer's alone."
-            )
         self.X = for_workers(X if isinstance(estimator, Pipeline) else as_matrix(X))
         n_rows = self.X.shape[0] if hasattr(self.X, "shape") else len(self.X)
         column = read_complete(y, n_rows)

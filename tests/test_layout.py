@@ -76,10 +76,9 @@ def test_every_layer_imports_only_from_those_before_it():
     assert upward == []
 
 
-def test_one_module_imports_dask():
-    assert [
-        file.name for file in FILES if "import dask" in file.read_text(encoding="utf-8")
-    ] == ["lazy.py"]
+def test_one_layer_imports_dask():
+    importers = [f for f in FILES if "import dask" in f.read_text(encoding="utf-8")]
+    assert {file.parent.name for file in importers} == {"_compute"}
 
 
 def test_every_number_with_a_name_stands_under_a_heading():

@@ -1,4 +1,4 @@
-"""Build and run the task graphs for a Dask array or frame. No other module imports Dask.
+"""Build and run the task graphs for a Dask array or frame.
 
 A task is called as `task(chunk, its columns, at)`, where `at` is what the caller needs: the
 columns again, or those rows of y.
@@ -16,11 +16,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skfwer._input.matrix import Block, column_major, slices, widened
-from skfwer._validation import import_extra
+from skfwer._validation import import_extra, is_instance
 
 if TYPE_CHECKING:
     from dask.array import Array
+    from dask.dataframe import DataFrame
     from dask.delayed import Delayed
+    from distributed import Client
 
 Result = TypeVar("Result")
 Merge = Callable[[Any, Any], Any]  # of two results into one
@@ -47,7 +49,7 @@ def progress_shown(shown: bool) -> Iterator[None]:
         _shows_progress.reset(token)
 
 
-def partitions_of(frame: Any) -> "list[Delayed]":
+def partitions_of(frame: "DataFrame") -> "list[Delayed]":
     """Return those of a Dask frame, reading only its columns from a file.
 
     A full optimisation would also fuse small partitions, and differently for each set of
@@ -73,7 +75,7 @@ def reduce_parts(merge: Merge, stacks: "list[list[Delayed]]") -> list[Any]:
     tqdm = import_extra("tqdm", "progress", "verbose=True").tqdm
     keys = {part.key for parts in stacks for part in parts}
     with tqdm(total=len(keys), desc="Reading X", unit="part") as bar:
-        client = _cluster_client()
+        client = cluster_client()
         if client:
             stacks = [client.persist(parts) for parts in stacks]
             distributed = sys.modules["distributed"]
@@ -86,11 +88,12 @@ def reduce_parts(merge: Merge, stacks: "list[list[Delayed]]") -> list[Any]:
             return list(dask.compute(*merged, optimize_graph=False))
 
 
-def _cluster_client() -> Any:
-    try:
-        return sys.modules["distributed"].get_client()
-    except (KeyError, ValueError):  # there is none
-        return None
+def cluster_client() -> "Client | None":
+    """Return the client of the current scheduler, if that is a cluster."""
+    import dask.base
+
+    owner = getattr(dask.base.get_scheduler(), "__self__", None)
+    return owner if is_instance(owner, "distributed", "Client") else None
 
 
 def reduce_whole_columns(task: Task[Result], merge: Merge, X: Lazy) -> Result:
@@ -133,14 +136,15 @@ def _unwrapped(
     return task(chunk, columns, own.value)
 
 
-def as_array(X: Lazy) -> "Array":
+def as_array(frame: "DataFrame", values_of: Callable[[Any], NDArray]) -> "Array":
+    """Turn each partition into numbers. That is done once now, to count its rows."""
     import dask.array
 
-    if not hasattr(X, "chunks_of_rows"):
-        return X
+    chunks = [later(values_of, each) for each in frame.to_delayed()]
+    heights = dask.compute(*(later(len, chunk) for chunk in chunks))
     parts = [
-        dask.array.from_delayed(chunk, (n, X.shape[1]), float)
-        for chunk, n in X.chunks_of_rows()
+        dask.array.from_delayed(chunk, (height, frame.shape[1]), float)
+        for chunk, height in zip(chunks, heights, strict=True)
     ]
     return dask.array.concatenate(parts)
 
@@ -157,11 +161,11 @@ def transform_columns(task: Task[Block], X: Lazy, n_rows: int) -> "Array":
     return dask.array.concatenate(parts, axis=1)
 
 
-def widen(X: Lazy, mask: NDArray) -> "Array":
+def widen(X: "Array", mask: NDArray) -> "Array":
     """Put the columns of X where the mask is set, among zeros, in chunks of like size."""
     import dask.array
 
-    X = as_array(X).rechunk({1: -1})
+    X = X.rechunk({1: -1})
     before = np.r_[0, np.cumsum(mask)]
     parts = [
         X.map_blocks(

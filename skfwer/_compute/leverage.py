@@ -24,7 +24,10 @@ def max_leverage(X: Matrix, moments: Moments | None = None) -> NDArray:
     root_ss = moments.root_ss[groups]
     means = (moments.anchor + moments.offset)[groups]
     mean = (ratio(n, n.sum(axis=0)) * means).sum(axis=0)
-    low, high = np.hstack(reduce_chunks(_ranges, _wider, X))
+    ranges = getattr(X, "known_ranges", None)
+    if ranges is None:
+        ranges = np.hstack(reduce_chunks(_ranges, _wider, X))
+    low, high = ranges
     farthest = np.maximum(high - mean, mean - low)
     with np.errstate(all="ignore"):
         distances = np.where(n > 0, (means - mean) / farthest, 0)

@@ -132,13 +132,32 @@ def in_memory(given: Any) -> Any:
     given = native(given)
     if isinstance(given, Mapping) and not sparse.issparse(given):
         return {name: in_memory(column) for name, column in given.items()}
-    if is_dask_frame(given) or is_instance(given, "dask.dataframe", "Series"):
+    if is_dask_frame(given) or is_dask_series(given):
         return given.compute()
     return given
 
 
 def is_dask_frame(given: object) -> bool:
     return is_instance(given, "dask.dataframe", "DataFrame")
+
+
+def is_dask_series(given: object) -> bool:
+    return is_instance(given, "dask.dataframe", "Series")
+
+
+def dask_labels(frame: Any) -> list[Hashable]:
+    """Return the labels of a Dask frame's columns, which is how Dask picks columns."""
+    labels = list(frame.columns)
+    if not labels or len(set(labels)) < len(labels):
+        raise ValueError(
+            "X is a Dask DataFrame, which needs columns, each with its own name."
+        )
+    if any(isinstance(label, bool | np.bool_) for label in labels):
+        raise ValueError(
+            "X is a Dask DataFrame with True or False as the name of a column, which Dask"
+            " takes for a mask. Rename the columns, as X.rename(columns=str) does."
+        )
+    return labels
 
 
 def header_of(X: Any) -> Any:

@@ -19,7 +19,6 @@ from skfwer._input.columns import (
     Column,
     column_names,
     frame_library,
-    is_dask_frame,
     plain_column,
     read_column,
 )
@@ -261,17 +260,12 @@ def as_objects(X: Frame) -> NDArray:
     return np.array(X, dtype=object)
 
 
-def refuse_unordered_dates(**by_row: Any) -> None:
+def refuse_unordered_dates(indexes: "dict[str, pd.Index]") -> None:
     """Raise unless every index of dates among these is that of one series, oldest first."""
-    for name, given in by_row.items():
-        index = getattr(given, "index", None)
-        if is_dask_frame(given) and given.index.dtype.kind in "mM":
-            index = given.index.compute()
+    for name, index in indexes.items():
         kinds = "DatetimeIndex", "PeriodIndex", "TimedeltaIndex"
         is_dated = any(is_instance(index, "pandas", kind) for kind in kinds)
-        if index is None or not (
-            is_dated or getattr(index, "inferred_type", "") == "date"
-        ):
+        if not (is_dated or index.inferred_type == "date"):
             continue
         if not index.is_monotonic_increasing:
             raise ValueError(

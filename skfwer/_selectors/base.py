@@ -17,13 +17,13 @@ from sklearn.utils.validation import validate_data
 from skfwer._analysis import Analysis, Settings, analyse, by_feature, choose_family
 from skfwer._cache import as_memory
 from skfwer._compute import lazy
+from skfwer._compute.inputs import Inputs, opened
 from skfwer._design.design import Purpose, read_design
 from skfwer._input.by_feature import Names, Numbered
 from skfwer._input.columns import (
     column_names,
     frame_library,
     header_of,
-    in_memory,
     is_dask_frame,
     native,
 )
@@ -122,8 +122,12 @@ class ScoringEstimator(BaseEstimator, ABC):
         settings = self._settings()
         X = native(X)
         shown = lazy.progress_shown(settings.verbose and is_dask_frame(X))
-        with self._all_or_nothing(X), shown:
-            analysis = analyse(self._read(X, y, groups, covariates), settings)
+        with (
+            self._all_or_nothing(X),
+            shown,
+            opened(X, y=y, groups=groups, covariates=covariates) as inputs,
+        ):
+            analysis = analyse(self._read(inputs), settings)
             self._record_pvalues(analysis, settings)
             self._record(analysis, settings)
             if self.missing == "omit":
@@ -167,14 +171,12 @@ class ScoringEstimator(BaseEstimator, ABC):
             least=least if least.effect or least.estimate else None,
         )
 
-    def _read(self, X: object, y: object, groups: object, covariates: object) -> Family:
+    def _read(self, inputs: Inputs) -> Family:
         """Read the data, and choose the tests."""
-        y, groups, covariates = map(in_memory, (y, groups, covariates))
+        X, y, groups, covariates, _ = inputs
         info = info_of(self.score_func)
-        check_series(info, X, y, groups=groups, covariates=covariates)
-        matrix = read_matrix(
-            self.score_func, X, y=y, groups=groups, covariates=covariates
-        )
+        check_series(info, inputs)
+        matrix = read_matrix(info, inputs)
         self._check_columns(X if hasattr(X, "columns") else matrix, reset=True)
         self._saw_categories = isinstance(matrix, MixedColumns)
         n_rows, n_columns = matrix.shape

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from skfwer._analysis import Analysis, Settings, decide
+from skfwer._compute.inputs import Inputs, opened
 from skfwer._compute.moments import SufficientStatistics, merge
 from skfwer._compute.sums import measure
-from skfwer._input.columns import column_names, in_memory, native
+from skfwer._input.columns import column_names, native
 from skfwer._input.features import MixedColumns
 from skfwer._input.matrix import Matrix
 from skfwer._input.misread.data import warn_of_misread_data
@@ -97,11 +98,10 @@ def partial_fit(self: Self, X: Any, y: Any, classes: Any = None, **others: Any) 
     refuse_arguments(f"{type(self).__name__}.partial_fit", others)
     settings = self._settings()
     X = native(X)
-    y = in_memory(y)
     _refuse_what_needs_all_rows(self)
     earlier = _earlier_rows(self)
-    with self._all_or_nothing(X):
-        batch, target, order = _read_batch(self, X, y, reset=earlier is None)
+    with self._all_or_nothing(X), opened(X, y=y) as inputs:
+        batch, target, order = _read_batch(self, inputs, reset=earlier is None)
         rows = SufficientStatistics.of(measure(batch, target), target)
         if earlier:
             rows = _merged(earlier, rows, order)
@@ -229,21 +229,22 @@ def _earlier_rows(selector: ScoringEstimator) -> SufficientStatistics | None:
 
 
 def _read_batch(
-    selector: ScoringEstimator, X: object, y: object, *, reset: bool
+    selector: ScoringEstimator, inputs: Inputs, *, reset: bool
 ) -> tuple[Matrix, Target, list[Hashable] | None]:
     """Also return the order that y declares for its classes, if it does."""
-    matrix = read_matrix(selector.score_func, X, y=y)
+    X = inputs.X
+    info = info_of(selector.score_func)
+    matrix = read_matrix(info, inputs)
     selector._check_columns(X if hasattr(X, "columns") else matrix, reset=reset)
     selector._saw_categories = False
     if isinstance(matrix, MixedColumns):
         matrix.refuse("partial_fit")
-    column = read_complete(y, matrix.shape[0], n_columns=matrix.shape[1])
+    column = read_complete(inputs.y, matrix.shape[0], n_columns=matrix.shape[1])
     if column.values.ndim == 2:
         raise ValueError(
             f"partial_fit takes one target, and y has the shape {column.values.shape}. Call"
             f" fit on all the rows. {IF_SURVIVAL}"
         )
-    info = info_of(selector.score_func)
     if reset:  # the batches would all repeat it
         warn_of_misread_data(matrix, column_names(X), column, info.target_type)
     return (

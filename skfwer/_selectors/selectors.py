@@ -4,8 +4,8 @@ Users' pickles name them by this module, so neither may move.
 """
 
 from abc import abstractmethod
-from itertools import starmap
-from typing import TYPE_CHECKING, Any, cast
+from itertools import compress, starmap
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,11 +18,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from skfwer._analysis import Analysis, Settings
 from skfwer._compute import lazy
+from skfwer._compute.partitions import floats_of
 from skfwer._compute.sums import measure_columns
-from skfwer._compute.survey import read_dask_frame
 from skfwer._input.columns import (
     column_names,
     computed,
+    dask_labels,
     frame_library,
     is_dask_frame,
     native,
@@ -139,7 +140,7 @@ class BaseSelector(SelectorMixin, ScoringEstimator):
         output = getattr(self, "_output", None) or get_config()["transform_output"]
         if is_dask_frame(X):
             self._check_columns(X, reset=False)
-            selected = X[list(X.columns[mask])]
+            selected = X[list(compress(dask_labels(X), mask))]
             return (
                 selected
                 if output == "default"
@@ -649,7 +650,7 @@ def _values(selector: BaseSelector, X: Any, *, allow_empty: bool = True) -> Matr
     """Do as `as_matrix`, but allow no columns, and text if `fit` saw some."""
     if is_dask_frame(X):
         with columns_known_as(column_names(X)):
-            return cast(Matrix, read_dask_frame(X, {}, takes_text=False))
+            return lazy.as_array(X, floats_of)
     if allow_empty and np.shape(X)[1:] == (0,):
         return np.empty(np.shape(X)) if frame_library(X) or isinstance(X, list) else X
     try:

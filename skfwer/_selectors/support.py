@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from skfwer._compute.inputs import Inputs
 from skfwer._input.features import MixedColumns
 from skfwer._input.frames import refuse_unordered_dates
 from skfwer._input.target import Classes
@@ -102,15 +103,15 @@ def _check_weights(info: ScoreInfo, weights: object) -> None:
         )
 
 
-def check_series(info: ScoreInfo, X: object, y: object, **design: object) -> None:
+def check_series(info: ScoreInfo, inputs: Inputs) -> None:
     """Refuse what a score that models the order of the rows cannot take."""
     if not info.serial:
         return
-    for name, given in design.items():
-        if given is not None:
+    for name in ("groups", "covariates"):
+        if getattr(inputs, name) is not None:
             raise ValueError(
                 f"{info.name} does not work with {name}, since it models y as one series, from"
                 " its own past alone. Fit each series apart, or first subtract from y what is"
                 " known of it."
             )
-    refuse_unordered_dates(X=X, y=y)
+    refuse_unordered_dates(inputs.indexes)

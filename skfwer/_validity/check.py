@@ -35,7 +35,7 @@ from skfwer._input.matrix import columns_known_as
 from skfwer._input.target import Classes
 from skfwer._null.columns import tail_corrected
 from skfwer._score import USUAL_ALPHA, ColumnGroup, NullApproximation, ScoreResult
-from skfwer._validity.inflation import Sample, leverage_of, thinned
+from skfwer._validity.inflation import Sample, leverage_of
 from skfwer._validity.normality import looks_normal
 from skfwer._validity.permuted import N_ROUNDS, PermutedSample
 from skfwer._validity.small import has_too_few_rows
@@ -308,10 +308,11 @@ class _Checker:
             estimate = 1.0
             if null:
                 sample = self._sample(group, null, result)
-                if sample.has_low_leverage and _is_mostly_observed(group, result):
-                    X, null = thinned(X, null)
+                may_thin = _is_mostly_observed(group, result)
                 with columns_known_as(tests % self.family.n_features):
-                    estimate = sample.inflation(X, null, threshold, self.stored_share)
+                    estimate = sample.inflation(
+                        X, null, threshold, self.stored_share, may_thin=may_thin
+                    )
             share = self.weights[tests].sum() / self.family.n_tests / self.stored_share
             total += estimate * share
         return float(total)

@@ -49,7 +49,8 @@ class Sample(NamedTuple):
 
     columns: NDArray  # ascending
     masses: NDArray  # the number, or the weight, of the columns that each stands for
-    has_low_leverage: bool = False  # so that some rows tell as much as all
+    # Of each column, or of all alike: whether some of its rows tell as much as all.
+    has_low_leverage: NDArray = np.zeros(1, dtype=bool)
     factors: NDArray = np.ones(1)  # of their thresholds, if features have weights
 
     @classmethod
@@ -73,7 +74,9 @@ class Sample(NamedTuple):
         if X.size > _PROBED_VALUES and is_cheap:
             worst = null.rejection_probability(_rare_columns(n_rows), threshold).max()
             if worst < threshold * size / 10:
-                return cls(sample_columns(s, size), np.ones(size), True)
+                return cls(
+                    sample_columns(s, size), np.ones(size), np.ones(1, dtype=bool)
+                )
         if moments or null.sees_raw_columns:
             leverage = max_leverage(X, moments)
         else:
@@ -82,8 +85,10 @@ class Sample(NamedTuple):
         edges = np.unique(np.r_[0, edges, s].round().astype(int))
         extreme_first = np.argsort(-leverage.astype(np.float32), kind="stable")
         columns = extreme_first[(edges[:-1] + edges[1:]) // 2]
-        is_low = moments is not None and leverage.max() < _LOW_LEVERAGE
-        return cls(np.sort(columns), np.diff(edges)[np.argsort(columns)], is_low)
+        masses = np.diff(edges)[np.argsort(columns)]
+        columns.sort()
+        is_low = (leverage[columns] < _LOW_LEVERAGE) & (moments is not None)
+        return cls(columns, masses, is_low)
 
     def weighted(self, weights: NDArray) -> "Sample":
         """Let it stand for the weight of the features, and take the heaviest in."""
@@ -102,16 +107,24 @@ class Sample(NamedTuple):
         return Sample(columns, np.maximum(masses[columns], 1e-300), factors=factors)
 
     def inflation(
-        self, X: Matrix, null: NullApproximation, threshold: float, share: float = 1
+        self,
+        X: Matrix,
+        null: NullApproximation,
+        threshold: float,
+        share: float = 1,
+        *,
+        may_thin: bool = False,
     ) -> float:
         """X holds that share of the features, and the others are empty."""
         total = 0.0
         factors = np.broadcast_to(self.factors, self.masses.shape)
-        each = partial(map_blocks, null.rejection_probability, X, cells=null.cells)
+        is_thinned = np.broadcast_to(self.has_low_leverage & may_thin, factors.shape)
         for factor in np.unique(self.factors):
             at = factors == factor
             own = min(threshold * factor, 0.5)
-            probabilities = np.concatenate(each(own, columns=self.columns[at]))
+            probabilities = _probabilities(
+                X, null, own, self.columns[at], is_thinned[at]
+            )
             estimate = np.average(probabilities, weights=self.masses[at]) / own
             total += (
                 null.calibrated(float(estimate) * share, own) * self.masses[at].sum()
@@ -130,6 +143,26 @@ class Sample(NamedTuple):
             return np.nan
         by_block = map_blocks(_by_series, X, null, threshold, columns=self.columns)
         return np.average(np.concatenate(by_block), weights=self.masses) / threshold
+
+
+def _probabilities(
+    X: Matrix,
+    null: NullApproximation,
+    threshold: float,
+    columns: NDArray,
+    is_thinned: NDArray,
+) -> NDArray:
+    """Return the probability that each of the columns passes the threshold."""
+    found = np.empty(len(columns))
+    thin = _thinned(X, null) if is_thinned.any() else None
+    parts = [(X, null, np.ones(len(columns), dtype=bool))]
+    if thin:
+        parts = [(*thin, is_thinned), (X, null, ~is_thinned)]
+    for matrix, own, at in parts:
+        if at.any():
+            each = partial(map_blocks, own.rejection_probability, matrix, threshold)
+            found[at] = np.concatenate(each(columns=columns[at], cells=own.cells))
+    return found
 
 
 def _by_series(block: Block, null: PermutationNull, threshold: float) -> NDArray:
@@ -151,14 +184,16 @@ def leverage_of(target: Target | RawTarget) -> float:
     return float((unit_vector(target.values) ** 2).max())
 
 
-def thinned(X: Matrix, null: NullApproximation) -> tuple[Matrix, NullApproximation]:
+def _thinned(
+    X: Matrix, null: NullApproximation
+) -> tuple[Matrix, PermutationNull] | None:
     """Let some rows stand for all. On very tall X the formula takes 6 times the scoring."""
     n_rows = X.shape[0]
     step = 8 * X.shape[0] // _VERY_TALL
     if n_rows < _VERY_TALL or not isinstance(null, PermutationNull):
-        return X, null
+        return None
     if null.takes_labels or leverage_of(null.target) >= _LOW_LEVERAGE:
-        return X, null
+        return None
     X = X[: n_rows // step * step : step]
     target = null.target
     if isinstance(target, Classes):

@@ -8,12 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from skfwer._compute.survey import read_dask_frame
+from skfwer._compute.inputs import Inputs
 from skfwer._design.design import Design
-from skfwer._input.columns import Column, is_dask_frame
-from skfwer._input.features import Features, MixedColumns, as_matrix, read_features
+from skfwer._input.columns import Column
+from skfwer._input.features import Features, MixedColumns
 from skfwer._input.matrix import column_totals, columns_known_as, with_data
-from skfwer._input.misread.index import warn_if_reordered
 from skfwer._score import ScoreFunction, ScoreInfo
 from skfwer.scores._binned import binned
 from skfwer.scores._registry import info_of
@@ -60,18 +59,9 @@ class Data:
         return np.unique(self.source, return_index=True)[1]
 
 
-def read_matrix(score_func: object, X: object, **by_row: object) -> Features:
-    """Also warn if one of the other arguments has its index in another order."""
-    info = info_of(score_func)
-    if is_dask_frame(X):
-        takes_text = not info.user_defined
-        return read_dask_frame(
-            X, by_row, takes_text=takes_text, binary_as_numeric=info.two_valued
-        )
-    warn_if_reordered(X=X, **by_row)
-    if info.user_defined:
-        return as_matrix(X)
-    return read_features(X, binary_as_numeric=info.two_valued)
+def read_matrix(info: ScoreInfo, inputs: Inputs) -> Features:
+    takes_text = not info.user_defined
+    return inputs.features(takes_text=takes_text, binary_as_numeric=info.two_valued)
 
 
 def prepared(info: ScoreInfo, X: Features, design: Design | None) -> Features:

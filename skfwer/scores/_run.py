@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from skfwer._input.columns import column_names, in_memory, native
+from skfwer._compute.inputs import opened
+from skfwer._input.columns import column_names, native
 from skfwer._input.frames import refuse_unordered_dates
 from skfwer._input.matrix import Pair, columns_known_as
 from skfwer._input.target import read_complete
@@ -16,14 +17,16 @@ from skfwer.scores._targets import read_target
 
 def run_score(score_func: ScoreFunction, X: object, y: object) -> Pair:
     """The body of every built-in score function."""
-    X = native(X)
-    y = in_memory(y)
     info = info_of(score_func)
-    if info.serial:
-        refuse_unordered_dates(X=X, y=y)
-    with columns_known_as(column_names(X)), np.errstate(under="ignore"):
-        matrix = read_matrix(score_func, X, y=y)
-        column = read_complete(y, matrix.shape[0], n_columns=matrix.shape[1])
+    with (
+        columns_known_as(column_names(native(X))),
+        np.errstate(under="ignore"),
+        opened(X, y=y) as inputs,
+    ):
+        if info.serial:
+            refuse_unordered_dates(inputs.indexes)
+        matrix = read_matrix(info, inputs)
+        column = read_complete(inputs.y, matrix.shape[0], n_columns=matrix.shape[1])
         # Only an estimator splits y, so this raises unless it is a time.
         if column.values.ndim == 2:
             read_target(info, column)

@@ -16,15 +16,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skfwer._compute.blocks import join_blocks, map_blocks, reduce_whole_columns
-from skfwer._compute.survey import read_dask_frame
+from skfwer._compute.inputs import opened
 from skfwer._input.columns import (
     column_names,
-    in_memory,
-    is_dask_frame,
     native,
     number_rows,
 )
-from skfwer._input.features import as_matrix
 from skfwer._input.matrix import (
     INFINITE,
     Block,
@@ -37,7 +34,6 @@ from skfwer._input.matrix import (
     read_only,
     refuse_infinite,
 )
-from skfwer._input.misread.index import warn_if_reordered
 from skfwer._input.target import RawTarget, read_complete
 from skfwer._permutation.schemes import fixed_permutations
 from skfwer._permutation.statistics import OnOneScale
@@ -283,14 +279,9 @@ class Columnwise:
     test: ScoreFunction
 
     def __call__(self, X: object, y: object = None) -> Pair | NDArray:
-        X = native(X)
-        y = in_memory(y)
-        warn_if_reordered(X=X, y=y)
-        with columns_known_as(column_names(X)):
-            if is_dask_frame(X):
-                matrix = cast(Matrix, read_dask_frame(X, {"y": y}, takes_text=False))
-            else:
-                matrix = as_matrix(X)
+        with columns_known_as(column_names(native(X))), opened(X, y=y) as inputs:
+            matrix = cast(Matrix, inputs.features(takes_text=False))
+            y = inputs.y
             target = None if y is None else read_complete(y, matrix.shape[0]).values
             if target is not None and _is_constant(target):
                 raise ValueError("y is constant: it has only one class or value.")

@@ -154,7 +154,7 @@ def test_parquet_is_read_by_columns_and_transform_is_lazy(table, tmp_path, monke
     X = frame.drop(columns="y")
     monkeypatch.setattr(lazy, "_TASK_ELEMENTS", 600)
     monkeypatch.setattr(
-        partitions, "_values", lambda *a: widths.add(a[2].shape[1]) or read(*a)
+        partitions, "_values", lambda *a: widths.add(a[-1].shape[1]) or read(*a)
     )
     selector = SelectKFWER(scores.kruskal_classif).fit(X, frame["y"])
     assert_same(selector, clone(selector).fit(X.compute(), table["y"].to_numpy()))

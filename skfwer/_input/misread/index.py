@@ -16,12 +16,11 @@ from skfwer._validation import is_instance
 _MAX_UNMATCHED = 0.1  # of the labels; with more, the indexes are of different things
 
 
-def warn_if_reordered(**by_row: Any) -> None:
+def warn_if_reordered(indexes: dict[str, Any]) -> None:
     """Warn of an argument whose pandas index orders its rows unlike the first such one."""
-    indexes = indexes_of(by_row)
     first = next(iter(indexes), "")
     for name, index in indexes.items():
-        compare_indexes(first, indexes[first], name, index)
+        _compare_indexes(first, indexes[first], name, index)
 
 
 def indexes_of(by_row: dict[str, Any]) -> dict[str, Any]:
@@ -36,7 +35,7 @@ def indexes_of(by_row: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def compare_indexes(first: str, reference: Any, name: str, index: Any) -> None:
+def _compare_indexes(first: str, reference: Any, name: str, index: Any) -> None:
     if len(index) != len(reference) or index.equals(reference):
         return
     ours = _comparable(index, reference)
