@@ -115,9 +115,8 @@ if __name__ == "__main__":
     parser.add_argument("folder", type=Path, help="to be the value of SKFWER_DATA")
     folder = parser.parse_args().folder / "data"
     folder.mkdir(parents=True, exist_ok=True)
-    warnings.filterwarnings(
-        "ignore", module="rdata"
-    )  # of R classes that it does not know
+    # The reader warns of R classes that it does not know.
+    warnings.filterwarnings("ignore", module="rdata")
     with TemporaryDirectory() as root:
         download(Path(root))
         rebuild(Path(root), folder)

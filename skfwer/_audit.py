@@ -13,11 +13,13 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.feature_selection import SelectFdr, SelectFwe
 from sklearn.pipeline import Pipeline
 
-from skfwer._analysis import analyse, choose_family
+from skfwer._analysis.record import PValues
+from skfwer._analysis.routes import analyse, choose_family
 from skfwer._compute.inputs import Inputs, opened
 from skfwer._compute.processes import Progress, for_workers, process_map
 from skfwer._design.adjustment import blocks_for
 from skfwer._design.design import read_design
+from skfwer._family.choice import make_family
 from skfwer._input.columns import column_names, is_dask_frame, native
 from skfwer._input.features import MixedColumns, as_matrix
 from skfwer._input.frames import take_rows
@@ -34,10 +36,9 @@ from skfwer._validation import (
     check_n_permutations,
     check_random_state,
 )
-from skfwer._validity.check import PValues
 from skfwer._warnings import warnings_ignored
-from skfwer.scores._choice import make_family
-from skfwer.scores._registry import info_of
+from skfwer.scores._maker import Options
+from skfwer.scores._registry import maker_of
 
 _SELECTORS = BaseSelector, SelectFwe, SelectFdr
 
@@ -135,7 +136,7 @@ def audit_error_rate(
     steps = _steps_up_to_selector(selector)
     last = steps[-1] if isinstance(steps, Pipeline) else steps
     if isinstance(last, BaseSelector):
-        _refuse_series(last)
+        maker_of(last.score_func).check_auditable()
         smallest_failure = last._error_rate().smallest_failure
         alpha = last._settings().rate.alpha
     else:
@@ -192,15 +193,6 @@ def audit_error_rate(
     return AuditResult(rate, (float(low), float(high)), alpha, n_selected, verdict)
 
 
-def _refuse_series(selector: BaseSelector) -> None:
-    info = info_of(selector.score_func)
-    if info.serial:
-        raise ValueError(
-            f"The audit does not work with {info.name}: permuting y would erase the dependence"
-            " that it has to allow for. Add series of noise to X, and see if any is selected."
-        )
-
-
 def _steps_up_to_selector(estimator: BaseEstimator) -> BaseEstimator:
     """Return the selector, or a flat Pipeline that ends in it."""
     if isinstance(estimator, _SELECTORS):
@@ -233,15 +225,16 @@ class _Reanalysis:
     """Runs the analysis of one of our selectors on permuted y, with X read and checked once."""
 
     def __init__(self, selector: BaseSelector, inputs: Inputs, seed: int) -> None:
-        data = clone(selector)._read(inputs).data
+        self.settings = replace(selector._settings(), memory=None, verbose=False)
+        data = clone(selector)._read(inputs, self.settings).data
         # Permutations within groups leave no order of the repeated measures.
         design = data.design and replace(data.design, repeated_measures=False)
         matrix = data.X if isinstance(data.X, MixedColumns) else for_workers(data.X)
         if isinstance(matrix, MixedColumns):
             matrix = replace(matrix, numeric=for_workers(matrix.numeric))
-        self.data = replace(data, X=matrix, design=design)
+        absence = data.absence and data.absence._replace(X=for_workers(data.absence.X))
+        self.data = replace(data, X=matrix, design=design, absence=absence)
         self.seed = seed
-        self.settings = replace(selector._settings(), memory=None, verbose=False)
         self.known: dict = {}
         with warnings_ignored():
             family = make_family(self.data)
@@ -267,7 +260,7 @@ class _Reanalysis:
             known = None if design and design.repeated_measures else self.known
             settings = replace(self.settings, random_state=rng)
             analysis = analyse(family, settings, ChainMap({}, known) if known else None)
-        return analysis.decision.rejected, analysis.check.kind is PValues.CORRECTED
+        return analysis.decision.rejected, analysis.kind is PValues.CORRECTED
 
 
 class _Refit:
@@ -341,11 +334,11 @@ def _advice(selector: BaseEstimator, always_corrected: bool) -> str:
         return f"use skfwer.{'SelectFDP' if isinstance(selector, SelectFdr) else 'SelectKFWER'}"
     if selector.method == "permutation":
         return "it is exact if score_func keeps no state, so raise n_permutations here"
-    info = info_of(selector.score_func)
+    maker = maker_of(selector.score_func)
     remedies = ["method='stepdown'"] if selector.method == "guo-romano" else []
-    if not info.pools_columns:
+    if not maker.why_refused(Options(method="permutation")):
         remedies.append("method='permutation'")
-    if not always_corrected and not info.user_defined:
+    if not always_corrected and not maker.info.user_defined:
         remedies.append("pvalue_method='corrected'")
     if len(remedies) < 2:
         remedies.append("a score_func that suits these data")

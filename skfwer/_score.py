@@ -2,12 +2,13 @@
 
 A score is a hypothesis test for each column of X, bound to one target y. It is a frozen
 dataclass, made as `MyScore(target, side)`. All other code asks its `info` what it can do, and
-never which score it is.
+never which score it is. What one score alone needs, it does in a method of its own or, before y
+is known, in its `ScoreMaker`.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,7 +22,6 @@ from skfwer._warnings import Caveat
 # Replaces the columns of a block by what a test sees of them, such as their ranks.
 Transform = Callable[[Block], Block]
 ScoreFunction = Callable[..., Any]
-Self = TypeVar("Self", bound="Score")
 
 # These change results.
 
@@ -48,43 +48,23 @@ class ScoreInfo:
     remark: str = ""  # a sentence for `guarantee_`
     # What to use instead, if the test does not extend to covariates or to pairs.
     cannot_adjust: str = ""
+    no_direction: str = ""  # what to use instead, if it cannot be one-sided
 
     # What it takes.
     takes_labels: bool = False  # the values of a column are labels, and not quantities
-    two_valued: bool = False  # a column has two values, which may then be text
     ordinal: bool = False  # only the order of a column, and of a numeric y, matters
-    bins_columns: bool = False  # they are first cut into bins, which it gets as labels
-    serial: bool = False  # the rows are one series, whose order the test models
-    needs_two_classes: bool = False
-    min_class_size: int = 1
-    needs_variance: bool = False  # so some class must have two rows
+    sees_all_columns: bool = False  # so that none may be left out, even if it is empty
 
     # What it can do.
     # It is a function that we can only call: on all of X, and with y as it came.
     user_defined: bool = False
-    # A built-in score whose permutation p-values are the same, and so correct this one's.
-    stand_in: ScoreFunction | None = None
-    # Then what checks its own p-values, given the target of that score.
-    nominal_null: "Callable[[Any], NullApproximation] | None" = None
-    # It is another library's function, which is called itself on a y that we would refuse.
-    has_original: bool = False
     # Its nominal p-values are right on few rows, if the features are normal.
     assumes_normality: bool = False
-    # On a class of up to so many rows they may fail in a way that no permutation shows.
-    max_unsound_class: int = 0
-    # How many values of X the check must permute, if the formula can miss a failure.
-    check_budget: int = 0
-    pools_columns: bool = False  # a p-value depends on the other columns
     mergeable: bool = False  # it is a function of `Moments`, which `partial_fit` merges
     # With one degree of freedom it tests a correlation, so one product serves many targets.
     correlates: bool = False
-    takes_min_effect: bool = True
     takes_min_estimate: bool = False  # `estimate` has a t distribution
     joins_tests: bool = False  # a column has several tests, and gets their best
-
-    @property
-    def is_correctable(self) -> bool:
-        return not self.user_defined or self.stand_in is not None
 
 
 class ScoreResult(NamedTuple):
@@ -103,8 +83,8 @@ class ScoreResult(NamedTuple):
     of_missingness: NDArray = _NO  # whether all this is about where the column is NaN
     # For all the columns together:
     moments: Moments | None = None  # if the score has measured them
-    # What a score that pools columns has estimated.
-    prior: tuple[float, float] | None = None
+    # What the columns have borrowed from each other, in a form that only the score reads.
+    prior: object = None
     caveats: tuple[Caveat, ...] = ()
 
 
@@ -152,6 +132,10 @@ class NullApproximation(Protocol):
     def sees_raw_columns(self) -> bool:
         """Whether the leverage of the columns as they are will do, which one pass gives."""
 
+    @property
+    def checked_values(self) -> int:
+        """How many values of X must be permuted, if the formula can miss a failure, or 0."""
+
     def pvalues(self, block: Block) -> NDArray:
         """Return the tail-corrected p-values."""
 
@@ -173,7 +157,7 @@ def unchanged(block: Block) -> Block:
 
 
 class Score:
-    """A subclass gives `info`, `compute`, `permuted` and `null`. The rest have defaults."""
+    """A subclass gives `info`, `compute`, `for_permutations` and `null`, at least."""
 
     if TYPE_CHECKING:  # each may be a field, a class attribute or a property
 
@@ -196,7 +180,7 @@ class Score:
         """Test every column against the target."""
         raise NotImplementedError
 
-    def permuted(self, X: Block, columns: NDArray) -> list[PermutedColumns]:
+    def for_permutations(self, X: Block, columns: NDArray) -> list[PermutedColumns]:
         """Prepare these columns for permutations, in one or more sets that keep their order."""
         raise NotImplementedError
 
@@ -218,16 +202,37 @@ class Score:
         """Apply `change` to each of the tests that this score joins, or else to itself."""
         return change(self)
 
-    def with_prior(self: Self, prior: tuple[float, float]) -> Self:
-        """Hold fixed what the score has estimated from all the columns together."""
+    @classmethod
+    def why_untestable(cls, labels: NDArray, sizes: NDArray) -> str | None:
+        """Say why two or more classes of these sizes allow no test, if they do not."""
+        return None
+
+    def for_indicators(self) -> "Score":
+        """Return its test for columns of 0 and 1 that stand for levels, or for absence."""
         return self
 
-    def beyond(self, X: Matrix, result: ScoreResult, least: LeastEffect) -> NDArray:
-        """Return the p-values for a least effect, given what `compute` has returned."""
-        raise ValueError(
-            f"min_effect and min_estimate do not work with the {self.info.test} that these data"
-            " need."
-        )
+    def held_fixed(self, result: ScoreResult) -> "Score":
+        """Fix what `compute` has learnt from y, so that every permutation is scored alike."""
+        return self
+
+    def floor(
+        self, X: Matrix, result: ScoreResult, least: LeastEffect | None
+    ) -> NDArray | None:
+        """Return p-values for the null features that are not independent of y, if it has such.
+
+        They have an effect up to the `least` one or, without that, differ in a way that the
+        test ignores. No permutation covers them, so a feature's p-value may not go below this.
+        """
+        if least:
+            raise ValueError(
+                f"min_effect and min_estimate do not work with the {self.info.test} that these"
+                " data need."
+            )
+        return None
+
+    def unseen_faults(self, result: ScoreResult) -> tuple[Caveat, ...]:
+        """Name the faults of its nominal p-values that no permutation of y would show."""
+        return ()
 
     def with_estimates(self, X: Matrix, result: ScoreResult) -> ScoreResult:
         """Add the estimates that cost too much for every call of `compute`."""
@@ -237,15 +242,8 @@ class Score:
         """Describe each column by the test that wins once the p-values are corrected."""
         return result
 
-    def parametric_pvalues(self, X: Matrix) -> NDArray | None:
-        """Return p-values for the null features that are not independent of y, if it has such.
 
-        No permutation test covers those.
-        """
-        return None
-
-
-class ColumnGroup(NamedTuple):
+class ColumnSet(NamedTuple):
     """Columns of X that take one score."""
 
     X: Matrix  # just those columns

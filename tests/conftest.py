@@ -105,6 +105,14 @@ def gse7390(data_folder):
     return table[in_r["gene"]], table.drop(columns=in_r["gene"]), in_r
 
 
+@pytest.fixture(scope="session")
+def liver(data_folder):
+    """The genes, and what else is known of each rat."""
+    table = pd.read_csv(data_folder / "data" / "liver.csv.gz")
+    known = ["dose", "time", "ALT", "ALB", "BUN"]
+    return table.drop(columns=known), table[known]
+
+
 @pytest.fixture(autouse=True)
 def close_figures():
     yield

@@ -26,6 +26,7 @@ LAYERS = [
     "_null",
     "_permutation",
     "scores",
+    "_family",
     "_validity",
     "_analysis",
     "_selectors",

@@ -12,9 +12,8 @@ import numpy as np
 from benchmarks.sweep.studies import SHAPES, SHAPES_OF, log_uniform, pick
 from skfwer import SelectFDP, SelectKFWER, scores
 
-POPULATION = (
-    200_000  # rows, which put the boundary within a tenth of a study's standard error
-)
+# So many rows put the boundary within a tenth of a study's standard error.
+POPULATION = 200_000
 WITH_ESTIMATES = ["f_classif", "f_regression", "welch_classif", "moderated_classif"]
 SCORES = [
     *WITH_ESTIMATES,

@@ -1,7 +1,8 @@
 """Look for studies in which the guarantee fails: `python -m benchmarks.sweep.errors --help`.
 
 Each study is screened with a few runs. A suspect is run afresh until it is cleared, or is
-surely above twice alpha.
+surely above twice alpha. Every run counts, whether it warned or not, unless no valid test of
+it exists. `EXCUSES` lists those cases, which are reported apart.
 """
 
 import argparse
@@ -38,9 +39,6 @@ KINDS = {
     "missing": MissingStudy,
 }
 SCREEN, BATCH, MOST_RUNS, SURE = 8, 25, 400, 1e-3
-UNCORRECTABLE_LIMIT = 0.2
-# Twenty permutations of these can show only a gross excess.
-USER_SCORES = [anova, pearson]
 # A random design may leave nothing to test.
 REFUSALS = [
     "determine y",
@@ -50,13 +48,38 @@ REFUSALS = [
 ]
 
 
+def has_too_few_arrangements(study, selector):
+    """No permutation of y is as rare as alpha, so only a model of X could give a test."""
+    return "too few arrangements" in selector.guarantee_
+
+
+def has_users_pvalues(study, selector):
+    """They are taken as they are, and twenty permutations can show only a gross excess."""
+    return selector.score_func in (anova, pearson) and selector.method_ != "permutation"
+
+
+def has_sizes_that_go_with_y(study, selector):
+    """A null feature's average then differs in distribution between the values of y."""
+    return getattr(getattr(study, "base", study), "groups", None) == "uneven sizes"
+
+
+EXCUSES = {
+    "too few arrangements": has_too_few_arrangements,
+    "a user's own p-values": has_users_pvalues,
+    "group sizes that go with y": has_sizes_that_go_with_y,
+}
+
+
 class Run(NamedTuple):
     failed: bool
-    uncorrectable: bool  # a user's own p-values, which no formula can correct
     found: float  # the share of the true features
     refused: bool = False
     warned: bool = False  # by a ValidityWarning
-    excused: bool = False  # it erred, and had warned
+    excuse: str | None = None
+
+    @property
+    def counts(self):
+        return not (self.refused or self.excuse)
 
 
 class Verdict(NamedTuple):
@@ -66,15 +89,12 @@ class Verdict(NamedTuple):
 
     @property
     def rate(self):
-        return np.mean([run.failed for run in self.reruns])
+        return np.mean([run.failed for run in self.reruns if run.counts] or [0])
 
     @property
     def limit(self):
-        """Twice alpha, or more in the runs whose p-values could not be corrected."""
         alpha = self.study.options["alpha"]
-        twice = min(2 * alpha, alpha + 0.2)  # twice a half could never be exceeded
-        said = np.mean([run.uncorrectable for run in self.reruns or self.screen])
-        return twice + said * max(UNCORRECTABLE_LIMIT - twice, 0)
+        return min(2 * alpha, alpha + 0.2)  # twice a half could never be exceeded
 
     @property
     def broken(self):
@@ -99,7 +119,7 @@ def run_once(study, number):
         except Exception as error:
             if not any(reason in str(error) for reason in REFUSALS):
                 raise RuntimeError(f"Run {number} of {study} raised.") from error
-            return Run(False, False, np.nan, refused=True)
+            return Run(False, np.nan, refused=True)
     n_false, n_rejected = selector.rejected_[~true].sum(), selector.rejected_.sum()
     if "k" in study.options:
         failed = n_false >= study.options["k"]
@@ -107,19 +127,13 @@ def run_once(study, number):
         failed = n_false > study.options["gamma"] * n_rejected + 1e-9
     warned = any(each.category is ValidityWarning for each in caught)
     found = selector.rejected_[true].mean() if true.any() else np.nan
-    is_unchecked = selector.pvalue_method_ == "nominal" and np.isnan(
-        selector.inflation_
-    )
-    is_unpermuted = is_unchecked and selector.method_ != "permutation"
-    uncorrectable = bool(is_unpermuted and selector.score_func in USER_SCORES)
-    excused = bool(failed and warned)
-    return Run(
-        bool(failed and not warned), uncorrectable, found, False, warned, excused
-    )
+    excuses = (name for name, applies in EXCUSES.items() if applies(study, selector))
+    return Run(bool(failed), found, warned=warned, excuse=next(excuses, None))
 
 
 def _tail(runs, rate):
-    return binom.sf(sum(run.failed for run in runs) - 1, len(runs), rate)
+    failures = [run.failed for run in runs if run.counts]
+    return binom.sf(sum(failures) - 1, len(failures), rate)
 
 
 def judge(study):
@@ -140,7 +154,7 @@ def pooled(verdicts):
         (r.failed, v.study.options["alpha"])
         for v in verdicts
         for r in v.screen
-        if not r.refused
+        if r.counts
     ]
     return np.array(runs).T
 
@@ -153,9 +167,14 @@ def report(verdicts):
         f"{failed.mean():.2%} of runs failed, which is {failed.sum() / alpha.sum():.2f} "
         f"alpha, and {np.nanmean([run.found for run in runs]):.1%} of the true features "
         f"were found. Of {len(runs)} runs, {sum(run.refused for run in runs)} were "
-        f"refused, {sum(run.warned for run in runs)} gave a ValidityWarning, and "
-        f"{sum(run.excused for run in runs)} of those failed, which is not counted above."
+        f"refused, and {sum(run.warned for run in runs)} gave a ValidityWarning."
     )
+    for excuse in EXCUSES:
+        excused = [run.failed for run in runs if run.excuse == excuse]
+        if excused:
+            print(
+                f"Not counted, for {excuse}: {len(excused)} runs, {sum(excused)} failed."
+            )
     undecided = [v for v in verdicts if len(v.reruns) >= 100 and not v.broken]
     for verdict in sorted(undecided, key=lambda v: v.limit / v.rate)[:5]:
         print(f"Among the worst of the rest: {verdict}")

@@ -53,9 +53,8 @@ def drawn(seed):
 
 class Fit(NamedTuple):
     found: int = 0  # true features
-    warned: bool = (
-        False  # that the guarantee may fail, or that true features may be lost
-    )
+    # Whether it said that the guarantee may fail, or that true features may be lost.
+    warned: bool = False
     seconds: float = 0
     method: str = "refused"
 

@@ -65,9 +65,8 @@ class Study:
     text: bool
     y: object  # the classes' shares, a shape, or the share of events
     missing: str | None
-    unequal_variances: (
-        bool  # whether they differ between classes, which only Welch's null allows
-    )
+    # Whether they differ between classes, which only Welch's null allows.
+    unequal_variances: bool
 
     @classmethod
     def drawn(cls, seed):

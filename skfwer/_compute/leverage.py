@@ -19,10 +19,10 @@ def max_leverage(X: Matrix, moments: Moments | None = None) -> NDArray:
     The moments of X, if they are at hand, spare a pass over it.
     """
     moments = moments or measure_columns(X)
-    groups = slice(None) if moments.correlation is None else slice(1)
-    n = moments.n[groups]
-    root_ss = moments.root_ss[groups]
-    means = (moments.anchor + moments.offset)[groups]
+    of_x = slice(None) if moments.correlation is None else slice(1)
+    n = moments.n[of_x]
+    root_ss = moments.root_ss[of_x]
+    means = (moments.anchor + moments.offset)[of_x]
     mean = (ratio(n, n.sum(axis=0)) * means).sum(axis=0)
     ranges = getattr(X, "known_ranges", None)
     if ranges is None:

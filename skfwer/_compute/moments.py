@@ -31,20 +31,15 @@ _MAX_VALUE = 1e300
 # Of a column's mean. A smaller standard deviation, of 500 units in the last place, is rounding.
 ROUNDED = 2.0**-43
 
-_STORED_MOMENTS = (
-    "n",
-    "anchor",
-    "offset",
-    "spread",
-    "correlation",
-)  # as pickles name them
+# As pickles name them.
+_STORED_MOMENTS = ("n", "anchor", "offset", "spread", "correlation")
 
 
 class Moments(NamedTuple):
-    """Arrays of shape (n_groups, n_columns).
+    """Arrays of shape (n_classes, n_columns).
 
-    The groups are the classes. For a numeric target they are two, the column and y on the
-    column's observed rows, and `correlation` relates them.
+    For a numeric target they have two rows instead: the column, and y on the column's observed
+    rows, and `correlation` relates them.
 
     A mean is `anchor + offset`, kept apart so that data around 1e9 keep their digits.
     `root_ss` is the root of the sum of squared deviations, which unlike the sum itself
@@ -65,11 +60,11 @@ class Moments(NamedTuple):
             n, self.anchor[:, at], self.offset[:, at], self.root_ss[:, at], r
         )
 
-    def regrouped(self, positions: NDArray, n_groups: int) -> "Moments":
-        """Move the groups to `positions` among `n_groups`; the others are empty."""
+    def among(self, positions: NDArray, n_classes: int) -> "Moments":
+        """Move the classes to `positions` among `n_classes`; the others are empty."""
 
         def move(values: NDArray) -> NDArray:
-            moved = np.zeros((n_groups, values.shape[1]))
+            moved = np.zeros((n_classes, values.shape[1]))
             moved[positions] = values
             return moved
 

@@ -89,9 +89,8 @@ def partial_regression(
         unexplained = squares - between - np.einsum("kj,kj->j", products, products)
         explained = np.einsum("kj,kj->j", products[:df], products[:df])
         accurate = is_accurate(unexplained, squares)
-        if isinstance(
-            block, np.ndarray
-        ):  # the stable fit knows what to do with mere rounding
+        # The stable fit knows what to do with mere rounding.
+        if isinstance(block, np.ndarray):
             accurate &= np.sqrt(total / n_rows) > 2 * ROUNDED * np.abs(block[0])
         accurate |= (squares == 0) & ~products.any(axis=0)
         fit = PartialFit(

@@ -47,6 +47,7 @@ class Design:
     averaged_into: NDArray | None = None  # the number of each given row's average
     n_groups: int = 0  # that are tested
     within_groups: bool = False
+    times: NDArray | None = None  # of the rows, if the score allows for their order
     # What the diagnostics have found in X:
     repeated_measures: bool = False  # the rows of a group are not exchangeable
     interactions: bool = False  # the covariates need the richest model
@@ -58,6 +59,11 @@ class Design:
     @property
     def adjusts(self) -> bool:
         return self.has_covariates or self.within_groups
+
+    @property
+    def relates_rows(self) -> bool:
+        """Whether the test expects neighbouring rows to be alike."""
+        return self.within_groups or self.times is not None
 
     @property
     def changes_the_test(self) -> bool:

@@ -42,6 +42,7 @@ from skfwer._input.matrix import BLOCK_ELEMENTS, in_pieces
 
 MIN_ROWS = 30  # on fewer, nothing can be said of the memory of y
 _EXACT = 1e-10  # a share of the variance of y that is no more than rounding
+# Of the exponentially weighted variances.
 _MEMORIES = [
     0.5,
     0.7,
@@ -49,9 +50,9 @@ _MEMORIES = [
     0.94,
     0.98,
     0.995,
-]  # of the exponentially weighted variances
+]
 # Of the mean variance. One keeps a calm stretch from making a lone innovation look huge.
-_FLOORS = [1e-4, 0.003, 0.03, 0.3]
+_ADDED_VARIANCES = [1e-4, 0.003, 0.03, 0.3]
 _LONGEST_MEAN = 1 / 8  # of the rows
 _MIN_GAIN = 5  # in log likelihood, for a scale that changes
 _AUTOCORRELATIONS = np.tanh(np.linspace(-2, 4, 25))  # at lag one, from -0.96 to 0.9993
@@ -259,7 +260,9 @@ def _scales(residuals: NDArray) -> NDArray:
     """Return the likeliest: a constant, or one that follows the size of the rows nearby."""
     squares = residuals**2 / residuals.var()
     local = [_of_neighbours(squares, memory) for memory in _MEMORIES]
-    candidates = [variance + floor for variance, floor in product(local, _FLOORS)]
+    candidates = [
+        variance + added for variance, added in product(local, _ADDED_VARIANCES)
+    ]
     gains = [
         -(np.log(each).sum() + len(each) * np.log(np.mean(squares / each))) / 2
         for each in candidates

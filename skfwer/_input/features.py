@@ -1,6 +1,7 @@
 """Read X: as a matrix or, for a frame, as its numeric columns and its categorical ones."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
@@ -58,6 +59,16 @@ class MixedColumns:
 
 
 Features: TypeAlias = Matrix | MixedColumns
+
+
+def with_numeric(X: Features, change: Callable[[Matrix], Matrix]) -> Features:
+    """Change the numeric columns, and leave text and categories as they are."""
+    if not isinstance(X, MixedColumns):
+        return change(X)
+    if X.categorical.all():
+        return X
+    with columns_known_as(np.flatnonzero(~X.categorical)):
+        return replace(X, numeric=change(X.numeric))
 
 
 def read_features(X: Any, *, binary_as_numeric: bool = False) -> Features:

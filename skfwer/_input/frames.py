@@ -124,9 +124,8 @@ def _is_plain(dtype: Any, library: str | None) -> bool:
     if library == "pandas":
         if isinstance(dtype, np.dtype):
             return dtype.kind in "biuf"
-        return (
-            hasattr(dtype, "numpy_dtype") and dtype.kind in "iuf"
-        )  # nullable, or Arrow's
+        # Nullable numbers, or Arrow's.
+        return hasattr(dtype, "numpy_dtype") and dtype.kind in "iuf"
     if library == "polars":
         return (dtype.is_float() or dtype.is_integer()) and "128" not in str(dtype)
     types = sys.modules["pyarrow"].types

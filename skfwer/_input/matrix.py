@@ -19,9 +19,8 @@ if TYPE_CHECKING:
 Sparse: TypeAlias = sparse.csr_array | sparse.csc_array
 # Columns of X that are in memory. A sparse block is CSC, unless a function says otherwise.
 Block: TypeAlias = np.ndarray | Sparse
-Matrix: TypeAlias = Union[
-    Block, "DaskArray"
-]  # or a lazy table, which indexes as that does
+# The columns of a Dask frame count too, since they index as a Dask array does.
+Matrix: TypeAlias = Union[Block, "DaskArray"]
 Pair: TypeAlias = tuple[NDArray, NDArray]
 
 

@@ -74,6 +74,8 @@ class AdjustedNull(ABC):
     side: int
     transformed: Transform
 
+    checked_values = 0
+
     @staticmethod
     def of(model: CovariateModel, side: int, transformed: Transform) -> "AdjustedNull":
         if model.classes:

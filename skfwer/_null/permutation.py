@@ -77,6 +77,8 @@ class PermutationNull:
     # If the rows stand for more like them: the sizes of those classes, or their number.
     sizes: NDArray | None = None
 
+    checked_values = 0
+
     @property
     def cells(self) -> int:
         is_classes = isinstance(self.target, Classes)
@@ -173,10 +175,6 @@ class PermutationNull:
         return probability_above(
             contrasts, critical, threshold, side, self.is_studentised
         )
-
-    @property
-    def unadjusted(self) -> "PermutationNull":
-        return self
 
     @property
     def is_studentised(self) -> bool:

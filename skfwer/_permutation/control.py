@@ -10,11 +10,11 @@ exact p-values when permutations are randomly drawn. Statistical Applications in
 Molecular Biology 9, Article 39.
 """
 
+import math
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
-from math import floor
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,7 +33,7 @@ from skfwer._permutation.reducers import (
 )
 from skfwer._permutation.schemes import Permutations
 from skfwer._permutation.statistics import Weighting, mapped_pvalues
-from skfwer._score import ColumnGroup
+from skfwer._score import ColumnSet
 from skfwer.procedures._bounds import PostHoc, threshold_steps
 from skfwer.procedures._control import Decision
 from skfwer.procedures._fractions import false_rejections_to_fail
@@ -63,12 +63,12 @@ class PermutationTest:
 
     def decide(
         self,
-        groups: list[ColumnGroup],
+        column_sets: list[ColumnSet],
         pvalues: NDArray,
         weights: NDArray | None,
         rate: Rate,
     ) -> Decision:
-        """The p-values are what the scores of the groups give for the true y."""
+        """The p-values are what the scores of the column sets give for the true y."""
         s = len(pvalues)
         count = self.permutations.count
         if weights is not None:
@@ -86,7 +86,7 @@ class PermutationTest:
             if steps is None:
                 stepdown = WestfallYoung(ordered, count)
                 loop = PermutationLoop(stepdown, ranks, weights)
-                steps = Steps.joined(self._run(groups, loop, stepdown.count))
+                steps = Steps.joined(self._run(column_sets, loop, stepdown.count))
                 self.cache["steps", key] = steps
             by_rank = (1 + steps.n_as_extreme) / (count + 1)
             adjusted = np.maximum.accumulate(by_rank)
@@ -96,7 +96,9 @@ class PermutationTest:
             pivots = self.cache.get((reducer, key))
             if pivots is None:
                 single = PermutationLoop(reducer, ranks, weights)
-                pivots = np.concatenate(list(self._run(groups, single, reducer.count)))
+                pivots = np.concatenate(
+                    list(self._run(column_sets, single, reducer.count))
+                )
                 pivots = self.cache[reducer, key] = np.sort(pivots)
             thresholds = divisors * (pivots[too_many - 1] if too_many else 0)
             if isinstance(rate, PostHoc):
@@ -113,28 +115,34 @@ class PermutationTest:
         return Decision.from_ranks(order, adjusted, critical, rate.alpha)
 
     def _run(
-        self, groups: list[ColumnGroup], loop: PermutationLoop[Result], n_kept: int
+        self, column_sets: list[ColumnSet], loop: PermutationLoop[Result], n_kept: int
     ) -> Iterator[Result]:
         """Yield the reducer's results for all the permutations, batch by batch."""
-        X = groups[0].X
+        X = column_sets[0].X
         count = self.permutations.count
-        in_memory = all(is_in_memory(group.X) for group in groups)
+        in_memory = all(is_in_memory(column_set.X) for column_set in column_sets)
         with closing(Progress(count, shown=self.verbose)) as progress:
-            if in_memory and groups[0].score.info.user_defined:
+            if in_memory and column_sets[0].score.info.user_defined:
                 size = max(count // _N_USER_BATCHES, _MIN_USER_BATCH)
                 size = min(size, _USER_BATCH_VALUES // max(X.shape))
-                groups = [group._replace(X=for_workers(group.X)) for group in groups]
+                column_sets = [
+                    column_set._replace(X=for_workers(column_set.X))
+                    for column_set in column_sets
+                ]
                 n_jobs = self.n_jobs
             else:
                 size = min(_BATCH_VALUES // max(X.shape[0], 4 * n_kept), _MAX_BATCH)
-                groups = [group._replace(X=column_major(group.X)) for group in groups]
+                column_sets = [
+                    column_set._replace(X=column_major(column_set.X))
+                    for column_set in column_sets
+                ]
                 n_jobs = 1
                 # A progress bar cannot follow the work into other processes.
                 loop = replace(loop, progress=progress if in_memory else None)
             batches = slices(count, size)
             tasks = map(self.permutations.rows, batches)
             with closing(
-                process_map(partial(loop.run, groups), tasks, n_jobs)
+                process_map(partial(loop.run, column_sets), tasks, n_jobs)
             ) as results:
                 for batch, result in zip(batches, results, strict=True):
                     progress.advance(batch.stop - progress.done)
@@ -146,7 +154,7 @@ def _pivot_for(rate: Rate, s: int) -> tuple[KthSmallest | SmallestRatio, NDArray
     if isinstance(rate, KFWER):
         return KthSmallest(min(rate.k, s)), np.ones(s)
     if isinstance(rate, FDP):
-        n_kept = min(floor(rate.gamma * s) + 1, MAX_ORDER_STATISTICS)
+        n_kept = min(math.floor(rate.gamma * s) + 1, MAX_ORDER_STATISTICS)
         t = np.minimum(false_rejections_to_fail(rate.gamma, s), n_kept)
     else:
         n_kept = min(s, MAX_ORDER_STATISTICS)

@@ -30,7 +30,7 @@ from skfwer._permutation.statistics import (
     Scale,
     Weighting,
 )
-from skfwer._score import ColumnGroup, PermutedColumns, Score
+from skfwer._score import ColumnSet, PermutedColumns, Score
 
 # These change only speed or memory.
 
@@ -113,23 +113,25 @@ class PermutationLoop(Generic[Result]):
     weights: NDArray | None = None  # by test
     progress: Progress | None = None
 
-    def run(self, groups: list[ColumnGroup], permutations: NDArray) -> list[Result]:
+    def run(self, column_sets: list[ColumnSet], permutations: NDArray) -> list[Result]:
         """Return the reducer's result for each few of the permutations, in their order."""
         width = max(permutations.shape[1], min(len(self.ranks), _MAX_WIDTH))
-        size = _STATISTICS_AT_ONCE // (width * groups[0].score.target.df)
+        size = _STATISTICS_AT_ONCE // (width * column_sets[0].score.target.df)
         tasks = in_pieces(permutations, size)
-        by_group = []
-        for group in groups:
-            each = partial(self._reduce_columns, group.score, group.tests, tasks)
-            by_group.append(reduce_whole_columns(each, self._merge_tasks, group.X))
-        kept = reduce(self._merge_tasks, by_group)
+        by_set = []
+        for column_set in column_sets:
+            each = partial(
+                self._reduce_columns, column_set.score, column_set.tests, tasks
+            )
+            by_set.append(reduce_whole_columns(each, self._merge_tasks, column_set.X))
+        kept = reduce(self._merge_tasks, by_set)
         work = 8 * sum(each.statistic.size for each in kept)
         return thread_map(self.reducer.result, kept, work=work)
 
     def _reduce_columns(
         self, score: Score, tests: NDArray, tasks: list[NDArray], X: Block, at: slice
     ) -> list[Kept]:
-        """Go through X, which holds the columns `at` of a group."""
+        """Go through X, which holds the columns `at` of a set."""
         tests = tests[at]
         n_rows = X.shape[0]
         # A user-defined score sees all of X, on the caller's thread, as it did for the true y.
@@ -143,7 +145,9 @@ class PermutationLoop(Generic[Result]):
         kept: list[Kept] = []
         for block in blocks:
             columns = block.start + np.argsort(-self.ranks[tests[block]])
-            each = partial(self._reduce_block, score.permuted(X, columns), tests)
+            each = partial(
+                self._reduce_block, score.for_permutations(X, columns), tests
+            )
             # A multiplication inside a matrix product costs about 1/16 of a pass over an
             # element.
             work = n_permutations * len(columns) * X.size // len(tests) // 16

@@ -184,7 +184,7 @@ class FromSums(Stacked):
             ill_conditioned = ill_conditioned | (statistic == 0)
         if ill_conditioned.any():
             statistic[ill_conditioned] = 0
-            if size.ndim > 1:
+            if size.shape == statistic.shape:  # it changes with the permutation
                 size = np.where(ill_conditioned, 1, size)
         cells = Cells(statistic, size, ill_conditioned, effect)
         return _SummedStatistics(self, permutations, cells)

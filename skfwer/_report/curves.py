@@ -56,13 +56,13 @@ def plot_pvalues(
     critical = critical_values[ranks - 1]
     # A log axis has no 0, so such p-values stand just below all else.
     positive = np.r_[pvalues[pvalues > 0][:1], critical[critical > 0], 1]
-    floor = max(positive.min() / 100, 1e-300)
+    lowest = max(positive.min() / 100, 1e-300)
     # So do those that would squash the thresholds against the top.
     strictest = np.r_[critical[critical > 0], 1e-4].min()
-    clipped = floor < strictest**5.5
+    clipped = lowest < strictest**5.5
     if clipped:
-        floor = 10 ** np.floor(4 * np.log10(strictest))
-    heights = np.maximum(pvalues[ranks - 1], floor)
+        lowest = 10 ** np.floor(4 * np.log10(strictest))
+    heights = np.maximum(pvalues[ranks - 1], lowest)
     line = _dots(curve, ranks, heights, ranks <= n_rejected)
     color = line.get_color()
     dashes = _DASHES[curve.number % len(_DASHES)]
@@ -72,10 +72,10 @@ def plot_pvalues(
         dots = (2 * curve.number, (1, 3))
         style = curve.guide("end of the selection", color=color, ls=dots)
         ax.axvline(n_rejected + 0.5, **style)
-    at_floor = pvalues[ranks - 1] < floor
-    if at_floor.any():
-        label = f"p < {floor:g}" if clipped or floor == 1e-300 else "p = 0"
-        ax.plot(ranks[at_floor], heights[at_floor], "v", **curve.guide(label, ms=3))
+    is_clipped = pvalues[ranks - 1] < lowest
+    if is_clipped.any():
+        label = f"p < {lowest:g}" if clipped or lowest == 1e-300 else "p = 0"
+        ax.plot(ranks[is_clipped], heights[is_clipped], "v", **curve.guide(label, ms=3))
     ax.set(xscale="log", yscale="log", xlabel="rank", ylabel="p-value")
     ax.autoscale()
     ax.set_ylim(top=min(ax.get_ylim()[1], 5))  # no ticks above p = 1

@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import partial
 from html import escape
 from typing import Any, TypeVar
 
@@ -14,11 +13,14 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import validate_data
 
-from skfwer._analysis import Analysis, Settings, analyse, by_feature, choose_family
+from skfwer._analysis.record import Analysis, PValues, Settings, feature_pvalues
+from skfwer._analysis.routes import analyse, choose_family
 from skfwer._cache import as_memory
 from skfwer._compute import lazy
 from skfwer._compute.inputs import Inputs, opened
-from skfwer._design.design import Purpose, read_design
+from skfwer._family.absence import read_absence
+from skfwer._family.data import Data
+from skfwer._family.family import Family, mirrored_classes
 from skfwer._input.by_feature import Names, Numbered
 from skfwer._input.columns import (
     column_names,
@@ -27,22 +29,25 @@ from skfwer._input.columns import (
     is_dask_frame,
     native,
 )
-from skfwer._input.features import Features, MixedColumns
+from skfwer._input.features import Features, MixedColumns, with_numeric
 from skfwer._input.frames import distinct_text_names, other_labels
 from skfwer._input.matrix import columns_known_as
 from skfwer._input.misread.batches import warn_of_numbered_batches
 from skfwer._input.misread.data import warn_of_misread_data
-from skfwer._input.target import as_labels, read_complete
+from skfwer._input.target import read_complete
 from skfwer._score import LeastEffect
 from skfwer._selectors.empty import warn_of_losses
 from skfwer._selectors.migration import State, migrated, packed
 from skfwer._selectors.missingness import warn_of_missingness
 from skfwer._selectors.support import (
     check_has_estimates,
-    check_score_supports,
-    check_series,
+    check_options,
 )
-from skfwer._selectors.weights import read_feature_weights, weights_by_variance
+from skfwer._selectors.weights import (
+    read_feature_weights,
+    weighs_by_variance,
+    weights_by_variance,
+)
 from skfwer._validation import (
     check_choice,
     check_flag,
@@ -56,10 +61,8 @@ from skfwer._validation import (
 from skfwer._warnings import ValidityWarning, sentence_start, warn
 from skfwer.procedures._bounds import PostHoc
 from skfwer.procedures._rates import ErrorRate
-from skfwer.scores._data import Data, prepared, read_matrix, without_empty_columns
-from skfwer.scores._family import Family
-from skfwer.scores._missing import incomplete_columns
-from skfwer.scores._registry import info_of
+from skfwer.scores._maker import Options
+from skfwer.scores._registry import info_of, maker_of
 
 SIDES = {"two-sided": 0, "greater": 1, "less": -1}
 _PVALUE_METHODS = "auto", "nominal", "corrected"
@@ -127,11 +130,10 @@ class ScoringEstimator(BaseEstimator, ABC):
             shown,
             opened(X, y=y, groups=groups, covariates=covariates) as inputs,
         ):
-            analysis = analyse(self._read(inputs), settings)
+            analysis = analyse(self._read(inputs, settings), settings)
             self._record_pvalues(analysis, settings)
             self._record(analysis, settings)
-            if self.missing == "omit":
-                self.guarantee_ += warn_of_missingness(analysis, self._names_of)
+            self.guarantee_ += warn_of_missingness(analysis, settings, self._names_of)
         return self
 
     def _settings(self) -> Settings:
@@ -152,7 +154,18 @@ class ScoringEstimator(BaseEstimator, ABC):
             check_number("min_estimate", self.min_estimate, below=np.inf),
             robust=self.pvalue_method != "nominal",
         )
-        check_score_supports(info_of(self.score_func), vars(self))
+        weights = getattr(self, "feature_weights", None)
+        options = Options(
+            self.method,
+            self.pvalue_method,
+            self.alternative,
+            self.per_class,
+            self.missing,
+            least.effect,
+            least.estimate,
+            weighs_by_variance(weights),
+        )
+        check_options(maker_of(self.score_func), options)
         check_random_state(self.random_state)
         check_n_jobs(self.n_jobs)
         verbose = check_flag("verbose", self.verbose)
@@ -171,53 +184,50 @@ class ScoringEstimator(BaseEstimator, ABC):
             least=least if least.effect or least.estimate else None,
         )
 
-    def _read(self, inputs: Inputs) -> Family:
+    def _read(self, inputs: Inputs, settings: Settings) -> Family:
         """Read the data, and choose the tests."""
-        X, y, groups, covariates, _ = inputs
-        info = info_of(self.score_func)
-        check_series(info, inputs)
-        matrix = read_matrix(info, inputs)
-        self._check_columns(X if hasattr(X, "columns") else matrix, reset=True)
-        self._saw_categories = isinstance(matrix, MixedColumns)
-        n_rows, n_columns = matrix.shape
-        column = None if y is None else read_complete(y, n_rows, n_columns=n_columns)
-        if column and info.has_original and column.values.ndim == 1:
-            column = as_labels(column)
+        X = inputs.X
+        maker = maker_of(self.score_func)
+        given = maker.read_features(inputs)
+        self._check_columns(X if hasattr(X, "columns") else given, reset=True)
+        self._saw_categories = isinstance(given, MixedColumns)
+        n_rows, n_columns = given.shape
+        y = None
+        if inputs.y is not None:
+            y = maker.as_meant(read_complete(inputs.y, n_rows, n_columns=n_columns))
+        design, tested_y = maker.read_design(inputs, y, n_rows, settings.purpose)
+        may_repeat = inputs.groups is not None or bool(design and design.relates_rows)
         warn_of_misread_data(
-            matrix,
-            column_names(X),
-            column,
-            info.target_type,
-            may_repeat=groups is not None or info.serial,
+            given, column_names(X), y, maker.info.target_type, may_repeat=may_repeat
         )
-        design = None
-        if groups is not None or covariates is not None:
-            design, column = read_design(
-                column, groups, covariates, n_rows, self._purpose()
-            )
-            if design.averaged_into is None and column:
-                warn_of_numbered_batches(design.covariates.numeric, matrix, column)
-        tests_missing = self.missing == "test" and _has_nan(matrix)
-        tested = prepared(info, matrix, None if tests_missing else design)
-        # The codes of bins have no variance to speak of.
-        weights = self._read_weights(X, matrix if info.bins_columns else tested)
+        if design and design.averaged_into is None and y:
+            warn_of_numbered_batches(design.covariates.numeric, given, y)
+
+        tested = coded = maker.coded(given)
+        # Labels can be neither averaged nor weighed by their variance.
+        if design and not maker.info.takes_labels:
+            tested = with_numeric(coded, design.averaged)
+        weights = self._read_weights(X, given if maker.info.takes_labels else tested)
+        absence = None
+        if self.missing == "test":
+            absence = read_absence(coded, settings.level_of_absence)
         side = SIDES[self.alternative]
-        data = Data(
-            self.score_func, tested, column, design, side, bool(self.per_class), weights
-        )
-        if tests_missing:
-            data = replace(
-                data, tests_missing=True, permutes=self.method == "permutation"
+        per_class = bool(self.per_class)
+        family = self._choose_tests(
+            Data(
+                self.score_func,
+                tested,
+                tested_y,
+                design,
+                side,
+                per_class,
+                weights,
+                absence,
             )
-        family = self._choose_tests(data)
+        )
         if self.min_estimate:
             check_has_estimates(family)
         return family
-
-    def _purpose(self) -> Purpose:
-        if self.method == "permutation":
-            return "permutation"
-        return "nominal" if self.pvalue_method == "nominal" else "checked"
 
     def _read_weights(self, X: object, matrix: Features) -> NDArray | None:
         given = getattr(self, "feature_weights", None)
@@ -233,55 +243,48 @@ class ScoringEstimator(BaseEstimator, ABC):
         try:
             if self.method == "permutation":
                 return choose_family(data)
-            return choose_family(without_empty_columns(data))
+            return choose_family(data.without_empty_columns())
         except ValueError as error:
-            # scikit-learn's F tests take some y that ours refuse. Wrapped, they are called as a
-            # user-defined score is.
-            if self._can_call_original(data):
+            # scikit-learn's F tests take some y that ours refuse.
+            original = data.maker.original()
+            if original and not self._needs_ours(data):
                 with suppress(ValueError):
-                    wrapped = replace(data, score_func=partial(data.score_func))
-                    family = choose_family(wrapped)
+                    family = choose_family(replace(data, score_func=original))
                     warn(
                         f"{family.info.name} is called as it is, but may be of no use: {error}"
                     )
                     return family
             raise
 
-    def _can_call_original(self, data: Data) -> bool:
-        options = (
-            data.side,
-            data.per_class,
-            data.tests_missing,
-            self.min_effect,
-            self.min_estimate,
-        )
-        needs_ours = any(options) or self.pvalue_method == "corrected"
-        takes_the_data = data.y is not None and not self._saw_categories
-        return (
-            info_of(data.score_func).has_original and takes_the_data and not needs_ours
-        )
+    def _needs_ours(self, data: Data) -> bool:
+        options = data.side, data.per_class, self.min_effect, self.min_estimate
+        if any(options) or data.absence or self.pvalue_method == "corrected":
+            return True
+        return data.y is None or self._saw_categories
 
     def _record_pvalues(self, analysis: Analysis, settings: Settings) -> None:
         family = analysis.family
         # All are copied, since a cache may map them read-only.
         self.scores_ = analysis.nominal.statistic[analysis.best]
-        self.pvalues_ = np.array(by_feature(analysis.pvalues, family))
+        self.pvalues_ = np.array(feature_pvalues(analysis.pvalues, family))
         self.nominal_pvalues_ = np.array(
-            family.expanded(by_feature(analysis.nominal.pvalue, family))
+            family.data.for_all_features(
+                feature_pvalues(analysis.nominal.pvalue, family)
+            )
         )
         self.targets_ = family.names
         self.target_pvalues_ = np.array(analysis.pvalues).reshape(-1, family.n_features)
-        classes = family.mirrored_classes
+        classes = mirrored_classes(family)
         if classes:
             self.targets_ = classes.labels
             self.target_pvalues_ = self.target_pvalues_.repeat(2, axis=0)
-        is_nominal = analysis.check.kind.are_nominal
+        is_nominal = analysis.kind is PValues.NOMINAL
         self.pvalue_method_ = "nominal" if is_nominal else "corrected"
         self.method_ = analysis.method(settings)
-        self.inflation_ = float(analysis.check.inflation)
+        self.inflation_ = analysis.inflation
         for caveat in analysis.caveats:
             warn(str(caveat), ValidityWarning)
-        warn_of_losses(analysis)
+        warn_of_losses(analysis, settings)
         n_missing = np.isnan(self.pvalues_).sum()
         if n_missing:
             warn(
@@ -365,13 +368,6 @@ class ScoringEstimator(BaseEstimator, ABC):
         if "text/html" in bundle:
             bundle["text/html"] = _outcome_as_html(self) + bundle["text/html"]
         return bundle
-
-
-def _has_nan(X: Features) -> bool:
-    if not isinstance(X, MixedColumns):
-        return X.dtype.kind == "f" and len(incomplete_columns(X)) > 0
-    with columns_known_as(np.flatnonzero(~X.categorical)):
-        return not X.categorical.all() and _has_nan(X.numeric)
 
 
 def _outcome_as_html(estimator: ScoringEstimator) -> str:

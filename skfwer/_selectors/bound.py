@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.utils.validation import check_is_fitted
 
-from skfwer._analysis import Analysis, Settings
+from skfwer._analysis.record import Analysis, Settings
 from skfwer._input.by_feature import read_feature_set
 from skfwer._score import ScoreFunction
 from skfwer._selectors.base import ScoringEstimator, all_names

@@ -3,34 +3,62 @@
 from math import ceil
 
 import numpy as np
+from scipy.stats import false_discovery_control
 
-from skfwer._analysis import MANY_LOST, Analysis, Settings, by_feature
+from skfwer._analysis.record import Analysis, PValues, Settings, feature_pvalues
+from skfwer._analysis.remedies import can_permute
 from skfwer._permutation.schemes import AllRelabellings
 from skfwer._score import USUAL_ALPHA
 from skfwer._selectors.guarantee import direction
-from skfwer._validity.check import PValues
-from skfwer._validity.diagnostics import caveats_of_permutations
+from skfwer._validity.small import has_too_few_rows
 from skfwer._warnings import EmptySelectionWarning, ValidityWarning, warn
 from skfwer.procedures._control import weighted
 from skfwer.procedures._rates import FDP
+from skfwer.scores._maker import Options
+
+# These change results.
+
+_MANY_LOST = 10  # features; half of fewer is mostly noise
+# Rows times tests. On larger tables a correction finds about what permutations do.
+_MAX_CAUTIOUS_VALUES = 2**18
 
 
-def warn_of_losses(analysis: Analysis) -> None:
-    """Warn if the permutation test would select at least twice as many features."""
+def warn_of_losses(analysis: Analysis, settings: Settings) -> None:
+    """Warn if another route may find at least twice as many true features."""
     n_rejected = analysis.decision.rejected.sum()
-    if (analysis.n_permuted or 0) < max(2 * n_rejected, MANY_LOST):
-        return
-    if analysis.permutation_test:
+    enough = max(2 * n_rejected, _MANY_LOST)
+    if analysis.n_without_floor >= enough:
         cause = (
-            "on so few rows a difference in mean is hard to tell from one in variance"
+            "on so few rows a difference in mean is hard to tell from one in variance. To find"
+            " any dependence on y, use method='permutation', which passes about"
+            f" {analysis.n_without_floor}"
+        )
+    elif _n_lost_to_correction(analysis, settings) >= enough:
+        cause = (
+            "tail-corrected p-values are cautious on small tables, where the nominal ones pass"
+            f" {analysis.n_nominal}. Try {_permutations_for(analysis)}"
         )
     else:
-        cause = "tail-corrected p-values are cautious on these data"
+        return
     warn(
-        f"True features may be lost: {n_rejected} pass, because {cause}. To find any dependence"
-        f" on y, use method='permutation', which passes about {analysis.n_permuted}.",
+        f"True features may be lost: {n_rejected} pass, because {cause}.",
         ValidityWarning,
     )
+
+
+def _n_lost_to_correction(analysis: Analysis, settings: Settings) -> int:
+    """Count the nominal rejections that are likely true, if permutations could keep them."""
+    family = analysis.family
+    n_values = family.n_rows * family.n_tests * family.targets[0].df
+    is_cautious = (
+        analysis.kind is PValues.CORRECTED and n_values <= _MAX_CAUTIOUS_VALUES
+    )
+    if not (is_cautious and analysis.diagnosis and analysis.n_nominal >= _MANY_LOST):
+        return 0
+    # The nominal ones may all be false. Benjamini and Hochberg's rule says how many are not.
+    pvalues = np.fmin(feature_pvalues(analysis.pvalues, family), 1)
+    n_likely = int(np.sum(false_discovery_control(pvalues) <= USUAL_ALPHA))
+    return min(analysis.n_nominal, n_likely) if can_permute(analysis, settings) else 0
 
 
 def warn_of_empty(analysis: Analysis, settings: Settings, is_topped_up: bool) -> None:
@@ -38,8 +66,8 @@ def warn_of_empty(analysis: Analysis, settings: Settings, is_topped_up: bool) ->
     unattainable = why_unattainable(analysis, settings.rate.alpha)
     if unattainable:
         message = f"No selection is possible: {unattainable}"
-    elif analysis.check.too_few_rows or (analysis.n_nominal and not is_topped_up):
-        message = f"No features were selected: {_lost_to_the_check(analysis)}"
+    elif _has_too_few_to_correct(analysis) or (analysis.n_nominal and not is_topped_up):
+        message = f"No features were selected: {_lost_to_the_check(analysis, settings)}"
     elif is_topped_up:
         return
     else:
@@ -71,9 +99,13 @@ def why_unattainable(analysis: Analysis, alpha: float) -> str | None:
     )
 
 
-def _lost_to_the_check(analysis: Analysis) -> str:
+def _has_too_few_to_correct(analysis: Analysis) -> bool:
+    is_corrected = analysis.kind is PValues.CORRECTED
+    return is_corrected and has_too_few_rows(analysis.family, analysis.results)
+
+
+def _lost_to_the_check(analysis: Analysis, settings: Settings) -> str:
     """Say what nominal p-values would select, why they were replaced, and what may help."""
-    check = analysis.check
     if analysis.permutation_test:
         return (
             f"nominal p-values would select {analysis.n_nominal}, but they failed the check,"
@@ -81,41 +113,44 @@ def _lost_to_the_check(analysis: Analysis) -> str:
             " This is no evidence that all are null. Put skewed features on a log scale, or"
             " collect more rows."
         )
-    if np.isnan(check.inflation):
+    if np.isnan(analysis.inflation):
         cause = "they were tail-corrected"
-    elif check.inflation > 1:
+    elif analysis.inflation > 1:
         cause = (
-            f"on these data a null feature passes {check.inflation:.3g} times too often, so"
+            f"on these data a null feature passes {analysis.inflation:.3g} times too often, so"
             " they were tail-corrected"
         )
     else:
         cause = "they do not suit these data, and were tail-corrected"
     lost = f"nominal p-values would select {analysis.n_nominal}, but {cause}."
-    if check.too_few_rows:
+    if _has_too_few_to_correct(analysis):
         lost += (
             " There are too few rows, or too few in a class, for a corrected p-value to pass"
             " a threshold meant for so many features."
         )
-    return f"{lost} This is no evidence that all are null. {_remedy(analysis)}"
-
-
-def _remedy(analysis: Analysis) -> str:
-    family = analysis.family
-    alpha_is_attainable = family.scheme.min_adjusted_pvalue() <= USUAL_ALPHA
-    if caveats_of_permutations(family, analysis.results) or not alpha_is_attainable:
-        return "Put skewed features on a log scale, test fewer features, or collect more rows."
-    method = "method='permutation'"
-    if family.info.pools_columns:
-        method = f"f_classif with {method}"
     return (
-        f"Try {method}, which sets one threshold for all the features together; or put skewed"
-        " features on a log scale."
+        f"{lost} This is no evidence that all are null. {_remedy(analysis, settings)}"
     )
+
+
+def _remedy(analysis: Analysis, settings: Settings) -> str:
+    if not can_permute(analysis, settings):
+        return "Put skewed features on a log scale, test fewer features, or collect more rows."
+    return (
+        f"Try {_permutations_for(analysis)}, which sets one threshold for all the features"
+        " together; or put skewed features on a log scale."
+    )
+
+
+def _permutations_for(analysis: Analysis) -> str:
+    if analysis.family.data.maker.why_refused(Options(method="permutation")):
+        return "f_classif with method='permutation'"
+    return "method='permutation'"
 
 
 def _nothing_passed(analysis: Analysis, settings: Settings) -> str:
     family = analysis.family
-    pvalues = by_feature(analysis.pvalues, family)
+    pvalues = feature_pvalues(analysis.pvalues, family)
     weights = family.data.weights
     looked_for = ""
     if family.data.side:
@@ -137,13 +172,10 @@ def _nothing_passed(analysis: Analysis, settings: Settings) -> str:
 
 
 def _stronger_option(analysis: Analysis) -> str:
-    info = analysis.family.info
-    if info.user_defined and not analysis.permutation_test:
+    maker = analysis.family.data.maker
+    if maker.info.user_defined and not analysis.permutation_test:
         return "method='permutation'"
-    if (
-        info.user_defined
-        or info.pools_columns
-        or analysis.check.kind is PValues.PREPIVOTED
-    ):
+    is_refused = maker.why_refused(Options("permutation", "corrected"))
+    if is_refused or analysis.kind is PValues.PREPIVOTED:
         return "another score_func"
     return "method='permutation' with pvalue_method='corrected'"

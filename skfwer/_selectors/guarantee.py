@@ -4,18 +4,19 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from skfwer._analysis import Analysis, Settings, by_feature
+from skfwer._analysis.record import Analysis, PValues, Settings, feature_pvalues
 from skfwer._design.adjustment import CovariateModel
 from skfwer._design.design import Design
+from skfwer._family.family import Family
+from skfwer._input.features import MixedColumns
 from skfwer._input.target import Classes, Survival
 from skfwer._permutation.schemes import AllRelabellings
-from skfwer._score import ColumnGroup, LeastEffect, ScoreInfo
-from skfwer._validity.check import Check, PValues
+from skfwer._score import ColumnSet, LeastEffect
+from skfwer._validity.check import Diagnosis, Fault
 from skfwer.procedures._bounds import PostHoc
 from skfwer.procedures._control import weighted
 from skfwer.procedures._rates import FDP, KFWER, guarantee_of, state_guarantee
-from skfwer.scores._family import Family
-from skfwer.scores._registry import info_of
+from skfwer.scores._user import UserScore
 
 _PERMUTATION_ASSUMPTION = (
     "the {} are exchangeable, the null features are jointly independent of y (one that "
@@ -44,7 +45,9 @@ def guarantee(
     family = analysis.family
     rate = settings.rate
     method = analysis.method(settings)
-    names = dict.fromkeys(f"{group.score.info.test}s" for group in family.groups)
+    names = dict.fromkeys(
+        f"{column_set.score.info.test}s" for column_set in family.column_sets
+    )
     tests = " and ".join(names)
     if family.info.user_defined:
         tests = family.info.name
@@ -103,7 +106,7 @@ def _covers_best(analysis: Analysis, rate: KFWER | FDP, method: str, count: int)
         return "still covered"
     if method == "permutation":
         # Its bound holds at every rank at once, so for any rank that passes.
-        pvalues = weighted(by_feature(analysis.pvalues, analysis.family), weights)
+        pvalues = weighted(feature_pvalues(analysis.pvalues, analysis.family), weights)
         passes = (
             np.sort(pvalues)[count - 1] <= analysis.decision.critical_values[count - 1]
         )
@@ -129,7 +132,7 @@ def _about_least_effect(analysis: Analysis, least: LeastEffect | None) -> Iterat
         else "for normal features"
     )
     yield f"A feature is also null unless {' and '.join(sizes)}; that test is {how}."
-    if least.estimate and analysis.family.data.tests_missing:
+    if least.estimate and analysis.family.tests_absence:
         yield "min_estimate does not apply to the test of missingness."
 
 
@@ -147,24 +150,26 @@ def _about_permutations(analysis: Analysis) -> Iterator[str]:
         yield f"It used all {test.permutations.count + 1} relabellings of y."
     elif test:
         yield f"It used {test.permutations.count} random permutations of y."
-    if analysis.family.info.remark and (analysis.nominal.statistic < 0).any():
+    score = analysis.family.scores[0]
+    has_no_pvalues = isinstance(score, UserScore) and score.gives_statistics_alone
+    if has_no_pvalues and (analysis.nominal.statistic < 0).any():
         yield (
             "Some statistics are negative, and only large values count: if their sign is a"
             " direction, return the absolute value."
         )
-    if analysis.check.kind is PValues.FAILED:
+    if analysis.diagnosis and analysis.fell_back:
         yield (
-            "The study is small and its nominal p-values failed the check, so this test ran"
-            " in place of the method that was asked for."
+            f"The study is small and {_fault_in_words(analysis)}, so this test ran in place of"
+            " the method that was asked for."
         )
-        if analysis.permuted and analysis.family.info.stand_in:
-            yield f"It compares the columns by their {analysis.permuted.info.test}s."
-        if analysis.n_permuted is not None:
+        if analysis.permuted_family and analysis.family.data.maker.stand_in:
+            yield f"It compares the columns by their {analysis.permuted_family.info.test}s."
+        if analysis.floor is not None:
             yield (
                 "A feature must pass that method too, by a test for normal data, so that it"
                 f" is enough that {analysis.family.info.null_hypothesis}."
             )
-        if analysis.family.info.pools_columns:
+        if _has_prior(analysis):
             yield "The prior of the variances is held fixed, which is approximate."
     if test and test.prepivoted:
         yield (
@@ -176,50 +181,77 @@ def _about_permutations(analysis: Analysis) -> Iterator[str]:
 def _about_pvalues(analysis: Analysis) -> Iterator[str]:
     family = analysis.family
     info = family.info
-    check = analysis.check
+    diagnosis = analysis.diagnosis
     units = (
         "groups" if family.data.design and family.data.design.n_groups else info.units
     )
     if family.has_exact_pvalues:
         yield f"The p-values are exact. They assume independent {units}."
         return
-    yield f"The p-values are {_kind_in_words(check, info)}."
-    if check.kind is PValues.CORRECTED:
+    yield f"The p-values are {_kind_in_words(analysis)}."
+    if analysis.kind is PValues.CORRECTED:
         yield f"They assume independent {units}, and that {info.null_hypothesis}."
         return
     if info.user_defined:
         return
-    if check.kind is PValues.PASSED:
+    if _has_passed_by_formula(diagnosis):
         assumed = f"independent {units}, and that {info.null_hypothesis}"
     elif info.assumes_normality:
         assumed = f"independent {units} and nearly normal features"
     else:
         assumed = f"independent {units} and large counts"
-    if info.pools_columns:
+    if _has_prior(analysis):
         assumed += ", with variances from one common prior"
     yield f"They assume {assumed}."
 
 
-def _kind_in_words(check: Check, info: ScoreInfo) -> str:
-    if check.kind is PValues.CORRECTED:
+def _has_prior(analysis: Analysis) -> bool:
+    return any(result.prior is not None for result in analysis.results)
+
+
+def _has_passed_by_formula(diagnosis: Diagnosis | None) -> bool:
+    if diagnosis is None or diagnosis.failures:
+        return False
+    return not np.isnan(diagnosis.inflation)
+
+
+def _fault_in_words(analysis: Analysis) -> str:
+    if analysis.family.has_exact_pvalues:
+        return "its exact p-values take too few values to reach the threshold as they should"
+    if analysis.diagnosis and analysis.diagnosis.fault is Fault.NOT_VOUCHED_FOR:
+        return "its features do not look normal, as its nominal p-values assume"
+    return "its nominal p-values failed the check"
+
+
+def _kind_in_words(analysis: Analysis) -> str:
+    diagnosis = analysis.diagnosis
+    if analysis.kind is PValues.CORRECTED:
         return "tail-corrected, and approximate permutation p-values"
-    if check.failures:
-        kind = "nominal" if info.user_defined else "nominal, on too few rows to correct"
-        n_failures, n_permutations, _ = check.failures
+    if diagnosis and diagnosis.failures:
+        is_users = analysis.family.info.user_defined
+        kind = "nominal" if is_users else "nominal, on too few rows to correct"
+        n_failures, n_permutations, _ = diagnosis.failures
         return (
             f"{kind}, and failed on {n_failures} of {n_permutations} permutations of y"
         )
-    if check.kind is PValues.PASSED:
-        return f"nominal, and were checked on this X (inflation {check.inflation:.2f})"
+    if _has_passed_by_formula(diagnosis):
+        return (
+            f"nominal, and were checked on this X (inflation {analysis.inflation:.2f})"
+        )
     return "nominal, and unchecked"
 
 
 def _about_tests(family: Family) -> Iterator[str]:
     remarks = [
         family.info.remark,
-        *(group.score.info.remark for group in family.groups),
+        *(column_set.score.info.remark for column_set in family.column_sets),
     ]
     yield from filter(None, dict.fromkeys(remarks))
+    if family.data.absence and not family.tests_absence:
+        yield (
+            "Where a column is missing was not tested, since with these rows and missing values"
+            " no such test could reach the threshold."
+        )
     if len(family.targets) > 1:
         which = "classes against the rest" if family.data.per_class else "targets"
         yield (
@@ -293,15 +325,17 @@ def _about_adjustment(analysis: Analysis, design: Design) -> Iterator[str]:
     else:
         if design.within_groups:
             yield "The rows of a group must be exchangeable."
-        for model in (analysis.permuted or family).models:
+        for model in (analysis.permuted_family or family).models:
             if analysis.permutation_test:
                 yield _about_permuted_model(model)
             elif design.has_covariates:
-                yield _about_model(model, analysis.check)
+                yield _about_model(model, analysis)
 
 
-def _about_model(model: CovariateModel, check: Check) -> str:
-    modelled = "each feature" if check.kind is PValues.UNCHECKED else _modelled(model)
+def _about_model(model: CovariateModel, analysis: Analysis) -> str:
+    is_corrected = analysis.kind is PValues.CORRECTED
+    rests_on_y = is_corrected or _has_passed_by_formula(analysis.diagnosis)
+    modelled = _modelled(model) if rests_on_y else "each feature"
     shape = _SHAPES[model.shape].format(modelled)
     return f"This is approximate: it assumes that the covariates {shape}."
 
@@ -326,39 +360,41 @@ def _about_permuted_model(model: CovariateModel) -> str:
     )
 
 
-def describe_test(analysis: Analysis, group: ColumnGroup, is_corrected: bool) -> str:
+def describe_test(analysis: Analysis, column_set: ColumnSet, is_corrected: bool) -> str:
     """Name the test of a row of the table, its statistic, and the kind of its p-value."""
-    info = group.score.info
+    info = column_set.score.info
     design = analysis.family.data.design
     words = [f"{info.test} ({info.statistic})" if info.statistic else info.test]
-    if group.score.side:
+    if column_set.score.side:
         words.append("one-sided")
     if design and design.within_groups:
         words.append("within groups")
     if design and design.has_covariates:
         words.append("given the covariates")
-    kind = analysis.check.kind
-    if kind is PValues.FAILED and analysis.permutation_test:
+    kind = analysis.kind
+    if analysis.fell_back:
         words.append("adjusted by permutations")
-    elif is_corrected and not kind.are_nominal:
+    elif is_corrected and kind is not PValues.NOMINAL:
         by = " by prepivoting" if kind is PValues.PREPIVOTED else ""
         words.append(f"p-value tail-corrected{by}")
     return ", ".join(words)
 
 
-def _is_of_text(family: Family, group: ColumnGroup) -> bool:
-    return group.X is getattr(family.data.X, "codes", None)
+def _is_of_text(family: Family, column_set: ColumnSet) -> bool:
+    X = family.data.X
+    return isinstance(X, MixedColumns) and column_set.X is X.codes
 
 
-def describe_contrast(family: Family, group: ColumnGroup) -> str:
+def describe_contrast(family: Family, column_set: ColumnSet) -> str:
     """Say what a positive estimate or effect means, if the test has a direction."""
-    number = group.tests[0] // family.n_features
-    info = group.score.info
+    number = column_set.tests[0] // family.n_features
+    info = column_set.score.info
     target = family.targets[number]
     name = family.names.tolist()[number] if len(family.targets) > 1 else "y"
-    is_binned = info_of(family.data.score_func).bins_columns
-    is_undirected = is_binned or _is_of_text(family, group)
-    if info.user_defined or target.df > 1 or is_undirected:
+    is_undirected = family.data.maker.info.no_direction or _is_of_text(
+        family, column_set
+    )
+    if is_undirected or target.df > 1:
         return ""
     if isinstance(target, Survival):
         return "log hazard ratio per unit of the feature"

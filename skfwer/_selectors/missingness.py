@@ -1,19 +1,19 @@
-"""Under `missing="omit"`, say what leaving the missing values out has cost."""
+"""Where absence has no test, say what leaving the missing values out has cost."""
 
 from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
 
-from skfwer._analysis import Analysis
+from skfwer._analysis.record import Analysis, Settings
 from skfwer._compute.sums import measure
+from skfwer._family.absence import could_pass
 from skfwer._input.matrix import Matrix
 from skfwer._input.misread import listed
 from skfwer._input.target import Classes
 from skfwer._null.columns import tail_corrected
 from skfwer._score import Score
 from skfwer._warnings import warn
-from skfwer.scores._choice import score_of_indicators
 from skfwer.scores._missing import missingness
 
 # These change results.
@@ -23,22 +23,29 @@ _MIN_UNTESTED_SHARE = 0.02  # of the features; fewer are only counted in `guaran
 
 
 def warn_of_missingness(
-    analysis: Analysis, names_of: Callable[[NDArray], list[str]]
+    analysis: Analysis, settings: Settings, names_of: Callable[[NDArray], list[str]]
 ) -> str:
     """Warn of columns whose absence tells about y. Return what `guarantee_` should add."""
     family = analysis.family
+    if family.tests_absence:
+        return ""
+    n_observed = family.stored([result.n_observed for result in analysis.results])
+    n_missing = family.n_rows - n_observed[n_observed < family.n_rows]
+    if not len(n_missing):
+        return ""
+    can_test = could_pass(family, n_missing, family.n_rows, settings.level_of_absence)
     informative: set[int] = set()
     untested = np.zeros(family.n_tests, dtype=bool)
-    for group, result in zip(family.groups, analysis.results, strict=True):
-        features = group.tests % family.n_features
+    for column_set, result in zip(family.column_sets, analysis.results, strict=True):
+        features = column_set.tests % family.n_features
         n_observed = np.broadcast_to(result.n_observed, len(features))
         is_incomplete = (n_observed < family.n_rows) & (n_observed > 0)
         columns = np.flatnonzero(is_incomplete & ~analysis.decision.rejected[features])
         if not len(columns):
             continue
-        target = family.typed_targets[group.tests[0] // family.n_features]
-        marks = missingness(group.X[:, columns])
-        score = score_of_indicators(group.score, target, family.data.design)
+        target = family.typed_targets[column_set.tests[0] // family.n_features]
+        marks = missingness(column_set.X[:, columns])
+        score = column_set.score.for_indicators()
         threshold = _PLAIN / is_incomplete.sum() / len(family.targets)
         informative.update(
             features[columns[_associated(marks, score, threshold)]].tolist()
@@ -49,11 +56,11 @@ def warn_of_missingness(
             and marks.shape[0] == family.n_rows
             and len(idle)
         ):
-            untested[group.tests[columns[idle]]] = _lacks_a_class(
+            untested[column_set.tests[columns[idle]]] = _lacks_a_class(
                 marks[:, idle], target
             )
 
-    if informative:
+    if informative and can_test:
         names = names_of(np.array(sorted(informative)))
         warn(
             f"Whether a value is missing is plainly associated with y in {len(names)} of the"
@@ -63,9 +70,12 @@ def warn_of_missingness(
     n_untested = untested.reshape(-1, family.n_features).all(axis=0).sum()
     if not n_untested:
         return ""
+    advice = "missing='test' would test their absence"
+    if not can_test:
+        advice = "there are too few rows for a test of their absence to pass"
     message = (
         f"{n_untested} of {family.n_features} columns could not be tested, because a class has"
-        " no value in them; missing='test' would test their absence."
+        f" no value in them; {advice}."
     )
     if n_untested >= _MIN_UNTESTED_SHARE * family.n_features:
         warn(message)

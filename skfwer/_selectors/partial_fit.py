@@ -2,14 +2,17 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from skfwer._analysis import Analysis, Settings, decide
+from skfwer._analysis.record import Analysis, Settings
+from skfwer._analysis.steps import decide
 from skfwer._compute.inputs import Inputs, opened
 from skfwer._compute.moments import SufficientStatistics, merge
 from skfwer._compute.sums import measure
+from skfwer._family.data import Data
+from skfwer._family.family import family_of_one
 from skfwer._input.columns import column_names, native
 from skfwer._input.features import MixedColumns
 from skfwer._input.matrix import Matrix
@@ -18,23 +21,19 @@ from skfwer._input.target import (
     IF_SURVIVAL,
     Classes,
     Target,
-    as_labels,
     declared_order,
     quantity_hint,
     read_complete,
 )
-from skfwer._score import USUAL_ALPHA, ColumnGroup, ScoreInfo, ScoreResult
+from skfwer._score import USUAL_ALPHA, ScoreResult
 from skfwer._selectors.base import SIDES, ScoringEstimator, Self, all_names
 from skfwer._selectors.empty import warn_of_empty
 from skfwer._selectors.weights import read_feature_weights, variance_weights
 from skfwer._validation import refuse_arguments
-from skfwer._validity.check import Check
 from skfwer._validity.inflation import Sample, standing_for
 from skfwer._warnings import Caveat, EmptySelectionWarning, ValidityWarning, warn
-from skfwer.scores._data import Data, read_matrix
-from skfwer.scores._family import Family
 from skfwer.scores._linear import Linear
-from skfwer.scores._registry import info_of, score_class_of
+from skfwer.scores._registry import info_of, maker_of
 from skfwer.scores._targets import (
     read_target,
     why_classes_untestable,
@@ -112,8 +111,8 @@ def partial_fit(self: Self, X: Any, y: Any, classes: Any = None, **others: Any) 
         # Each warning is given once for a whole run of batches that have its cause.
         if earlier is None:
             self._warn_if_k_is_large()
-        untestable = _why_untestable(score.info, rows)
-        had_same_cause = earlier and _why_untestable(score.info, earlier) == untestable
+        untestable = _why_untestable(self, rows)
+        had_same_cause = earlier and _why_untestable(self, earlier) == untestable
         was_empty = had_same_cause and not self._support.any()
         has_warned = bool(earlier and self._warned_of_batches)
         if self.pvalue_method == "auto" and not (has_warned or untestable):
@@ -160,7 +159,7 @@ def _score_of(
     problem = why_undirected(side, n_classes - 1, can_split=True)
     if problem:
         raise ValueError(problem)
-    return score_class_of(selector.score_func)(target, side)
+    return cast(Linear, maker_of(selector.score_func).for_numbers(target, side, None))
 
 
 def _analyse_rows(
@@ -172,7 +171,7 @@ def _analyse_rows(
 ) -> Analysis:
     """Test all the rows so far, from their moments."""
     s = batch.shape[1]
-    if _why_untestable(score.info, rows):
+    if _why_untestable(selector, rows):
         result = ScoreResult(np.zeros(s), np.ones(s), moments=rows.moments)
     else:
         result = score.from_moments(rows.moments)
@@ -181,12 +180,9 @@ def _analyse_rows(
         given = variance_weights(rows.moments.log_variances())
     weights = read_feature_weights(given, all_names(selector))
     data = Data(selector.score_func, batch, None, side=score.side, weights=weights)
-    groups = [ColumnGroup(batch, score, np.arange(s))]
-    family = Family(data, np.zeros(1, int), [score.target], [score], groups)
+    family = family_of_one(data, score)
     decision = decide(result.pvalue, settings, weights)
-    return Analysis(
-        family, [result], Check(), result.pvalue, decision, caveats=result.caveats
-    )
+    return Analysis(family, [result], result.pvalue, decision, caveats=result.caveats)
 
 
 def _warn_if_inflated(
@@ -233,8 +229,8 @@ def _read_batch(
 ) -> tuple[Matrix, Target, list[Hashable] | None]:
     """Also return the order that y declares for its classes, if it does."""
     X = inputs.X
-    info = info_of(selector.score_func)
-    matrix = read_matrix(info, inputs)
+    maker = maker_of(selector.score_func)
+    matrix = maker.read_features(inputs)
     selector._check_columns(X if hasattr(X, "columns") else matrix, reset=reset)
     selector._saw_categories = False
     if isinstance(matrix, MixedColumns):
@@ -246,10 +242,10 @@ def _read_batch(
             f" fit on all the rows. {IF_SURVIVAL}"
         )
     if reset:  # the batches would all repeat it
-        warn_of_misread_data(matrix, column_names(X), column, info.target_type)
+        warn_of_misread_data(matrix, column_names(X), column, maker.info.target_type)
     return (
         matrix,
-        read_target(info, as_labels(column) if info.has_original else column),
+        read_target(maker.info, maker.as_meant(column)),
         column.order,
     )
 
@@ -277,7 +273,7 @@ def _merged(
     for rows, own in ((old, old.labels), (new, new.labels)):
         positions = in_order.argsort()[np.searchsorted(labels, own)]
         sizes[positions] += rows.sizes
-        parts.append(rows.moments.regrouped(positions, len(labels)))
+        parts.append(rows.moments.among(positions, len(labels)))
     return SufficientStatistics(merge(*parts), sizes, labels[in_order], old.declared)
 
 
@@ -304,10 +300,14 @@ def _restricted(rows: SufficientStatistics, classes: object) -> SufficientStatis
     return rows._replace(declared=declared)
 
 
-def _why_untestable(info: ScoreInfo, rows: SufficientStatistics) -> str | None:
+def _why_untestable(
+    selector: ScoringEstimator, rows: SufficientStatistics
+) -> str | None:
     """Return the error that `fit` would raise on these rows. More may mend it."""
     if rows.labels is not None:
-        return why_classes_untestable(info, rows.labels, rows.sizes)
+        return why_classes_untestable(
+            maker_of(selector.score_func), rows.labels, rows.sizes
+        )
     return why_numbers_untestable(rows.sizes[0], rows.moments.root_ss[1].max() > 0)
 
 

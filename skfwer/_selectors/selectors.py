@@ -16,7 +16,7 @@ from sklearn.utils import Tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from skfwer._analysis import Analysis, Settings
+from skfwer._analysis.record import Analysis, Settings
 from skfwer._compute import lazy
 from skfwer._compute.partitions import floats_of
 from skfwer._compute.sums import measure_columns
@@ -663,8 +663,11 @@ def _values(selector: BaseSelector, X: Any, *, allow_empty: bool = True) -> Matr
 
 
 def _warn_of_counters(selector: BaseSelector, analysis: Analysis) -> None:
-    X, score, tests = analysis.family.groups[0]
-    if not (score.info.takes_labels or score.info.serial):  # a series may have a trend
+    X, score, tests = analysis.family.value_sets[0]
+    design = analysis.family.data.design
+    # A series may have a trend, which a counter rightly stands for.
+    has_trend = design and design.times is not None
+    if not (score.info.takes_labels or has_trend):
         selected = np.flatnonzero(selector.rejected_[tests])
         counters = tests[row_counters(X, selected)]
         warn_of_row_counters(selector._names_of(counters))
@@ -688,9 +691,10 @@ def _topped_up(selector: BaseSelector, analysis: Analysis) -> NDArray:
     allowed = selector.feature_weights_ > 0
     testable = (pvalues < 1) & allowed
     if testable.sum() < wanted:
-        pairs = zip(family.groups, analysis.results, strict=True)
+        pairs = zip(family.column_sets, analysis.results, strict=True)
         moments = [
-            result.moments or measure_columns(group.X) for group, result in pairs
+            result.moments or measure_columns(column_set.X)
+            for column_set, result in pairs
         ]
         logs = family.joined([each.log_variances() for each in moments])
         varies = logs[: len(pvalues)] > -np.inf

@@ -3,20 +3,20 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from skfwer._analysis import Analysis
+from skfwer._analysis.record import Analysis
 from skfwer._compute.moments import SufficientStatistics
+from skfwer._family.family import Family, mirrored_classes
 from skfwer._input.target import Classes
 from skfwer._selectors.guarantee import describe_contrast, describe_test
 from skfwer._selectors.migration import State
 from skfwer.procedures._rates import ErrorRate
-from skfwer.scores._family import Family
 
 
 def sufficient_statistics(analysis: Analysis) -> State | None:
     family = analysis.family
     moments = analysis.results[0].moments
     data = family.data
-    if moments is None or not family.info.mergeable or len(family.groups) > 1:
+    if moments is None or not family.info.mergeable or len(family.column_sets) > 1:
         return None
     if data.per_class or (data.design and data.design.n_groups):
         return None
@@ -27,7 +27,7 @@ def sufficient_statistics(analysis: Analysis) -> State | None:
 
 def _by_row(family: Family, values: NDArray, *, signed: bool = False) -> NDArray:
     """Copy a value for each test to one for each entry of `target_pvalues_`."""
-    if family.mirrored_classes:
+    if mirrored_classes(family):
         return np.r_[-values if signed else values, values]
     return np.array(values)
 
@@ -48,7 +48,7 @@ def stored_effects(analysis: Analysis) -> State | None:
         by_class = nominal.effect.reshape(len(sizes), -1).T
         distances = by_class * np.sqrt(sizes.sum() / sizes - 1)
         highest = np.where(distances.any(axis=1), distances.argmax(axis=1), -1)
-        highest = family.expanded(highest)
+        highest = family.data.for_all_features(highest)
         labels = family.names
     effects = {"n_rows": nominal.n_tested[best], "effect": nominal.effect[best]}
     return effects | {"highest": highest, "labels": labels}
@@ -57,37 +57,39 @@ def stored_effects(analysis: Analysis) -> State | None:
 def stored_estimates(analysis: Analysis) -> State:
     family = analysis.family
     best = analysis.best_tests
-    pairs = zip(family.groups, analysis.results, strict=True)
+    pairs = zip(family.column_sets, analysis.results, strict=True)
     nominal = family.join(
-        [group.score.with_estimates(group.X, each) for group, each in pairs]
-    )
-    groups = family.groups
-    is_several = len(family.targets) > 1
-    # `which` picks a test's words: those of its group, or the next if its p-value was
-    # corrected.
-    numbers = 2 * np.arange(len(groups), dtype=np.min_scalar_type(8 * len(groups)))
-    which = family.stored(list(numbers[:, None]))
-    which = which + (
-        np.abs(family.condensed(analysis.pvalues) - analysis.nominal.pvalue) > 0
-    )
-    tests = [describe_test(analysis, g, each) for g in groups for each in (False, True)]
-    contrasts = [describe_contrast(family, group) for group in groups for _ in range(2)]
-    if family.data.tests_missing:
-        which = np.where(nominal.of_missingness, which + len(tests), which)
-        tests += [f"missingness: {test}" for test in tests]
-        contrasts += [
-            each.replace("unit of the feature", "missing value") for each in contrasts
+        [
+            column_set.score.with_estimates(column_set.X, each)
+            for column_set, each in pairs
         ]
-    classes = family.mirrored_classes
-    if classes:
-        mirrored = " - ".join(map(str, classes.labels.tolist()))
-        contrasts += [each and mirrored for each in contrasts]
-        which = np.r_[which + len(tests), which]
+    )
+    column_sets = family.column_sets
+    is_several = len(family.targets) > 1
+    is_corrected = (
+        family.data.for_stored_columns(analysis.pvalues) != analysis.nominal.pvalue
+    )
+    is_corrected &= ~np.isnan(analysis.nominal.pvalue)
+    set_numbers = np.arange(len(column_sets))
+    of_set = family.stored(list(set_numbers[:, None]))
+    of_absence = nominal.of_missingness
+    is_mirrored = np.zeros(len(of_set), dtype=bool)
+    classes = mirrored_classes(family)
+    if classes:  # the first class against the rest comes first
         best = best + family.n_features
-        tests *= 2
+        is_mirrored = np.r_[~is_mirrored, is_mirrored]
+    # Few tests have words of their own, so each points to those of its kind.
+    facts = of_absence, of_set, is_corrected
+    kinds = 1 + bool(classes), 1 + family.tests_absence, len(column_sets), 2
+    which = np.ravel_multi_index(
+        (is_mirrored, *(np.resize(each, len(is_mirrored)) for each in facts)), kinds
+    ).astype(np.min_scalar_type(np.prod(kinds)))
+    tests, contrasts = zip(
+        *(_words(analysis, *kind) for kind in np.ndindex(kinds)), strict=True
+    )
     return {
-        "tests": tests,
-        "contrasts": contrasts,
+        "tests": list(tests),
+        "contrasts": list(contrasts),
         "which": which,
         "values": _by_row(family, nominal.estimate, signed=True),
         "errors": _by_row(family, nominal.std_error),
@@ -98,24 +100,44 @@ def stored_estimates(analysis: Analysis) -> State:
     }
 
 
+def _words(
+    analysis: Analysis,
+    is_mirrored: int,
+    of_absence: int,
+    number: int,
+    is_corrected: int,
+) -> tuple[str, str]:
+    """Return the name of a test of the column set with that number, and its contrast."""
+    family = analysis.family
+    column_set = family.column_sets[number]
+    test = describe_test(analysis, column_set, bool(is_corrected))
+    contrast = describe_contrast(family, column_set)
+    if of_absence:
+        test = f"missingness: {test}"
+        contrast = contrast.replace("unit of the feature", "missing value")
+    classes = mirrored_classes(family)
+    if classes and is_mirrored and contrast:
+        contrast = " - ".join(map(str, classes.labels.tolist()))
+    return test, contrast
+
+
 def stored_pairs(analysis: Analysis, rate: ErrorRate) -> State | None:
     """Keep what `summary(per_target=True)` needs, if there are several targets."""
     family = analysis.family
     nominal = analysis.nominal
     test = analysis.permutation_test
-    if len(family.targets) == 1 and not family.mirrored_classes:
+    if len(family.targets) == 1 and not mirrored_classes(family):
         return None
     pairs: State = {"rate": rate.plain(), "n_rows": _by_row(family, nominal.n_tested)}
     pairs["statistic"] = _by_row(family, nominal.statistic)
     pairs["effect"] = _by_row(family, nominal.effect, signed=True)
-    if family.mirrored_classes:
+    if mirrored_classes(family):
         pairs["adjusted"] = np.tile(analysis.decision.adjusted_pvalues, 2)
         pairs["critical"] = analysis.decision.critical_values.repeat(2)
-    elif (
-        test and analysis.permuted
-    ):  # a stepdown on all the pairs can wait until it is asked for
+    elif test and analysis.permuted_family:
+        # A stepdown on all the pairs can wait until it is asked for, and permutations cannot.
         decision = test.decide(
-            analysis.permuted.groups, analysis.pvalues, family.weights, rate
+            analysis.permuted_family.column_sets, analysis.pvalues, family.weights, rate
         )
         pairs["adjusted"] = decision.adjusted_pvalues
         pairs["critical"] = decision.critical_values

@@ -10,6 +10,15 @@ from skfwer._input.features import Features, MixedColumns
 from skfwer._input.matrix import columns_known_as
 
 
+def weighs_by_variance(given: object) -> bool:
+    if isinstance(given, str) and given != "variance":
+        raise ValueError(
+            "feature_weights must be None, 'variance', an array, a Series or dict by feature "
+            f"name, or a function of X; got {given!r}."
+        )
+    return isinstance(given, str)
+
+
 def weights_by_variance(X: Features) -> NDArray:
     """Text and categories have no variance, and get the mean weight."""
     if not isinstance(X, MixedColumns):

@@ -3,12 +3,12 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from skfwer._family.family import Family
 from skfwer._null.columns import tail_corrected
 from skfwer._permutation.control import Rate
 from skfwer._score import ScoreResult
 from skfwer.procedures._bounds import PostHoc
 from skfwer.procedures._control import Decision
-from skfwer.scores._family import Family
 
 # These change results.
 
@@ -46,15 +46,15 @@ def corrected_pvalues(
     family: Family, results: list[ScoreResult], cutoff: float
 ) -> NDArray:
     """Replace the nominal p-values up to the cutoff by tail-corrected ones."""
-    by_group = []
-    for (X, score, tests), result in zip(family.groups, results, strict=True):
+    by_set = []
+    for (X, score, tests), result in zip(family.column_sets, results, strict=True):
         pvalues = np.array(result.pvalue)
         # A weight raises a feature's threshold, though never above alpha.
         raised = cutoff if family.weights is None else cutoff * family.weights[tests]
         small = np.flatnonzero(pvalues <= np.clip(raised, cutoff, max(cutoff, 0.5)))
         if score.null and len(small):
             # The null of one column cannot see what it has borrowed from the others.
-            floor = pvalues[small] if score.info.pools_columns else 0
+            floor = 0 if result.prior is None else pvalues[small]
             pvalues[small] = np.maximum(tail_corrected(X, score.null, small), floor)
-        by_group.append(pvalues)
-    return family.joined(by_group)
+        by_set.append(pvalues)
+    return family.joined(by_set)

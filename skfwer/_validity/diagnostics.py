@@ -18,6 +18,7 @@ from skfwer._design.adjustment import (
 )
 from skfwer._design.covariates import Covariates
 from skfwer._design.design import Design
+from skfwer._family.family import Family
 from skfwer._input.features import load_columns
 from skfwer._input.matrix import (
     Block,
@@ -26,10 +27,9 @@ from skfwer._input.matrix import (
     sample_columns,
 )
 from skfwer._input.target import Classes, Target
-from skfwer._score import ColumnGroup, LeastEffect, ScoreResult
+from skfwer._score import ColumnSet, LeastEffect, ScoreResult
 from skfwer._validity.normality import looks_normal
 from skfwer._warnings import Caveat
-from skfwer.scores._family import Family
 
 # These change results.
 
@@ -73,11 +73,8 @@ def _min_class_size(family: Family) -> int:
     return min(sizes, default=family.n_rows)
 
 
-def caveats_of_few_rows(family: Family, is_nominal: bool) -> list[Caveat]:
+def caveats_of_few_rows(family: Family) -> list[Caveat]:
     """Name what no check can see on so few rows, since permuting y hides it."""
-    size = _min_class_size(family)
-    if is_nominal and size <= family.info.max_unsound_class:
-        return [Caveat("small_class", (size,))]
     if family.n_rows > _FEW_ROWS or family.scheme.exact:
         return []
     # A discrete or skewed column that follows the covariate can match tied values of y by luck.
@@ -92,16 +89,16 @@ def caveats_of_few_rows(family: Family, is_nominal: bool) -> list[Caveat]:
 def caveats_of_permutations(family: Family, results: list[ScoreResult]) -> list[Caveat]:
     """Name what makes the rows less than exchangeable."""
     caveats = []
-    for group, result in zip(family.groups, results, strict=True):
-        model = group.score.covariate_model
+    for column_set, result in zip(family.column_sets, results, strict=True):
+        model = column_set.score.covariate_model
         if model is None or model.exact:
             continue
-        missing = _missing_values(group, result, len(model.y_basis), _SELECTABLE)
+        missing = _missing_values(column_set, result, len(model.y_basis), _SELECTABLE)
         if _rests_on_few_rows(model):
             caveats.append(Caveat("few_events"))
         elif missing is not None and _leaves_few_rows(model.target, dense(missing)):
             caveats.append(Caveat("few_observed_rows"))
-    missing = _missing_values(family.groups[0], results[0], family.n_rows, 1)
+    missing = _missing_values(family.column_sets[0], results[0], family.n_rows, 1)
     if missing is None or missing.sum() < _MIN_MISSING:
         return caveats
     is_common = np.sum(results[0].n_observed < family.n_rows) >= _MIN_INCOMPLETE_COLUMNS
@@ -123,15 +120,15 @@ def _is_associated_with_y(
 
 
 def _missing_values(
-    group: ColumnGroup, result: ScoreResult, n_rows: int, max_pvalue: float
+    column_set: ColumnSet, result: ScoreResult, n_rows: int, max_pvalue: float
 ) -> Block | None:
     """Mark those in a sample of the columns that have some, and no larger p-value."""
     is_incomplete = result.n_observed < n_rows
     columns = np.flatnonzero(is_incomplete & (result.pvalue <= max_pvalue))
-    if group.X.shape[0] != n_rows or not len(columns):
+    if column_set.X.shape[0] != n_rows or not len(columns):
         return None
     columns = columns[sample_columns(len(columns), _MISSING_VALUES // n_rows + 1)]
-    return missing_indicators(load_columns(group.X, columns))[0]
+    return missing_indicators(load_columns(column_set.X, columns))[0]
 
 
 def _rests_on_few_rows(model: CovariateModel) -> bool:
@@ -166,7 +163,7 @@ def caveats_of_heavy_tails(family: Family, least: LeastEffect) -> list[Caveat]:
     A correlation or a slope has that variance below the line. A column whose outliers happen to
     be absent from the sample looks far stronger than it is, and only other columns can tell.
     """
-    X, score, _ = family.groups[0]
+    X, score, _ = family.value_sets[0]
     is_slope = least.estimate and not isinstance(family.targets[0], Classes)
     if not (least.effect or is_slope) or score.info.ordinal or score.info.takes_labels:
         return []

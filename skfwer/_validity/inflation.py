@@ -51,7 +51,7 @@ class Sample(NamedTuple):
     masses: NDArray  # the number, or the weight, of the columns that each stands for
     # Of each column, or of all alike: whether some of its rows tell as much as all.
     has_low_leverage: NDArray = np.zeros(1, dtype=bool)
-    factors: NDArray = np.ones(1)  # of their thresholds, if features have weights
+    factors: NDArray | None = None  # of their thresholds, if features have weights
 
     @classmethod
     def of(
@@ -117,9 +117,9 @@ class Sample(NamedTuple):
     ) -> float:
         """X holds that share of the features, and the others are empty."""
         total = 0.0
-        factors = np.broadcast_to(self.factors, self.masses.shape)
+        factors = np.ones(len(self.masses)) if self.factors is None else self.factors
         is_thinned = np.broadcast_to(self.has_low_leverage & may_thin, factors.shape)
-        for factor in np.unique(self.factors):
+        for factor in np.unique(factors):
             at = factors == factor
             own = min(threshold * factor, 0.5)
             probabilities = _probabilities(
@@ -137,7 +137,7 @@ class Sample(NamedTuple):
         """Return the inflation if every sampled column is plain, and NaN otherwise."""
         if (
             not isinstance(null, PermutationNull)
-            or len(self.factors) > 1
+            or self.factors is not None
             or not is_in_memory(X)
         ):
             return np.nan

@@ -21,7 +21,7 @@ from skfwer._design.design import Design
 from skfwer._input.features import load_columns
 from skfwer._input.matrix import Matrix, columns_known_as, dense, sample_columns
 from skfwer._permutation.schemes import fixed_permutations
-from skfwer._score import USUAL_ALPHA, ColumnGroup
+from skfwer._score import USUAL_ALPHA, ColumnSet
 from skfwer.scores._adjusted import fit_columns
 
 # These change results.
@@ -38,19 +38,19 @@ _STANDARD_ERRORS = 3
 _SLIGHT = 1.05  # a ratio of variances that changes an error rate by less than half
 
 
-def has_repeated_measures(group: ColumnGroup, design: Design) -> bool:
+def has_repeated_measures(column_set: ColumnSet, design: Design) -> bool:
     """Whether X shows that a group's rows are not exchangeable, as visits over time are not.
 
     Then some contrast of y varies more between the groups than permutations within them allow.
     """
-    model = group.score.covariate_model
+    model = column_set.score.covariate_model
     has_subjects = design.within_groups and design.n_groups >= _MIN_SUBJECTS
     if design.purpose == "nominal" or not has_subjects or model is None:
         return False
     subjects = design.covariates.factors[0]
     if np.bincount(subjects).max() < 3:
         return False
-    residuals = _null_residuals(group, model)
+    residuals = _null_residuals(column_set, model)
     members = membership(subjects)
     y_basis = model.y_basis
     df = y_basis.shape[1]
@@ -68,9 +68,9 @@ def has_repeated_measures(group: ColumnGroup, design: Design) -> bool:
     return largest_variance(y_basis) > limit + 1e-12
 
 
-def _null_residuals(group: ColumnGroup, model: CovariateModel) -> NDArray:
+def _null_residuals(column_set: ColumnSet, model: CovariateModel) -> NDArray:
     """Return what y and the design leave of a few columns, scaled to length 1."""
-    X, score, _ = group
+    X, score, _ = column_set
     if score.info.joins_tests:
         columns = sample_columns(X.shape[1], _SAMPLED_LABELS)
         with columns_known_as(columns):
@@ -88,12 +88,12 @@ def _null_residuals(group: ColumnGroup, model: CovariateModel) -> NDArray:
     return ratio(residuals, np.linalg.norm(residuals, axis=0))
 
 
-def is_misspecified(group: ColumnGroup, design: Design, mask: NDArray) -> bool:
+def is_misspecified(column_set: ColumnSet, design: Design, mask: NDArray) -> bool:
     """Whether a richer model of the covariates explains one of the selected columns away.
 
     A curve in y that is too slight to show can still select a column that shares it.
     """
-    score = group.score
+    score = column_set.score
     model = score.covariate_model
     is_modelled = design.has_covariates and not design.repeated_measures
     if (
@@ -106,7 +106,7 @@ def is_misspecified(group: ColumnGroup, design: Design, mask: NDArray) -> bool:
     richer_model = richest_model(model.y, design)
     if not richer_model.extends(model):
         return False
-    X, n_columns = _best_tests(group, model, np.flatnonzero(mask))
+    X, n_columns = _best_tests(column_set, model, np.flatnonzero(mask))
     n_selected = X.shape[1]
     simple = fit_columns(X, model, score.transformed)
     rich = fit_columns(X, richer_model, score.transformed)
@@ -133,10 +133,10 @@ def is_misspecified(group: ColumnGroup, design: Design, mask: NDArray) -> bool:
 
 
 def _best_tests(
-    group: ColumnGroup, model: CovariateModel, selected: NDArray
+    column_set: ColumnSet, model: CovariateModel, selected: NDArray
 ) -> tuple[Matrix, int]:
     """Return what was tested of each selected column, and among how many columns it won."""
-    X, score, _ = group
+    X, score, _ = column_set
     if not score.info.joins_tests:
         return X[:, selected], X.shape[1]
     tested, owner = score.expanded(load_columns(X, selected))

@@ -8,10 +8,10 @@ from skfwer._compute.confounders import COLLINEAR, Confounders
 from skfwer._compute.moments import ratio
 from skfwer._compute.regression import stable_fit
 from skfwer._design.covariates import Covariates
+from skfwer._family.family import Family
 from skfwer._input.features import load_columns
 from skfwer._input.matrix import column_ranges, dense, sample_columns
-from skfwer._score import ColumnGroup
-from skfwer.scores._family import Family
+from skfwer._score import ColumnSet
 
 # These change results.
 
@@ -23,11 +23,11 @@ _MAX_TIED = 0.1  # of the values; rounding to three digits ties far fewer
 
 def looks_normal(family: Family) -> bool:
     """Compare the residuals with those of normal columns, by the Kolmogorov-Smirnov test."""
-    return all(map(_is_like_normal, family.groups))
+    return all(map(_is_like_normal, family.value_sets))
 
 
-def _is_like_normal(group: ColumnGroup) -> bool:
-    X, score, _ = group
+def _is_like_normal(column_set: ColumnSet) -> bool:
+    X, score, _ = column_set
     if not score.info.assumes_normality or score.info.joins_tests:
         return False
     x = dense(load_columns(X, sample_columns(X.shape[1], _N_COMPARED))).astype(float)

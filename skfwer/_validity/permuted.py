@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from skfwer._family.family import Family
 from skfwer._input.features import load_columns
 from skfwer._input.matrix import (
     BLOCK_ELEMENTS,
@@ -19,9 +20,8 @@ from skfwer._input.matrix import (
 )
 from skfwer._permutation.loop import PermutationLoop, Smallest
 from skfwer._permutation.schemes import RandomPermutations
-from skfwer._score import ColumnGroup, Score, ScoreResult
+from skfwer._score import ColumnSet, Score, ScoreResult
 from skfwer.procedures._control import weighted
-from skfwer.scores._family import Family
 
 # These change results.
 
@@ -58,22 +58,24 @@ class PermutedSample:
         self.few_rows = few_rows
         self.n_columns = 0
         self.weight = 0.0
-        self.complete: list[tuple[ColumnGroup, NDArray]] = []
-        self.incomplete: list[tuple[ColumnGroup, NDArray]] = []
+        self.complete: list[tuple[ColumnSet, NDArray]] = []
+        self.incomplete: list[tuple[ColumnSet, NDArray]] = []
 
-    def add(self, group: ColumnGroup, result: ScoreResult, extreme: NDArray) -> None:
-        """Take what can be afforded of a group, and then its `extreme` columns too."""
-        score = group.score
-        s = len(group.tests)
-        n_rows = len(group.score.target.values)
+    def add(self, column_set: ColumnSet, result: ScoreResult, extreme: NDArray) -> None:
+        """Take what can be afforded of a column set, and then its `extreme` columns too."""
+        score = column_set.score
+        s = len(column_set.tests)
+        n_rows = len(column_set.score.target.values)
         if score.info.user_defined:
-            return self._take(self.complete, group, np.arange(s))
+            return self._take(self.complete, column_set, np.arange(s))
         n = np.broadcast_to(result.n_observed, s)
         weights = self.family.weights
-        usable = (n > 2) if weights is None else (n > 2) & (weights[group.tests] > 0)
-        if result.prior:
+        usable = (
+            (n > 2) if weights is None else (n > 2) & (weights[column_set.tests] > 0)
+        )
+        if result.prior is not None:
             # Permuted, a true effect would pass for a variance that the prior denies.
-            group = group._replace(score=score.with_prior(result.prior))
+            column_set = column_set._replace(score=score.held_fixed(result))
             usable &= result.pvalue > 0.01
         values = _affordable_values(score, n.min())
         if not values:
@@ -81,21 +83,21 @@ class PermutedSample:
         # On few rows nothing else vouches for the p-values.
         if self.few_rows:
             values *= 8
-        most = values // len(self.family.targets) // group.X.shape[0]
+        most = values // len(self.family.targets) // column_set.X.shape[0]
         has_missing = (n < n_rows) & (not score.info.joins_tests)
         complete = _random_few(usable & ~has_missing, most, extreme)
-        self._take(self.complete, group, complete)
+        self._take(self.complete, column_set, complete)
         incomplete = usable & has_missing
         columns = np.flatnonzero(incomplete)
         emptiest = columns[np.argsort(n[columns], kind="stable")[:_FEWEST_PERMUTED]]
         few = _random_few(incomplete, most // _INCOMPLETE_FACTOR, emptiest)
-        return self._take(self.incomplete, group, few)
+        return self._take(self.incomplete, column_set, few)
 
-    def _take(self, taken: list, group: ColumnGroup, columns: NDArray) -> None:
+    def _take(self, taken: list, column_set: ColumnSet, columns: NDArray) -> None:
         weights = self.family.weights
-        tests = group.tests[columns]
+        tests = column_set.tests[columns]
         if len(columns):
-            taken.append((group, columns))
+            taken.append((column_set, columns))
         self.n_columns += len(columns)
         self.weight += len(columns) if weights is None else weights[tests].sum()
 
@@ -108,7 +110,9 @@ class PermutedSample:
         found = [np.ones((len(rows), count))]
         in_order = -np.arange(family.n_tests)
         loop = PermutationLoop(Smallest(count), in_order, family.weights)
-        found += [np.vstack(loop.run([group], rows)) for group in self._loaded()]
+        found += [
+            np.vstack(loop.run([column_set], rows)) for column_set in self._loaded()
+        ]
         for (X, score, tests), columns in self.incomplete:
             values = dense(load_columns(X, columns)).T.astype(float)
             pvalues = _permute_observed(score, values, rows, family.scheme.blocks)
@@ -116,15 +120,15 @@ class PermutedSample:
             found.append(weighted(pvalues, weights))
         return np.sort(np.hstack(found), axis=1)[:, :count]
 
-    def _loaded(self) -> Iterator[ColumnGroup]:
+    def _loaded(self) -> Iterator[ColumnSet]:
         for (X, score, tests), columns in self.complete:
             size = len(columns)
             # A large budget takes many columns, which are loaded a few at a time.
-            if score.info.check_budget and isinstance(X, np.ndarray):
+            if score.null and score.null.checked_values and isinstance(X, np.ndarray):
                 size = max(_LOADED_AT_ONCE // len(X), _FEWEST_PERMUTED)
             for few in in_pieces(columns, size):
                 block = X if len(few) == len(tests) else load_columns(X, few)
-                yield ColumnGroup(block, score, tests[few])
+                yield ColumnSet(block, score, tests[few])
 
     def _permutations(self, round_number: int) -> NDArray:
         target = self.family.scheme.target
@@ -145,7 +149,7 @@ class PermutedSample:
     def _distinct(self) -> NDArray | None:
         """Where y has few arrangements, list each once, and leave out y itself."""
         scheme = self.family.scheme
-        null = self.family.by_feature[0].score.null
+        null = self.family.joined_sets[0].score.null
         if self.family.info.user_defined and self.family.n_rows < _MIN_ROUND:
             return scheme.distinct(_MAX_ROUND)
         if null is None or null.min_pvalue() < _RARELY_REPEATED:
@@ -166,8 +170,8 @@ def _random_few(allowed: NDArray, count: int, extreme: NDArray) -> NDArray:
 def _affordable_values(score: Score, fewest_observed: float) -> int:
     n_rows = len(score.target.values)
     df = score.target.df
-    if score.info.check_budget:
-        return score.info.check_budget // df
+    if score.null and score.null.checked_values:
+        return score.null.checked_values // df
     if n_rows > _TALL and fewest_observed > _MANY_ROWS:
         return 0
     values = (_PERMUTED_VALUES if n_rows <= _MANY_ROWS else _PERMUTED_IF_MANY) // df

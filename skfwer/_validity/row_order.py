@@ -15,12 +15,12 @@ from numpy.typing import NDArray
 from skfwer._compute.confounders import COLLINEAR, Confounders
 from skfwer._compute.moments import unit_columns, unit_vector
 from skfwer._design.covariates import Covariates, normal_scores
+from skfwer._family.family import Family
 from skfwer._input.columns import number_rows
 from skfwer._input.features import load_cells
 from skfwer._input.matrix import sample_columns
 from skfwer._input.target import Classes, Target
 from skfwer._warnings import Caveat
-from skfwer.scores._family import Family
 
 # These change results.
 
@@ -37,10 +37,9 @@ _STRETCH = 16  # adjacent rows
 
 def caveats_of_row_order(family: Family) -> list[Caveat]:
     """Warn if neighbouring rows are alike in y, and in what y and the design leave of X."""
-    X = family.groups[0].X
+    X = family.value_sets[0].X
     design = family.data.design
-    is_modelled = family.info.serial or (design and design.within_groups)
-    if X.shape[0] != family.n_rows or family.data.y is None or is_modelled:
+    if family.data.y is None or (design and design.relates_rows):
         return []
     of_y = _autocorrelation_of_y(family)
     if abs(of_y) <= _MAX_AUTOCORRELATION_PRODUCT:
@@ -50,6 +49,10 @@ def caveats_of_row_order(family: Family) -> list[Caveat]:
     columns = sample_columns(
         X.shape[1], min(_SERIAL_VALUES // len(rows), _SERIAL_COLUMNS)
     )
+    # Labels have not been averaged, since their score does that for each level.
+    if design and X.shape[0] != family.n_rows:
+        X = design.averaged(X[:, columns])
+        columns = np.arange(len(columns))
     x = load_cells(X, rows, columns)
     of_x = _residual_autocorrelation(x, np.diff(rows) == 1, confounders)
     is_plain = abs(of_x) * np.sqrt(confounders.df_residual) > _SERIAL_STANDARD_ERRORS

@@ -18,11 +18,11 @@ Romano, J. P. and Shaikh, A. M. (2006). On stepdown control of the false discove
 IMS Lecture Notes-Monograph Series 49, 33-50.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import partial
-from math import floor
 
 import numpy as np
 from numpy.typing import NDArray
@@ -120,7 +120,7 @@ def romano_shaikh_constant(gamma: Fraction, s: int) -> float:
     1 / max(a(N), n) + sum_{t<N} 1 / ((t + 1) max(a(t), n)). As a(t) falls with t, the
     max is a(t) up to a crossover and n after it: two prefix sums serve every n.
     """
-    last = floor(gamma * s)
+    last = math.floor(gamma * s)
     if last == 0:
         return 1.0
     t = np.arange(1, last + 1, dtype=np.int64)

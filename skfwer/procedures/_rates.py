@@ -12,11 +12,11 @@ Lehmann, E. L. and Romano, J. P. (2005). Generalizations of the familywise error
 Annals of Statistics 33, 1138-1154.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
-from math import floor
 from typing import Any, ClassVar
 
 import numpy as np
@@ -87,7 +87,7 @@ def _fdp_stepdown(gamma: Fraction, s: int) -> Proportional:
 
 
 def _fdp_harmonic(gamma: Fraction, s: int) -> Proportional:
-    harmonic_sum = np.sum(1 / np.arange(1, floor(gamma * s) + 2))  # (30)
+    harmonic_sum = np.sum(1 / np.arange(1, math.floor(gamma * s) + 2))  # (30)
     return Proportional(_fdp_stepdown(gamma, s).divisor * harmonic_sum)  # Theorem 3.3
 
 
@@ -205,7 +205,7 @@ class FDP:
         return {"gamma": str(self.gamma), "alpha": self.alpha}
 
     def failure_among(self, n_rejected: int) -> int:
-        return floor(self.gamma * n_rejected) + 1
+        return math.floor(self.gamma * n_rejected) + 1
 
     @property
     def event(self) -> str:

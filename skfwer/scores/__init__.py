@@ -9,16 +9,15 @@ Pearson's chi-squared test for classes, or else the F test of y across its level
 p-values are nominal. The selectors check them, and correct them where they would fail.
 """
 
-from typing import Any
-
 from numpy.typing import NDArray
 from sklearn import feature_selection
 
-from skfwer.scores._binned import BinnedClasses, BinnedNumbers
+from skfwer.scores._binned import BinnedClasses, BinnedMaker, BinnedNumbers
 from skfwer.scores._counts import CountsNull
-from skfwer.scores._fisher import Fisher
+from skfwer.scores._fisher import Fisher, FisherMaker
 from skfwer.scores._linear import Anova, Correlation, LogRank
-from skfwer.scores._moderated import Moderated
+from skfwer.scores._maker import StandIn
+from skfwer.scores._moderated import Moderated, ModeratedMaker
 from skfwer.scores._ranks import Kruskal, Spearman
 from skfwer.scores._registry import (
     implements,
@@ -27,7 +26,7 @@ from skfwer.scores._registry import (
 )
 from skfwer.scores._run import run_score
 from skfwer.scores._tables import Contingency
-from skfwer.scores._timeseries import OF_CLASSES, OF_NUMBERS, TimeSeries
+from skfwer.scores._timeseries import OF_CLASSES, OF_NUMBERS, SeriesMaker, TimeSeries
 from skfwer.scores._user import columnwise
 from skfwer.scores._welch import Welch
 
@@ -51,7 +50,7 @@ __all__ = [
 
 
 @implements(Anova)
-def f_classif(X: Any, y: Any) -> tuple[NDArray, NDArray]:
+def f_classif(X: object, y: object) -> tuple[NDArray, NDArray]:
     """Test each column for a difference in mean between classes: one-way ANOVA.
 
     Equal to `scipy.stats.f_oneway`, and accurate on float32 and on large offsets.
@@ -91,7 +90,7 @@ def f_classif(X: Any, y: Any) -> tuple[NDArray, NDArray]:
 
 
 @implements(Welch)
-def welch_classif(X: Any, y: Any) -> tuple[NDArray, NDArray]:
+def welch_classif(X: object, y: object) -> tuple[NDArray, NDArray]:
     """Test each column for a difference in mean, allowing unequal variances.
 
     This is Welch's ANOVA, equal to R's `oneway.test`; for two classes, Welch's t test.
@@ -132,8 +131,8 @@ def welch_classif(X: Any, y: Any) -> tuple[NDArray, NDArray]:
     return run_score(welch_classif, X, y)
 
 
-@implements(Moderated)
-def moderated_classif(X: Any, y: Any) -> tuple[NDArray, NDArray]:
+@implements(ModeratedMaker.of(Moderated))
+def moderated_classif(X: object, y: object) -> tuple[NDArray, NDArray]:
     """Test each column for a difference in mean, borrowing variance from the others.
 
     This is the moderated F test of Smyth (2004), equal to limma's `eBayes(lmFit(...))`.
@@ -178,7 +177,7 @@ def moderated_classif(X: Any, y: Any) -> tuple[NDArray, NDArray]:
 
 
 @implements(Kruskal)
-def kruskal_classif(X: Any, y: Any) -> tuple[NDArray, NDArray]:
+def kruskal_classif(X: object, y: object) -> tuple[NDArray, NDArray]:
     """Test whether each column tends to be larger in some classes, by its ranks.
 
     This is the Kruskal-Wallis test with the correction for ties, equal to
@@ -221,7 +220,7 @@ def kruskal_classif(X: Any, y: Any) -> tuple[NDArray, NDArray]:
 
 
 @implements(Contingency)
-def contingency_classif(X: Any, y: Any) -> tuple[NDArray, NDArray]:
+def contingency_classif(X: object, y: object) -> tuple[NDArray, NDArray]:
     """Test each categorical column for independence of the class.
 
     This is Pearson's chi-squared test, equal to `scipy.stats.chi2_contingency` with
@@ -264,8 +263,8 @@ def contingency_classif(X: Any, y: Any) -> tuple[NDArray, NDArray]:
     return run_score(contingency_classif, X, y)
 
 
-@implements(Fisher)
-def fisher_classif(X: Any, y: Any) -> tuple[NDArray, NDArray]:
+@implements(FisherMaker.of(Fisher))
+def fisher_classif(X: object, y: object) -> tuple[NDArray, NDArray]:
     """Test each two-valued column for independence of two classes, exactly.
 
     The p-values equal those of the two-sided `scipy.stats.fisher_exact`.
@@ -305,7 +304,7 @@ def fisher_classif(X: Any, y: Any) -> tuple[NDArray, NDArray]:
 
 
 @implements(Correlation)
-def f_regression(X: Any, y: Any) -> tuple[NDArray, NDArray]:
+def f_regression(X: object, y: object) -> tuple[NDArray, NDArray]:
     """Test each column for a linear association with a numeric target.
 
     The p-values equal those of `scipy.stats.pearsonr`.
@@ -344,7 +343,7 @@ def f_regression(X: Any, y: Any) -> tuple[NDArray, NDArray]:
 
 
 @implements(Spearman)
-def spearman_regression(X: Any, y: Any) -> tuple[NDArray, NDArray]:
+def spearman_regression(X: object, y: object) -> tuple[NDArray, NDArray]:
     """Test each column for a monotone association with a numeric target.
 
     The p-values equal those of `scipy.stats.spearmanr`.
@@ -384,7 +383,7 @@ def spearman_regression(X: Any, y: Any) -> tuple[NDArray, NDArray]:
 
 
 @implements(LogRank)
-def logrank_survival(X: Any, y: Any) -> tuple[NDArray, NDArray]:
+def logrank_survival(X: object, y: object) -> tuple[NDArray, NDArray]:
     """Test each column for an association with a censored time.
 
     It tests the correlation of the column with the log-rank scores of y, which are the
@@ -427,8 +426,8 @@ def logrank_survival(X: Any, y: Any) -> tuple[NDArray, NDArray]:
     return run_score(logrank_survival, X, y)
 
 
-@implements(BinnedClasses)
-def binned_classif(X: Any, y: Any) -> tuple[NDArray, NDArray]:
+@implements(BinnedMaker.of(BinnedClasses))
+def binned_classif(X: object, y: object) -> tuple[NDArray, NDArray]:
     """Test each column for a dependence of any shape with the class.
 
     Each column is cut into six bins at its quantiles, or fewer on under 48 rows, with ties
@@ -470,8 +469,8 @@ def binned_classif(X: Any, y: Any) -> tuple[NDArray, NDArray]:
     return run_score(binned_classif, X, y)
 
 
-@implements(BinnedNumbers)
-def binned_regression(X: Any, y: Any) -> tuple[NDArray, NDArray]:
+@implements(BinnedMaker.of(BinnedNumbers))
+def binned_regression(X: object, y: object) -> tuple[NDArray, NDArray]:
     """Test each column for a dependence of any shape with a numeric target.
 
     Each column is cut into six bins at its quantiles, or fewer on under 48 rows, with ties
@@ -514,8 +513,8 @@ def binned_regression(X: Any, y: Any) -> tuple[NDArray, NDArray]:
     return run_score(binned_regression, X, y)
 
 
-@implements(TimeSeries.of, OF_NUMBERS)
-def timeseries_regression(X: Any, y: Any) -> tuple[NDArray, NDArray]:
+@implements(SeriesMaker(TimeSeries, OF_NUMBERS))
+def timeseries_regression(X: object, y: object) -> tuple[NDArray, NDArray]:
     """Test each column of a time series for a linear association with a numeric target.
 
     The rows are one series, in order and evenly spaced. The statistic is the covariance of
@@ -558,8 +557,8 @@ def timeseries_regression(X: Any, y: Any) -> tuple[NDArray, NDArray]:
     return run_score(timeseries_regression, X, y)
 
 
-@implements(TimeSeries.of, OF_CLASSES)
-def timeseries_classif(X: Any, y: Any) -> tuple[NDArray, NDArray]:
+@implements(SeriesMaker(TimeSeries, OF_CLASSES))
+def timeseries_classif(X: object, y: object) -> tuple[NDArray, NDArray]:
     """Test each column of a time series for a difference in mean between classes.
 
     The rows are one series, in order and evenly spaced. The indicator of each class is tested
@@ -606,4 +605,4 @@ register_same_test(feature_selection.f_classif, f_classif)
 register_same_test(feature_selection.f_regression, f_regression)
 # chi2 is the sum of squares between classes over the column's mean, so within a column it
 # rises with F.
-register_same_permutations(feature_selection.chi2, f_classif, CountsNull)
+register_same_permutations(feature_selection.chi2, StandIn(f_classif, CountsNull))

@@ -5,6 +5,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,7 +21,7 @@ from skfwer._compute.regression import (
     stable_fit,
 )
 from skfwer._compute.sums import standardised
-from skfwer._compute.tails import F_TAIL, on_side
+from skfwer._compute.tails import F_TAIL, NominalTail, on_side
 from skfwer._design.adjustment import CovariateModel
 from skfwer._input.matrix import (
     Block,
@@ -51,7 +52,6 @@ from skfwer.scores._linear import (
     split_incomplete,
     with_slopes,
 )
-from skfwer.scores._moderated import Moderated
 
 # These change only speed or memory.
 
@@ -79,15 +79,13 @@ class CovariateAdjusted(Score):
     def transformed(self) -> Transform:
         return self.score.transformed
 
-    def with_prior(self, prior: tuple[float, float]) -> "CovariateAdjusted":
-        return replace(self, score=self.score.with_prior(prior))
+    def for_indicators(self) -> "CovariateAdjusted":
+        return CovariateAdjusted(cast(Linear, self.score.for_indicators()), self.model)
 
     @cached_property
     def info(self) -> ScoreInfo:
         info = self.score.info
         test = "rank-based partial F test" if info.ordinal else "partial F test"
-        if info.pools_columns:
-            test = f"moderated {test}"
         # Standardised residuals have no units, but a Cox model is fitted apart from them.
         has_units = self.model.cox or not self.model.variance_standardised
         estimand = info.estimand if has_units else ""
@@ -119,12 +117,11 @@ class CovariateAdjusted(Score):
         y_root_ss = coordinates[0, -1] * np.sqrt(y_share)
         if self.info.estimand:
             result = with_slopes(result, self.score, fit.root_ss_left, y_root_ss)
-        if isinstance(self.score, Moderated):
-            result = self.score.moderate_adjusted(result, fit, y_root_ss)
+        result = self.finished(result, fit, y_root_ss)
         pvalue = on_side(self.side, result.pvalue, result.effect, fit.is_testable)
         return result._replace(pvalue=pvalue)
 
-    def permuted(self, X: Block, columns: NDArray) -> list[PermutedColumns]:
+    def for_permutations(self, X: Block, columns: NDArray) -> list[PermutedColumns]:
         if self.target.df >= MAX_SUMMED_CLASSES:
             return [_Refitted(self, X, columns)]
         complete, incomplete = split_incomplete(X, columns)
@@ -137,10 +134,9 @@ class CovariateAdjusted(Score):
         elif len(incomplete):
             prepared.append(_Refitted(self, X, incomplete))
         if len(complete):
-            tail = self.score.tail if self.info.pools_columns else F_TAIL
             n = self.model.confounders.df_residual + 1
             df = self.model.y_basis.shape[1]
-            scale = RSquared(tail, n, df, self.side)
+            scale = RSquared(self.tail, n, df, self.side)
             prepared.append(Projection(self, X, complete, scale))
         return prepared
 
@@ -148,14 +144,14 @@ class CovariateAdjusted(Score):
     def null(self) -> AdjustedNull:
         return AdjustedNull.of(self.model, self.side, self.score.transformed)
 
-    def beyond(self, X: Matrix, result: ScoreResult, least: LeastEffect) -> NDArray:
+    def floor(
+        self, X: Matrix, result: ScoreResult, least: LeastEffect | None
+    ) -> NDArray | None:
+        if least is None:
+            return None
         model = self.score.regression(self.model.confounders, self.model.y_basis)
         df = np.full(1, self.model.y_basis.shape[1])
-        # A prior adds degrees of freedom to the estimate's error, and none to the effect.
-        n_terms = X.shape[0] - self.model.confounders.df_residual
-        df_residual = (
-            result.n_observed - n_terms - df if self.info.pools_columns else result.df
-        )
+        df_residual = self.df_of_effect(result)
         return linear_beyond(X, result, least, self.side, model, (df, df_residual))
 
     def with_estimates(self, X: Matrix, result: ScoreResult) -> ScoreResult:
@@ -165,22 +161,30 @@ class CovariateAdjusted(Score):
         """No permuted basis sees the confounders, so only the length must leave them out."""
         block = self.transformed(block)
         fit = partial_regression(block, self.model.confounders, self.model.y_basis)
-        factors = ratio(fit.total > 0, np.sqrt(fit.total))
-        if isinstance(self.score, Moderated):
-            factors *= self.score.shrinkage(fit.root_ss_left)
-        return scale_columns(standardised(block), factors)
+        return scale_columns(standardised(block), self.scale_factors(block, fit))
 
     def permuted_bases(self, permutations: NDArray) -> NDArray:
         return self.model.permuted_bases(permutations)
 
-    def pvalues_of(self, fit: PartialFit) -> NDArray:
-        """Return those of a fit on a permuted basis, whose first vector points as y does."""
-        if isinstance(self.score, Moderated):
-            two_sided = self.score.test_adjusted(fit)[0].pvalue
-        else:
-            two_sided = fit.f_test()[1]
-        effect = np.where(fit.is_testable, fit.coefficients[:, 0], 0)
-        return on_side(self.side, two_sided, effect, fit.is_testable)
+    # A test that judges the same fit by another variance replaces these.
+
+    @property
+    def tail(self) -> NominalTail:
+        return F_TAIL
+
+    def finished(
+        self, result: ScoreResult, fit: PartialFit, y_root_ss: NDArray
+    ) -> ScoreResult:
+        return result
+
+    def two_sided(self, fit: PartialFit) -> NDArray:
+        return fit.f_test()[1]
+
+    def scale_factors(self, block: Block, fit: PartialFit) -> NDArray:
+        return ratio(fit.total > 0, np.sqrt(fit.total))
+
+    def df_of_effect(self, result: ScoreResult) -> NDArray:
+        return result.df
 
 
 def fit_columns(X: Matrix, model: CovariateModel, transformed: Transform) -> PartialFit:
@@ -199,8 +203,8 @@ class _Refitted(Refitted):
     def pvalues_given(self, block: Block, rows: NDArray) -> NDArray:
         model = self.score.model
         permuted = replace(model, y_basis=model.permuted_bases(rows[None])[:, 0].T)
-        return self.score.pvalues_of(
-            fit_columns(block, permuted, self.score.transformed)
+        return _pvalues_of(
+            self.score, fit_columns(block, permuted, self.score.transformed)
         )
 
 
@@ -245,6 +249,12 @@ class _RefittedAtOnce(_Refitted):
             unexplained=np.where(unexplained > ROUNDING * fit.total, unexplained, 0),
             coefficients=solved[:, 0].T,
         )
-        pvalues = self.score.pvalues_of(fit).reshape(len(permutations), -1)
+        pvalues = _pvalues_of(self.score, fit).reshape(len(permutations), -1)
         # Rounded down, so that a near-perfect fit that lost digits still ties with y.
         return OnOneScale(-np.fmin(pvalues * (1 - 1e-7), 1))
+
+
+def _pvalues_of(score: CovariateAdjusted, fit: PartialFit) -> NDArray:
+    """Return those of a fit on a permuted basis, whose first vector points as y does."""
+    effect = np.where(fit.is_testable, fit.coefficients[:, 0], 0)
+    return on_side(score.side, score.two_sided(fit), effect, fit.is_testable)

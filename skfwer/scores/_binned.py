@@ -12,15 +12,19 @@ Mann, H. B. and Wald, A. (1942). On the choice of the number of class intervals 
 application of the chi square test. The Annals of Mathematical Statistics 13, 306-317.
 """
 
+from functools import partial
+
 import numpy as np
 from scipy import sparse
 
 from skfwer._compute.blocks import map_blocks, transform_columns
 from skfwer._compute.ranks import ranked
 from skfwer._compute.tables import missing_indicators
-from skfwer._input.matrix import Block, Matrix, stored_columns, with_data
+from skfwer._input.features import Features, with_numeric
+from skfwer._input.matrix import Block, stored_columns, with_data
 from skfwer._input.target import Classes, Numbers, Target
 from skfwer._score import ScoreInfo
+from skfwer.scores._maker import ScoreMaker
 from skfwer.scores._tables import AnovaOfTarget, ChiSquared
 
 # These change results.
@@ -33,7 +37,11 @@ _MIN_BIN_SIZE = 8  # rows; smaller bins could show little
 
 def _info(name: str, test: str, target_type: type[Target]) -> ScoreInfo:
     return ScoreInfo(
-        f"skfwer's {name}", test, target_type, takes_labels=True, bins_columns=True
+        f"skfwer's {name}",
+        test,
+        target_type,
+        takes_labels=True,
+        no_direction="Use kruskal_classif or spearman_regression.",
     )
 
 
@@ -45,9 +53,10 @@ class BinnedNumbers(AnovaOfTarget):
     info = _info("binned_regression", "across-bin F test", Numbers)
 
 
-def binned(X: Matrix) -> Matrix:
-    """Replace each value by the code of its bin. NaN stays, and X stays sparse or lazy."""
-    return transform_columns(_binned, X, X.shape[0])
+class BinnedMaker(ScoreMaker):
+    def coded(self, X: Features) -> Features:
+        """Replace each number by the code of its bin. NaN stays, and X stays sparse or lazy."""
+        return with_numeric(X, partial(transform_columns, _binned, n_rows=X.shape[0]))
 
 
 def _binned(X: Block, _: slice) -> Block:

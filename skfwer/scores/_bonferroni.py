@@ -13,7 +13,6 @@ Association 56, 52-64.
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -49,6 +48,26 @@ from skfwer.scores._linear import take_results
 _MAX_NULL_COLUMNS = 1024  # at once, since each has a histogram for every class
 
 
+class Part(NamedTuple):
+    """One kind of test of some columns."""
+
+    score: Score
+    tested: Block  # what it sees of them
+    owner: NDArray  # the column that each of those belongs to, ascending
+
+
+class Piece(NamedTuple):
+    """All the tests of a few adjacent columns."""
+
+    at: slice
+    parts: list[Part]
+    n_tests: NDArray  # by column
+
+
+# Cuts a block into pieces.
+Pieces = Callable[[Block], Iterator[Piece]]
+
+
 @dataclass(frozen=True)
 class BonferroniMin(Score):
     """Each of the scores tests each of a column's `expanded` columns."""
@@ -70,19 +89,14 @@ class BonferroniMin(Score):
     def compute(self, X: Matrix) -> ScoreResult:
         return join_blocks(map_blocks(self._best_tests, X))
 
-    def permuted(self, X: Block, columns: NDArray) -> list[PermutedColumns]:
-        prepared: list[PermutedColumns] = []
-        for at, tested, owner, _ in self.in_blocks(gather_columns(X, columns)):
-            every = np.arange(len(owner))
-            parts = [p for score in self.scores for p in score.permuted(tested, every)]
-            owners = [owner[part.columns] for part in parts]
-            prepared.append(JoinedColumns(columns[at], parts, owners))
-        return prepared
+    def for_permutations(self, X: Block, columns: NDArray) -> list[PermutedColumns]:
+        pieces = self.pieces(gather_columns(X, columns))
+        return [JoinedColumns(columns[piece.at], piece.parts) for piece in pieces]
 
     @cached_property
     def null(self) -> NullApproximation | None:
         nulls = [score.null for score in self.scores if score.null]
-        return _JoinedNull(self, nulls) if nulls else None
+        return JoinedNull(self.pieces, nulls) if nulls else None
 
     @property
     def covariate_model(self) -> CovariateModel | None:
@@ -96,21 +110,21 @@ class BonferroniMin(Score):
         scores = [score.with_each_test(change) for score in self.scores]
         return replace(self, scores=scores)
 
-    def in_blocks(
-        self, block: Block
-    ) -> Iterator[tuple[slice, Block, NDArray, NDArray]]:
-        """Yield a few columns at a time, with `expanded` and their numbers of tests."""
+    def pieces(self, block: Block) -> Iterator[Piece]:
+        """Take a few columns at a time, since each may have many tests."""
         for at in slices(block.shape[1], BLOCK_ELEMENTS // block.shape[0]):
             with columns_known_as(range(at.start, at.stop)):
                 tested, owner = self.expanded(block[:, at])
-            yield at, column_major(tested), owner, np.bincount(owner) * len(self.scores)
+            tested = column_major(tested)
+            parts = [Part(score, tested, owner) for score in self.scores]
+            yield Piece(at, parts, np.bincount(owner) * len(parts))
 
     def _best_tests(self, block: Block) -> ScoreResult:
         """Describe each column by the best of its tests. It has no one estimate."""
         results = []
-        for _, tested, owner, n_tests in self.in_blocks(block):
-            each = join_blocks([score.compute(tested) for score in self.scores])
-            owners = np.tile(owner, len(self.scores))
+        for _, parts, n_tests in self.pieces(block):
+            each = join_blocks([part.score.compute(part.tested) for part in parts])
+            owners = np.concatenate([part.owner for part in parts])
             order = np.lexsort((-each.statistic, each.pvalue, owners))
             best = take_results(each, order[n_tests.cumsum() - n_tests])
             pvalue = np.minimum(best.pvalue * n_tests, 1)
@@ -121,14 +135,18 @@ class BonferroniMin(Score):
 
 
 class JoinedColumns:
-    def __init__(
-        self, columns: NDArray, parts: list[PermutedColumns], owners: list[NDArray]
-    ) -> None:
+    def __init__(self, columns: NDArray, parts: list[Part]) -> None:
         self.columns = columns
-        self.parts = parts
-        self.owners = owners  # of the tests of each part, as positions in `columns`
+        self.parts: list[PermutedColumns] = []
+        # Of the tests of each part, as positions in `columns`.
+        self.owners: list[NDArray] = []
+        for score, tested, owner in parts:
+            prepared = score.for_permutations(tested, np.arange(len(owner)))
+            self.parts += prepared
+            self.owners += [owner[each.columns] for each in prepared]
         self.n_tests = np.bincount(np.concatenate(self.owners))
-        self.cost = max(*map(len, owners), sum(map(len, owners)) // 4)
+        widths = list(map(len, self.owners))
+        self.cost = max(*widths, sum(widths) // 4)
 
     def statistics(self, permutations: NDArray) -> Statistics:
         parts = [part.statistics(permutations) for part in self.parts]
@@ -181,15 +199,21 @@ class _JoinedStatistics(NamedTuple):
         return np.minimum(smallest * self.source.n_tests[column], 1)
 
 
-class _JoinedNull:
+class JoinedNull:
     """Each test is checked and corrected as usual."""
 
-    def __init__(self, score: BonferroniMin, nulls: list[NullApproximation]) -> None:
-        self.score = score
+    def __init__(
+        self,
+        pieces: Pieces,
+        nulls: list[NullApproximation],
+        *,
+        sees_raw_columns: bool = False,
+    ) -> None:
+        self.pieces = pieces
         self.nulls = nulls
-        # Filtering a series once more, only to choose a sample, would double the fit's time.
-        self.sees_raw_columns = score.info.serial
+        self.sees_raw_columns = sees_raw_columns
         self.cells = nulls[0].cells
+        self.checked_values = nulls[0].checked_values
 
     def pvalues(self, block: Block) -> NDArray:
         joined = np.ones(block.shape[1])
@@ -220,8 +244,11 @@ class _JoinedNull:
         self, block: Block
     ) -> Iterator[tuple[NullApproximation, Block, NDArray, int]]:
         """Yield a null, some tested columns, their owners, and how many tests those have."""
-        for at, tested, owner, n_tests in self.score.in_blocks(block):
-            for null, count in product(self.nulls, np.unique(n_tests).tolist()):
-                columns = np.flatnonzero(n_tests[owner] == count)
-                for few in in_pieces(columns, _MAX_NULL_COLUMNS):
-                    yield null, tested[:, few], at.start + owner[few], count
+        for at, parts, n_tests in self.pieces(block):
+            for score, tested, owner in parts:
+                if score.null is None:
+                    continue
+                for count in np.unique(n_tests[owner]).tolist():
+                    columns = np.flatnonzero(n_tests[owner] == count)
+                    for few in in_pieces(columns, _MAX_NULL_COLUMNS):
+                        yield score.null, tested[:, few], at.start + owner[few], count

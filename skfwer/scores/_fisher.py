@@ -16,14 +16,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skfwer._compute.blocks import map_blocks
+from skfwer._compute.inputs import Inputs
 from skfwer._compute.moments import ratio
 from skfwer._compute.tables import Levels, count_tables
+from skfwer._input.features import Features
 from skfwer._input.matrix import Block, Matrix, refuse_columns
 from skfwer._input.target import Classes
 from skfwer._permutation.statistics import FromSums, OnOneScale, counts_by_class
 from skfwer._score import LeastEffect, PermutedColumns, Score, ScoreInfo, ScoreResult
 from skfwer.scores._least_effect import table_beyond
 from skfwer.scores._linear import effect_of_classes
+from skfwer.scores._maker import ScoreMaker
 from skfwer.scores._tables import levels_of
 
 # These change results.
@@ -47,10 +50,17 @@ class Fisher(Score):
         takes_labels=True,
         statistic="-log10 p",
         cannot_adjust="Use contingency_classif, which tests the shares.",
-        two_valued=True,
-        needs_two_classes=True,
     )
     null = None  # its p-values are permutation p-values already
+
+    @classmethod
+    def why_untestable(cls, labels: NDArray, sizes: NDArray) -> str | None:
+        if len(labels) == 2:
+            return None
+        return (
+            f"{cls.info.name} needs two classes, and y has {len(labels)}."
+            " Use contingency_classif."
+        )
 
     def compute(self, X: Matrix) -> ScoreResult:
         tables = np.vstack(map_blocks(_two_by_two, X, self.target))
@@ -62,13 +72,21 @@ class Fisher(Score):
         statistic = np.abs(log_pvalues) / np.log(10)
         return ScoreResult(statistic, np.exp(log_pvalues), n, n, effect, highest)
 
-    def permuted(self, X: Block, columns: NDArray) -> list[PermutedColumns]:
+    def for_permutations(self, X: Block, columns: NDArray) -> list[PermutedColumns]:
         return [
             _KnownTables(self, X, each) for each in levels_of(X, columns, self.side)
         ]
 
-    def beyond(self, X: Matrix, result: ScoreResult, least: LeastEffect) -> NDArray:
-        return table_beyond(X, result, least, self.side, self.target)
+    def floor(
+        self, X: Matrix, result: ScoreResult, least: LeastEffect | None
+    ) -> NDArray | None:
+        return table_beyond(X, result, least, self.side, self.target) if least else None
+
+
+class FisherMaker(ScoreMaker):
+    def read_features(self, inputs: Inputs) -> Features:
+        """Text with two levels is a table of two by two as well."""
+        return inputs.features(takes_text=True, binary_as_numeric=True)
 
 
 def _two_by_two(block: Block, target: Classes) -> NDArray:

@@ -127,9 +127,8 @@ def _influence_on_estimate(model: Regression, block: NDArray) -> Influence:
     x, fitted, observed = _fitted(model, block)
     n = observed.sum(axis=0)
     r = np.sqrt(ratio((fitted**2).sum(axis=0), n))
-    y = ratio(
-        fitted, r
-    )  # standardised, and with the sign that makes the estimate positive
+    # Standardised, and with the sign that makes the estimate positive.
+    y = ratio(fitted, r)
     regressor, response = (x, y) if model.regresses_y else (y, x)
     # A row with much leverage pulls the fit to itself, which hides its residual.
     leverage = np.minimum(ratio(regressor**2, n), 0.5)

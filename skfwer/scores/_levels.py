@@ -40,14 +40,17 @@ class EachLevel(BonferroniMin):
             joins_tests=True,
         )
 
-    def beyond(self, X: Matrix, result: ScoreResult, least: LeastEffect) -> NDArray:
+    def floor(
+        self, X: Matrix, result: ScoreResult, least: LeastEffect | None
+    ) -> NDArray | None:
+        if least is None:
+            return None
         return np.concatenate(map_blocks(self._best_beyond, X, least))
 
     def _best_beyond(self, block: Block, least: LeastEffect) -> NDArray:
         pvalues = np.ones(block.shape[1])
-        score = self.scores[0]
-        for at, tested, owner, n_tests in self.in_blocks(block):
-            each = score.beyond(tested, score.compute(tested), least)
+        for at, ((score, tested, owner),), n_tests in self.pieces(block):
+            each = np.asarray(score.floor(tested, score.compute(tested), least))
             np.minimum.at(pvalues, at.start + owner, each * n_tests[owner])
         return pvalues
 

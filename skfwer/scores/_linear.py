@@ -18,7 +18,7 @@ of the Royal Statistical Society, Series A 135, 185-207.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, Generic, Protocol, TypeVar, cast
+from typing import ClassVar, Generic, Protocol, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -98,7 +98,7 @@ class Linear(Score, Generic[Y]):
     def compute(self, X: Matrix) -> ScoreResult:
         return self.from_moments(measure(X, self.target))
 
-    def permuted(self, X: Block, columns: NDArray) -> list[PermutedColumns]:
+    def for_permutations(self, X: Block, columns: NDArray) -> list[PermutedColumns]:
         if self.target.df >= MAX_SUMMED_CLASSES:
             return [Refitted(self, X, columns)]
         complete, incomplete = split_incomplete(X, columns)
@@ -114,7 +114,11 @@ class Linear(Score, Generic[Y]):
             self.target, self.side, self.tail, transformed=self.transformed
         )
 
-    def beyond(self, X: Matrix, result: ScoreResult, least: LeastEffect) -> NDArray:
+    def floor(
+        self, X: Matrix, result: ScoreResult, least: LeastEffect | None
+    ) -> NDArray | None:
+        if least is None:
+            return None
         n_rows = len(self.target.values)
         no_covariates = Confounders.of(np.zeros(n_rows, np.intp), np.empty((n_rows, 0)))
         model = self.regression(no_covariates, self._basis.T)
@@ -135,10 +139,10 @@ class Linear(Score, Generic[Y]):
         return result
 
     def from_moments(self, moments: Moments) -> ScoreResult:
-        n_groups, n_columns = moments.offset.shape
-        width = min(_MAX_TESTED_AT_ONCE, BLOCK_ELEMENTS // 2 // n_groups)
+        n_classes, n_columns = moments.offset.shape
+        width = min(_MAX_TESTED_AT_ONCE, BLOCK_ELEMENTS // 2 // n_classes)
         blocks = [moments.columns(at) for at in slices(n_columns, width)]
-        results = thread_map(self.test, blocks, work=n_columns * (8 + n_groups))
+        results = thread_map(self.test, blocks, work=n_columns * (8 + n_classes))
         return join_blocks(results)._replace(moments=moments)
 
     def test(self, moments: Moments) -> ScoreResult:
@@ -175,10 +179,18 @@ class Anova(Linear[Classes]):
         estimand="difference in means",
         assumes_normality=True,
         mergeable=True,
-        needs_variance=True,
         correlates=True,
         takes_min_estimate=True,
     )
+
+    @classmethod
+    def why_untestable(cls, labels: NDArray, sizes: NDArray) -> str | None:
+        if sizes.max() > 1:
+            return None
+        return (
+            f"Class {labels.tolist()[0]!r} has one row, as has every other, so there is no"
+            " variance within classes. If y is a quantity, use f_regression."
+        )
 
     def test(self, moments: Moments) -> ScoreResult:
         classes = moments.standardised()
@@ -313,7 +325,7 @@ def with_slopes(
         return result._replace(estimate=r * unit, std_error=error * unit)
 
 
-def compute_together(scores: list[Any], X: Matrix) -> list[ScoreResult]:
+def compute_together(scores: list[Linear], X: Matrix) -> list[ScoreResult]:
     """Do as `compute` for F tests with one degree of freedom, and read X only once."""
     targets = np.column_stack([score.target.values for score in scores])
     moments, bases = two_pass_moments(targets)

@@ -4,7 +4,7 @@ Its p-value is twice the smaller of the two, by Bonferroni's rule, or the only o
 tested. A complete column has one test, and pays nothing.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from skfwer._compute.blocks import transform_columns
 from skfwer._compute.partitions import Partitions
-from skfwer._compute.sums import measure_columns
+from skfwer._compute.sums import measure, measure_columns
 from skfwer._design.adjustment import CovariateModel
 from skfwer._input.matrix import (
     Block,
@@ -23,7 +23,7 @@ from skfwer._input.matrix import (
     gather_columns,
     with_data,
 )
-from skfwer._input.target import RawTarget, Target
+from skfwer._input.target import Classes, RawTarget, Target
 from skfwer._null.columns import tail_corrected
 from skfwer._score import (
     BY_COLUMN,
@@ -35,7 +35,8 @@ from skfwer._score import (
     ScoreResult,
     Transform,
 )
-from skfwer.scores._bonferroni import JoinedColumns
+from skfwer._warnings import Caveat
+from skfwer.scores._bonferroni import JoinedColumns, JoinedNull, Part, Piece
 from skfwer.scores._linear import take_results
 
 
@@ -60,9 +61,9 @@ class WithMissingness(Score):
     absence: Score  # the test of the indicators
     # Rows are averaged here, and not before, since an average hides what was missing.
     averaged: Transform
-    # A class with no value leaves one test. But which class that is changes with a permutation,
-    # so a permutation test counts two wherever the values vary.
-    counts_by_class: bool
+    # For the rows before averaging. Where it does not vary on a column's observed rows, as when
+    # a class has no value, the values have no test. None counts one wherever they vary.
+    y_by_row: Target | None
 
     @property
     def target(self) -> Target | RawTarget:
@@ -81,7 +82,6 @@ class WithMissingness(Score):
         return replace(
             self.values.info,
             remark=f"{self.values.info.remark} {remark}".strip(),
-            assumes_normality=False,
             mergeable=False,
             correlates=False,
             joins_tests=True,
@@ -91,7 +91,7 @@ class WithMissingness(Score):
     def null(self) -> NullApproximation | None:
         if self.values.null is None or self.absence.null is None:
             return None
-        return _BothNulls(self, self.values.null, self.absence.null)
+        return JoinedNull(self.pieces, [self.values.null, self.absence.null])
 
     @property
     def covariate_model(self) -> CovariateModel | None:
@@ -103,33 +103,44 @@ class WithMissingness(Score):
 
     def compute(self, X: Matrix) -> ScoreResult:
         values = self.values.compute(self.averaged(X))
-        columns, marks = self.incomplete(X)
+        columns, marks = _incomplete(self, X)
         if not len(columns):
             return values
         absence = self.absence.compute(marks)
-        pvalues = self.joined(X, values, columns, values.pvalue, absence.pvalue)
+        pvalues = _joined(self, X, columns, values.pvalue, absence.pvalue)
         wins = absence.pvalue < values.pvalue[columns]
         return _with_winners(values, columns, absence, wins)._replace(pvalue=pvalues)
 
-    def beyond(self, X: Matrix, result: ScoreResult, least: LeastEffect) -> NDArray:
+    def floor(
+        self, X: Matrix, result: ScoreResult, least: LeastEffect | None
+    ) -> NDArray | None:
         """A share of missing values has not the units of X, so `min_estimate` skips it."""
         averages = self.averaged(X)
         values = self.values.compute(averages)
-        pvalues = np.maximum(self.values.beyond(averages, values, least), values.pvalue)
-        columns, marks = self.incomplete(X)
+        floor = self.values.floor(averages, values, least)
+        columns, marks = _incomplete(self, X)
+        if floor is None or not len(columns):
+            return floor
         absence = self.absence.compute(marks)
         of_absence = absence.pvalue
-        if least.effect:
-            of_effect = self.absence.beyond(marks, absence, least._replace(estimate=0))
-            of_absence = np.maximum(of_absence, of_effect)
-        return self.joined(X, values, columns, pvalues, of_absence)
+        if least and least.effect:
+            of_effect = self.absence.floor(marks, absence, least._replace(estimate=0))
+            of_absence = np.maximum(of_absence, np.asarray(of_effect))
+        return _joined(self, X, columns, np.maximum(floor, values.pvalue), of_absence)
+
+    def held_fixed(self, result: ScoreResult) -> "WithMissingness":
+        """Which class has no value changes with a permutation, so that has no say."""
+        return replace(self, values=self.values.held_fixed(result), y_by_row=None)
+
+    def unseen_faults(self, result: ScoreResult) -> tuple[Caveat, ...]:
+        return self.values.unseen_faults(result)
 
     def as_corrected(self, X: Matrix, result: ScoreResult) -> ScoreResult:
         if self.values.null is None or self.absence.null is None:
             return result
         averages = self.averaged(X)
         values = self.values.compute(averages)
-        columns, marks = self.incomplete(X)
+        columns, marks = _incomplete(self, X)
         absence = self.absence.compute(marks)
         wins = absence.pvalue < values.pvalue[columns]
         # Only where both tests show something can the correction change the winner.
@@ -154,27 +165,27 @@ class WithMissingness(Score):
             values, columns, absence, np.ones(len(columns), dtype=bool)
         )
 
-    def permuted(self, X: Block, columns: NDArray) -> list[PermutedColumns]:
-        block = gather_columns(X, columns)
-        averages = column_major(self.averaged(block))
-        incomplete, marks = self.incomplete(block)
-        # Constant values have no test, and so add nothing to the count.
-        tested = np.setdiff1d(
-            np.arange(len(columns)), incomplete[~_varies(block, incomplete)]
-        )
-        parts = self.values.permuted(averages, tested) if len(tested) else []
-        owners = [part.columns for part in parts]
+    def for_permutations(self, X: Block, columns: NDArray) -> list[PermutedColumns]:
+        (piece,) = replace(self, y_by_row=None).pieces(gather_columns(X, columns))
+        return [JoinedColumns(columns, piece.parts)]
+
+    def pieces(self, block: Block) -> Iterator[Piece]:
+        incomplete, marks = _incomplete(self, block)
+        has_values = np.ones(block.shape[1], dtype=bool)
+        parts = []
         if len(incomplete):
-            of_absence = self.absence.permuted(
-                column_major(marks), np.arange(len(incomplete))
-            )
-            parts += of_absence
-            owners += [incomplete[part.columns] for part in of_absence]
-        return [JoinedColumns(columns, parts, owners)]
+            has_values[incomplete] = _has_test_of_values(self, block[:, incomplete])
+            parts.append(Part(self.absence, column_major(marks), incomplete))
+        if has_values.any():
+            tested = np.flatnonzero(has_values)
+            averages = self.averaged(gather_columns(block, tested))
+            parts.append(Part(self.values, column_major(averages), tested))
+        n_tests = np.bincount(np.concatenate([part.owner for part in parts]))
+        yield Piece(slice(0, block.shape[1]), parts, n_tests)
 
     def expanded(self, block: Block) -> tuple[Block, NDArray]:
         tested, owner = self.values.expanded(self.averaged(block))
-        columns, marks = self.incomplete(block)
+        columns, marks = _incomplete(self, block)
         if not len(columns):
             return tested, owner
         marks, of_marks = self.absence.expanded(marks)
@@ -186,51 +197,44 @@ class WithMissingness(Score):
         values = self.values.with_each_test(change)
         return replace(self, values=values, absence=self.absence.with_each_test(change))
 
-    def with_prior(self, prior: tuple[float, float]) -> "WithMissingness":
-        return replace(self, values=self.values.with_prior(prior))
 
-    def parametric_pvalues(self, X: Matrix) -> NDArray | None:
-        pvalues = self.values.parametric_pvalues(self.averaged(X))
-        if pvalues is not None:  # an indicator's variance follows from its mean
-            columns, marks = self.incomplete(X)
-            pvalues[columns] = np.minimum(
-                pvalues[columns], self.absence.compute(marks).pvalue
-            )
-        return pvalues
-
-    def incomplete(self, X: Matrix) -> tuple[NDArray, Matrix]:
-        """Return the columns that have NaN, and their indicators as they are tested."""
-        columns = incomplete_columns(X)
-        if not len(columns):
-            return columns, np.empty((X.shape[0], 0))
-        return columns, self.averaged(missingness(X[:, columns]))
-
-    def joined(
-        self,
-        X: Matrix,
-        values: ScoreResult,
-        columns: NDArray,
-        of_values: NDArray,
-        of_absence: NDArray,
-    ) -> NDArray:
-        """Join the p-values of all the columns with those of the incomplete ones' absence."""
-        if self.counts_by_class:
-            has_two = (values.pvalue[columns] < 1) | (values.effect[columns] != 0)
-        else:
-            has_two = _varies(X, columns)
-        pvalues = np.array(of_values)
-        smaller = np.minimum(pvalues[columns], of_absence)
-        pvalues[columns] = np.minimum(np.where(has_two, 2 * smaller, smaller), 1)
-        return pvalues
+def _incomplete(score: WithMissingness, X: Matrix) -> tuple[NDArray, Matrix]:
+    """Return the columns that have NaN, and their indicators as they are tested."""
+    columns = np.flatnonzero(count_missing(X))
+    if not len(columns):
+        return columns, np.empty((X.shape[0], 0))
+    return columns, score.averaged(missingness(X[:, columns]))
 
 
-def incomplete_columns(X: Matrix) -> NDArray:
-    n_observed = np.broadcast_to(measure_columns(X).n[0], X.shape[1])
-    return np.flatnonzero(n_observed < X.shape[0])
+def _joined(
+    score: WithMissingness,
+    X: Matrix,
+    columns: NDArray,
+    of_values: NDArray,
+    of_absence: NDArray,
+) -> NDArray:
+    """Join the p-values of all the columns with those of the incomplete ones' absence."""
+    n_tests = 1 + _has_test_of_values(score, X[:, columns])
+    pvalues = np.array(of_values)
+    smaller = np.minimum(pvalues[columns], of_absence)
+    pvalues[columns] = np.minimum(n_tests * smaller, 1)
+    return pvalues
 
 
-def _varies(X: Matrix, columns: NDArray) -> NDArray:
-    return measure_columns(X).root_ss[0, columns] > 0
+def _has_test_of_values(score: WithMissingness, X: Matrix) -> NDArray:
+    """Mark the columns whose values vary, on rows on which y does."""
+    y = score.y_by_row
+    moments = measure_columns(X) if y is None else measure(X, y)
+    varies = moments.log_variances() > -np.inf
+    if y is None:
+        return varies
+    if isinstance(y, Classes):
+        return varies & (np.count_nonzero(moments.n, axis=0) > 1)
+    return varies & (moments.root_ss[1] > 0)
+
+
+def count_missing(X: Matrix) -> NDArray:
+    return X.shape[0] - np.broadcast_to(measure_columns(X).n[0], X.shape[1])
 
 
 def _with_winners(
@@ -248,62 +252,3 @@ def _with_winners(
         field[columns[wins]] = np.broadcast_to(other, len(wins))[wins]
         fields[name] = field
     return values._replace(**fields, moments=None)
-
-
-class _BothNulls:
-    """Each test is checked and corrected as usual."""
-
-    sees_raw_columns = False
-
-    def __init__(
-        self,
-        score: WithMissingness,
-        values: NullApproximation,
-        absence: NullApproximation,
-    ) -> None:
-        self.score = score
-        self.values = values
-        self.absence = absence
-        self.cells = values.cells
-
-    def pvalues(self, block: Block) -> NDArray:
-        averages = column_major(self.score.averaged(block))
-        pvalues = self.values.pvalues(averages)
-        columns, marks = self.score.incomplete(block)
-        if not len(columns):
-            return pvalues
-        of_absence = self.absence.pvalues(column_major(marks))
-        values = self.score.values.compute(averages)
-        return self.score.joined(block, values, columns, pvalues, of_absence)
-
-    def rejection_probability(self, block: Block, threshold: float) -> NDArray:
-        averages = column_major(self.score.averaged(block))
-        columns, marks = self.score.incomplete(block)
-        complete = np.setdiff1d(np.arange(block.shape[1]), columns)
-        found = np.zeros(block.shape[1])
-        if len(complete):
-            found[complete] = self.values.rejection_probability(
-                averages[:, complete], threshold
-            )
-        if len(columns):
-            found[columns] = self.values.rejection_probability(
-                averages[:, columns], threshold / 2
-            )
-            found[columns] += self.absence.rejection_probability(
-                column_major(marks), threshold / 2
-            )
-        return found
-
-    def min_pvalue(self) -> float:
-        return self.values.min_pvalue()
-
-    def leverage(self, block: Block) -> NDArray:
-        found = self.values.leverage(column_major(self.score.averaged(block)))
-        columns, marks = self.score.incomplete(block)
-        if len(columns):
-            of_absence = self.absence.leverage(column_major(marks))
-            found[columns] = np.maximum(found[columns], of_absence)
-        return found
-
-    def calibrated(self, inflation: float, threshold: float) -> float:
-        return self.values.calibrated(inflation, threshold)

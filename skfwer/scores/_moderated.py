@@ -17,7 +17,7 @@ Biology 3, Article 3.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,12 +27,15 @@ from skfwer._compute.moments import Moments
 from skfwer._compute.regression import PartialFit
 from skfwer._compute.sums import measure_columns
 from skfwer._compute.tails import FTail
+from skfwer._design.adjustment import CovariateModel
 from skfwer._input.matrix import Block, scale_columns
 from skfwer._input.target import Classes
 from skfwer._null.permutation import PermutationNull
 from skfwer._score import ScoreInfo, ScoreResult
 from skfwer._warnings import Caveat
-from skfwer.scores._linear import Anova, describe_classes
+from skfwer.scores._adjusted import CovariateAdjusted
+from skfwer.scores._linear import Anova, Linear, describe_classes
+from skfwer.scores._maker import Options, ScoreMaker
 
 # These change results.
 
@@ -69,10 +72,9 @@ class Moderated(Anova):
         Classes,
         estimand="difference in means",
         assumes_normality=True,
-        pools_columns=True,
+        sees_all_columns=True,
         mergeable=True,
         takes_min_estimate=True,
-        needs_variance=True,
     )
 
     @property
@@ -84,8 +86,16 @@ class Moderated(Anova):
         """That is the F test's, which sees one column alone."""
         return PermutationNull(self.target, self.side)
 
-    def with_prior(self, prior: tuple[float, float]) -> "Moderated":
-        return replace(self, prior=Prior(*prior))
+    def for_indicators(self) -> Anova:
+        """They do not share the variance of the measurements, so none is pooled."""
+        return Anova(self.target, self.side)
+
+    def held_fixed(self, result: ScoreResult) -> "Moderated":
+        return replace(self, prior=cast(Prior, result.prior))
+
+    def unseen_faults(self, result: ScoreResult) -> tuple[Caveat, ...]:
+        """The check cannot see what the columns have borrowed from each other."""
+        return result.caveats
 
     def from_moments(self, moments: Moments) -> ScoreResult:
         classes = moments.standardised()
@@ -107,19 +117,6 @@ class Moderated(Anova):
             log_shares = np.log([fit.explained, fit.unexplained])
             log_squares = log_shares + 2 * np.log(fit.root_ss)
             return self._moderate(log_squares, fit.df, fit.df_residual)
-
-    def moderate_adjusted(
-        self, result: ScoreResult, fit: PartialFit, y_root_ss: NDArray
-    ) -> ScoreResult:
-        """Moderate a partial F test, and its standard errors."""
-        test, log_variance = self.test_adjusted(fit)
-        with np.errstate(all="ignore"):
-            std_error = np.exp(log_variance / 2) / y_root_ss
-            std_error[np.isnan(result.estimate) | np.isinf(std_error)] = np.nan
-        kept = "n_observed", "n_tested", "effect", "highest", "estimate"
-        return test._replace(
-            std_error=std_error, **{f: getattr(result, f) for f in kept}
-        )
 
     def scaled(self, block: Block) -> Block:
         factors = self.shrinkage(measure_columns(block).root_ss[0])
@@ -157,14 +154,81 @@ class Moderated(Anova):
         return test, log_variance
 
 
+@dataclass(frozen=True)
+class _ModeratedAdjusted(CovariateAdjusted):
+    """The same within groups, or given covariates."""
+
+    score: Moderated
+
+    @cached_property
+    def info(self) -> ScoreInfo:
+        return replace(super().info, test="moderated partial F test")
+
+    @property
+    def tail(self) -> FTail:
+        return self.score.tail
+
+    def held_fixed(self, result: ScoreResult) -> "_ModeratedAdjusted":
+        return replace(self, score=self.score.held_fixed(result))
+
+    def unseen_faults(self, result: ScoreResult) -> tuple[Caveat, ...]:
+        return self.score.unseen_faults(result)
+
+    def finished(
+        self, result: ScoreResult, fit: PartialFit, y_root_ss: NDArray
+    ) -> ScoreResult:
+        """Moderate the partial F test, and its standard errors."""
+        test, log_variance = self.score.test_adjusted(fit)
+        with np.errstate(all="ignore"):
+            std_error = np.exp(log_variance / 2) / y_root_ss
+            std_error[np.isnan(result.estimate) | np.isinf(std_error)] = np.nan
+        kept = "n_observed", "n_tested", "effect", "highest", "estimate"
+        return test._replace(
+            std_error=std_error, **{f: getattr(result, f) for f in kept}
+        )
+
+    def two_sided(self, fit: PartialFit) -> NDArray:
+        return self.score.test_adjusted(fit)[0].pvalue
+
+    def scale_factors(self, block: Block, fit: PartialFit) -> NDArray:
+        factors = super().scale_factors(block, fit)
+        return factors * self.score.shrinkage(fit.root_ss_left)
+
+    def df_of_effect(self, result: ScoreResult) -> NDArray:
+        """A prior adds degrees of freedom to the estimate's error, and none to the effect."""
+        n_rows, df = self.model.y_basis.shape
+        n_terms = n_rows - self.model.confounders.df_residual
+        return result.n_observed - n_terms - df
+
+
+class ModeratedMaker(ScoreMaker):
+    def why_refused(self, options: Options) -> str | None:
+        name = self.info.name
+        if options.method == "permutation":
+            return (
+                f"method='permutation' does not work with {name}: each of its p-values"
+                " depends on the other columns, which voids the guarantee of a permutation"
+                " test. Use another method, or f_classif."
+            )
+        if options.weighs_by_variance:
+            return (
+                f"feature_weights='variance' does not work with {name}, whose p-values "
+                "are not independent of a column's variance. Use f_classif."
+            )
+        return super().why_refused(options)
+
+    def adjusted(self, score: Linear, model: CovariateModel) -> CovariateAdjusted:
+        return _ModeratedAdjusted(cast(Moderated, score), model)
+
+
 def _estimate_prior(log_within: NDArray, df: NDArray) -> Prior:
     informs = (df > 0) & (log_within > -np.inf)
     log_variances = log_within[informs] - np.log(df[informs])
     df = df[informs]
     if len(df) < 2:
         return Prior(0, 0)
-    floor = np.median(log_variances) + np.log(_MIN_VARIANCE)
-    log_variances = np.maximum(log_variances, floor)
+    lowest = np.median(log_variances) + np.log(_MIN_VARIANCE)
+    log_variances = np.maximum(log_variances, lowest)
     unbiased = log_variances - special.digamma(df / 2) + np.log(df / 2)
     distinct, counts = np.unique(df, return_counts=True)
     expected = np.average(special.polygamma(1, distinct / 2), weights=counts)

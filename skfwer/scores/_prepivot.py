@@ -59,7 +59,9 @@ def prepivoted(score: Score, threshold: float) -> Score:
         if not isinstance(test.null, PermutationNull | AdjustedNull):
             return test  # its p-values are permutation p-values already
         info = replace(test.info, correlates=False)
-        null = test.null.unadjusted
+        null = (
+            test.null.unadjusted if isinstance(test.null, AdjustedNull) else test.null
+        )
         return Prepivoted(test.target, test.side, info, test, null, threshold)
 
     return score.with_each_test(mapped)
@@ -102,8 +104,8 @@ class Prepivoted(Score):
         )
         return result._replace(pvalue=pvalue)
 
-    def permuted(self, X: Block, columns: NDArray) -> list[PermutedColumns]:
-        parts = self.score.permuted(X, columns)
+    def for_permutations(self, X: Block, columns: NDArray) -> list[PermutedColumns]:
+        parts = self.score.for_permutations(X, columns)
         maps = [self._map_of(gather_columns(X, part.columns)) for part in parts]
         return list(map(_MappedColumns, parts, maps))
 

@@ -34,6 +34,10 @@ class Kruskal(Anova):
     tail = ChiSquaredTail(rows_lost=1)
     transformed = staticmethod(ranked)
 
+    @classmethod
+    def why_untestable(cls, labels: NDArray, sizes: NDArray) -> None:
+        """Ranks need no variance within classes."""
+
     def compute(self, X: Matrix) -> ScoreResult:
         return join_blocks(map_blocks(self._test_block, X))
 

@@ -10,15 +10,28 @@ from numpy.typing import NDArray
 from skfwer._compute.confounders import membership
 from skfwer._compute.moments import ratio, unit_vector
 from skfwer._compute.regression import stable_fit
+from skfwer._design.adjustment import choose_model
+from skfwer._design.covariates import Covariates
+from skfwer._design.design import Design
 from skfwer._input.matrix import Block, Matrix, Sparse, dense
 from skfwer._input.target import Classes
 from skfwer._score import ScoreInfo, ScoreResult
 from skfwer.scores._adjusted import CovariateAdjusted
 from skfwer.scores._bonferroni import BonferroniMin
+from skfwer.scores._linear import Anova
 
 # These change results.
 
 _MAX_ALL_PAIRS = 6  # classes; the pairs of more would cost too large a factor
+
+
+def in_pairs(n_pairs: int, side: int) -> CovariateAdjusted:
+    """Return the paired test of rows that come two by two."""
+    pairs, second = np.divmod(np.arange(2 * n_pairs), 2)
+    design = Design(Covariates([pairs], []), len(pairs), "checked", within_groups=True)
+    target = Classes(np.arange(2), second)
+    model = choose_model(target, design, for_ranks=False)
+    return CovariateAdjusted(Anova(target, side), model)
 
 
 @dataclass(frozen=True)
@@ -39,6 +52,9 @@ class RepeatedMeasures(BonferroniMin):
         return replace(
             self.scores[0].info, name=name, test=test, estimand="", joins_tests=True
         )
+
+    def for_indicators(self) -> "RepeatedMeasures":
+        return replace(self, within=self.within.for_indicators())
 
     def compute(self, X: Matrix) -> ScoreResult:
         within = self.within.compute(X)

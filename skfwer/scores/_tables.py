@@ -94,7 +94,7 @@ class ChiSquared(Score):
         caveats = (Caveat("small_expected_counts", values),) if warns else ()
         return join_blocks(results)._replace(caveats=caveats)
 
-    def permuted(self, X: Block, columns: NDArray) -> list[PermutedColumns]:
+    def for_permutations(self, X: Block, columns: NDArray) -> list[PermutedColumns]:
         if self.target.df >= MAX_SUMMED_CLASSES:
             return [Refitted(self, X, columns)]
         return [
@@ -107,8 +107,10 @@ class ChiSquared(Score):
             self.target, self.side, ChiSquaredTail(), takes_labels=True
         )
 
-    def beyond(self, X: Matrix, result: ScoreResult, least: LeastEffect) -> NDArray:
-        return table_beyond(X, result, least, self.side, self.target)
+    def floor(
+        self, X: Matrix, result: ScoreResult, least: LeastEffect | None
+    ) -> NDArray | None:
+        return table_beyond(X, result, least, self.side, self.target) if least else None
 
     def tables(self, block: Block) -> Tables:
         return count_tables(block, self.target)
@@ -246,15 +248,17 @@ class AnovaOfTarget(Score):
             sums = list(map(level_sums_of, powers))
         return join_blocks([self._test(each) for each in sums])
 
-    def permuted(self, X: Block, columns: NDArray) -> list[PermutedColumns]:
+    def for_permutations(self, X: Block, columns: NDArray) -> list[PermutedColumns]:
         return [_LevelSums(self, X, each) for each in levels_of(X, columns, 0)]
 
     @cached_property
     def null(self) -> PermutationNull:
         return PermutationNull(self.target, takes_labels=True)
 
-    def beyond(self, X: Matrix, result: ScoreResult, least: LeastEffect) -> NDArray:
-        return levels_beyond(X, result, least, self.target)
+    def floor(
+        self, X: Matrix, result: ScoreResult, least: LeastEffect | None
+    ) -> NDArray | None:
+        return levels_beyond(X, result, least, self.target) if least else None
 
     def _test(self, levels: LevelSums) -> ScoreResult:
         df = np.bincount(levels.column, minlength=len(levels.n)) - 1

@@ -5,17 +5,26 @@ joined by Bonferroni's rule. The effects and estimates are the plain ones of x a
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
+from skfwer._compute.inputs import Inputs
 from skfwer._compute.sums import standardised
+from skfwer._design.covariates import Covariates
+from skfwer._design.design import Design, Purpose
 from skfwer._design.series import SeriesModel
+from skfwer._input.columns import Column
+from skfwer._input.features import Features
+from skfwer._input.frames import refuse_unordered_dates
 from skfwer._input.matrix import Block, Matrix, dense
 from skfwer._input.target import Classes, Numbers, Target
-from skfwer._score import ScoreInfo, ScoreResult
-from skfwer.scores._bonferroni import BonferroniMin
+from skfwer._score import NullApproximation, Score, ScoreInfo, ScoreResult
+from skfwer.scores._bonferroni import BonferroniMin, JoinedNull
+from skfwer.scores._levels import EachLevel
 from skfwer.scores._linear import Anova, Correlation, Linear
+from skfwer.scores._maker import Options, ScoreMaker, why_no_least_effect
 
 
 def _info(name: str, plain: ScoreInfo) -> ScoreInfo:
@@ -31,8 +40,6 @@ def _info(name: str, plain: ScoreInfo) -> ScoreInfo:
             " spaced, and that y is a linear function of its own past plus innovations whose"
             " scale changes slowly. Nothing is assumed of X."
         ),
-        serial=True,
-        takes_min_effect=False,
         joins_tests=True,
     )
 
@@ -74,6 +81,12 @@ class TimeSeries(BonferroniMin):
     def info(self) -> ScoreInfo:
         return OF_CLASSES if isinstance(self.plain.target, Classes) else OF_NUMBERS
 
+    @cached_property
+    def null(self) -> NullApproximation:
+        """Filtering the series once more, only to choose a sample, would double the time."""
+        nulls = [score.null for score in self.scores if score.null]
+        return JoinedNull(self.pieces, nulls, sees_raw_columns=True)
+
     def compute(self, X: Matrix) -> ScoreResult:
         plain = self.plain.compute(X)
         test = super().compute(X)
@@ -90,3 +103,40 @@ class TimeSeries(BonferroniMin):
             df=np.full(1, X.shape[0] - 2),
             moments=None,
         )
+
+
+class SeriesMaker(ScoreMaker):
+    def why_refused(self, options: Options) -> str | None:
+        return why_no_least_effect(self.info, options) or super().why_refused(options)
+
+    def check_auditable(self) -> None:
+        raise ValueError(
+            f"The audit does not work with {self.info.name}: permuting y would erase the"
+            " dependence that it has to allow for. Add series of noise to X, and see if any is"
+            " selected."
+        )
+
+    def read_features(self, inputs: Inputs) -> Features:
+        refuse_unordered_dates(inputs.indexes)
+        return super().read_features(inputs)
+
+    def read_design(
+        self, inputs: Inputs, y: Column | None, n_rows: int, purpose: Purpose
+    ) -> tuple[Design, Column | None]:
+        for name in ("groups", "covariates"):
+            if getattr(inputs, name) is not None:
+                raise ValueError(
+                    f"{self.info.name} does not work with {name}, since it models y as one"
+                    " series, from its own past alone. Fit each series apart, or first subtract"
+                    " from y what is known of it."
+                )
+        return Design(Covariates([], []), n_rows, purpose, times=np.arange(n_rows)), y
+
+    def for_numbers(self, target: Target, side: int, design: Design | None) -> Score:
+        return TimeSeries.of(target, side)
+
+    def for_labels(
+        self, numeric: Score, target: Target, design: Design | None
+    ) -> Score:
+        """A table would take the rows for independent."""
+        return EachLevel([numeric], None, self.info.name)

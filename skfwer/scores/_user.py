@@ -16,12 +16,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skfwer._compute.blocks import join_blocks, map_blocks, reduce_whole_columns
-from skfwer._compute.inputs import opened
+from skfwer._compute.inputs import Inputs, opened
+from skfwer._design.design import Design
 from skfwer._input.columns import (
+    Column,
     column_names,
     native,
     number_rows,
 )
+from skfwer._input.features import Features
 from skfwer._input.matrix import (
     INFINITE,
     Block,
@@ -40,6 +43,7 @@ from skfwer._permutation.statistics import OnOneScale
 from skfwer._score import PermutedColumns, Score, ScoreFunction, ScoreInfo, ScoreResult
 from skfwer._warnings import sentence_start, warnings_ignored
 from skfwer.procedures._control import rounded_into_range
+from skfwer.scores._maker import Options, ScoreMaker, refuse_design, why_no_least_effect
 
 _ADJUST_INSTEAD = (
     "Use f_classif, kruskal_classif, f_regression, spearman_regression or logrank_survival "
@@ -81,12 +85,39 @@ def user_info(function: object) -> ScoreInfo:
         function_name(inner),
         RawTarget,
         cannot_adjust=_ADJUST_INSTEAD,
+        no_direction=(
+            "Use a score from skfwer.scores, or return one-sided p-values from yours."
+        ),
+        sees_all_columns=True,
         user_defined=True,
-        takes_min_effect=False,
     )
 
 
-def takes_covariates(function: ScoreFunction) -> bool:
+class UserMaker(ScoreMaker):
+    @classmethod
+    def calling(cls, function: ScoreFunction) -> "UserMaker":
+        return cls(UserScore, user_info(function))
+
+    def why_refused(self, options: Options) -> str | None:
+        name = self.info.name
+        if options.pvalue_method == "corrected" and self.stand_in is None:
+            return (
+                f"pvalue_method='corrected' does not work with {name}, whose null"
+                " distribution is unknown. Use a score from skfwer.scores, or"
+                " method='permutation' with pvalue_method='auto'."
+            )
+        if options.missing == "test":
+            return (
+                f"missing='test' does not work with {name}, which deals with NaN itself. Use a"
+                " score from skfwer.scores, or add indicators with MissingIndicator."
+            )
+        return why_no_least_effect(self.info, options) or super().why_refused(options)
+
+    def read_features(self, inputs: Inputs) -> Features:
+        return inputs.features(takes_text=False)
+
+
+def _takes_covariates(function: ScoreFunction) -> bool:
     try:
         return "covariates" in inspect.signature(function).parameters
     except (TypeError, ValueError):  # compiled functions may have no signature
@@ -127,6 +158,28 @@ class UserScore(Score):
     side = 0
     null = None
 
+    @classmethod
+    def of(
+        cls,
+        function: ScoreFunction,
+        y: Column | None,
+        n_rows: int,
+        design: Design | None,
+    ) -> "UserScore":
+        info = user_info(function)
+        if design and design.within_groups:
+            refuse_design(info, design)
+        if design and design.has_covariates and not _takes_covariates(function):
+            refuse_design(info, design)
+        target = (
+            RawTarget(y.values) if y else RawTarget(np.zeros(n_rows), is_given=False)
+        )
+        return cls(target, function, info, design.given_covariates if design else None)
+
+    @property
+    def gives_statistics_alone(self) -> bool:
+        return self.tail is not None
+
     @cached_property
     def info(self) -> ScoreInfo:
         return (
@@ -137,7 +190,7 @@ class UserScore(Score):
         """The p-values are empty if the function gives none, and there is no `tail`."""
         return join_blocks(reduce_whole_columns(self._checked_call, operator.add, X))
 
-    def permuted(self, X: Block, columns: NDArray) -> list[PermutedColumns]:
+    def for_permutations(self, X: Block, columns: NDArray) -> list[PermutedColumns]:
         return [_Called(self, X, columns)]
 
     def pooled_tail(self, X: Matrix, blocks: NDArray | None) -> PooledTail:

@@ -47,7 +47,8 @@ from skfwer._permutation.statistics import (
     class_sizes,
     counts_by_class,
 )
-from skfwer._score import PermutedColumns, ScoreInfo, ScoreResult
+from skfwer._score import LeastEffect, PermutedColumns, ScoreInfo, ScoreResult
+from skfwer._warnings import Caveat
 from skfwer.scores._linear import Anova, describe_classes
 
 # These change results.
@@ -75,12 +76,18 @@ class Welch(Anova):
         assumes_normality=True,
         mergeable=True,
         cannot_adjust="Use f_classif, which for pairs is the paired t test.",
-        min_class_size=2,
-        max_unsound_class=_MAX_UNSOUND_CLASS,
-        check_budget=_CHECKED_VALUES,
         takes_min_estimate=True,
     )
     pools_variances = False
+
+    @classmethod
+    def why_untestable(cls, labels: NDArray, sizes: NDArray) -> str | None:
+        if sizes.min() > 1:
+            return None
+        return (
+            f"Class {labels.tolist()[sizes.argmin()]!r} has one row, and {cls.info.name} needs"
+            " two in each class for a variance. Drop or merge that class."
+        )
 
     def test(self, moments: Moments) -> ScoreResult:
         # A variance needs two rows.
@@ -98,7 +105,7 @@ class Welch(Anova):
         result = ScoreResult(*f_test(*terms), df=terms.df_residual)
         return describe_classes(result, moments.n, classes, self.side, variance)
 
-    def permuted(self, X: Block, columns: NDArray) -> list[PermutedColumns]:
+    def for_permutations(self, X: Block, columns: NDArray) -> list[PermutedColumns]:
         if self.target.df >= MAX_SUMMED_CLASSES:
             return [Refitted(self, X, columns)]
         return [_WelchSums(self, X, columns)]
@@ -107,8 +114,17 @@ class Welch(Anova):
     def null(self) -> PermutationNull:
         return _WelchNull(self.target, self.side)
 
-    def parametric_pvalues(self, X: Matrix) -> NDArray:
+    def floor(
+        self, X: Matrix, result: ScoreResult, least: LeastEffect | None
+    ) -> NDArray | None:
+        """A null feature may differ in variance."""
+        if least:
+            return super().floor(X, result, least)
         return _of_equal_means(X, self.target, self.side)
+
+    def unseen_faults(self, result: ScoreResult) -> tuple[Caveat, ...]:
+        size = self.target.sizes.min()
+        return (Caveat("small_class", (size,)),) if size <= _MAX_UNSOUND_CLASS else ()
 
 
 def _weights(n: NDArray, squares: NDArray) -> NDArray:
@@ -147,6 +163,7 @@ def _terms(n: NDArray, weights: NDArray, means: NDArray) -> _Terms:
 class _WelchNull(PermutationNull):
     target: Classes
     is_studentised = True
+    checked_values = _CHECKED_VALUES
 
     def pvalues(self, block: Block) -> NDArray:
         of_means = _of_equal_means(block, self.target, self.side)

@@ -1,6 +1,7 @@
 """Whatever Dask has done to a frame, X is never paired with the wrong y."""
 
 import itertools
+import uuid
 import warnings
 from collections import Counter
 
@@ -272,6 +273,12 @@ def test_the_selection_is_paired_by_assigning_y_to_it(joined):
     assert again.rejected_.all()
 
 
+def mapped(frame, function):
+    """Dask would take two functions with equal state for one, so each gets a mark."""
+    mark = uuid.uuid4().hex
+    return frame.map_partitions(lambda part, _: function(part), mark, meta=frame._meta)
+
+
 def in_a_new_order(frame):
     """Dask's names say nothing of this shuffle, and nor does the index."""
     seeds = itertools.count()
@@ -279,7 +286,7 @@ def in_a_new_order(frame):
     def reordered(part):
         return part.sample(frac=1, random_state=next(seeds)).set_axis(part.index)
 
-    return frame.map_partitions(reordered, meta=frame._meta)
+    return mapped(frame, reordered)
 
 
 @pytest.mark.parametrize("columns", [["strong", "noise"], ["word"]])
@@ -308,7 +315,7 @@ def test_a_later_pass_notices_other_rows(column, rows, folder, monkeypatch):
         return part if n_calls[len(part), part.index[0]] == 1 else part.iloc[rows]
 
     frame = dd.read_parquet(folder)
-    X = frame.map_partitions(changing, meta=frame._meta)[[column]]
+    X = mapped(frame, changing)[[column]]
     monkeypatch.setattr(graphs, "is_read_by_column", lambda frame: True)
     with pytest.raises(ValueError, match="other rows, or another order"):
         SelectKFWER().fit(X, TABLE["y"])
@@ -317,7 +324,7 @@ def test_a_later_pass_notices_other_rows(column, rows, folder, monkeypatch):
 def test_a_mean_that_rounds_differently_is_no_new_order(folder):
     wobbles = itertools.count()
     X = dd.read_parquet(folder)[["strong"]]
-    X = X.map_partitions(lambda part: part + 1e-7 * next(wobbles), meta=X._meta)
+    X = mapped(X, lambda part: part + 1e-7 * next(wobbles))
     assert SelectKFWER().fit(X, TABLE["y"]).rejected_.all()
 
 
@@ -393,9 +400,7 @@ def skewed_table():
 def test_a_partition_is_computed_once_or_with_y_apart_twice(options, y_is_lazy):
     table, calls = skewed_table(), []
     frame = dd.from_pandas(table, 3)
-    frame = frame.map_partitions(
-        lambda p: calls.append(p.index[0]) or p, meta=frame._meta
-    )
+    frame = mapped(frame, lambda part: calls.append(part.index[0]) or part)
     y = frame["y"] if y_is_lazy else table["y"]
     SelectKFWER(**COSTLY[options]).fit(frame.drop(columns="y"), y)
     assert calls.count(0) == (1 if y_is_lazy else 2)

@@ -16,7 +16,7 @@ from sklearn.preprocessing import OneHotEncoder
 from skfwer import SelectKFWER, audit_error_rate, scores
 from skfwer._permutation.schemes import RandomPermutations
 from tests.data import user_f_test
-from tests.monte_carlo import exceeds
+from tests.monte_carlo import exceeds, holds
 from tests.permutation.literal import assert_literal
 from tests.scores.references import ALL, ON_NUMBERS
 
@@ -175,7 +175,7 @@ def test_house_sales_as_read(ames):
 @pytest.mark.slow
 def test_house_sales_pass_the_audit(ames):
     audit = audit_error_rate(SelectKFWER(scores.f_regression), *ames, random_state=0)
-    assert not exceeds(audit.n_selected > 0, 0.05)
+    assert holds(audit.n_selected > 0, 0.05)
 
 
 @pytest.mark.slow

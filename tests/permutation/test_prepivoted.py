@@ -14,7 +14,7 @@ from skfwer._permutation.schemes import RandomPermutations
 from skfwer.scores._prepivot import _POWERS, Prepivoted
 from tests.containers import CONTAINERS
 from tests.data import planted
-from tests.monte_carlo import attains, exceeds
+from tests.monte_carlo import attains, holds
 
 pytestmark = pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
 BALANCED = {"method": "permutation", "pvalue_method": "corrected", "random_state": 0}
@@ -115,7 +115,7 @@ def test_exact_however_poor_the_map(poor, monkeypatch, rng):
         n_permutations=19, alpha=0.2, **BALANCED | {"random_state": rng}
     )
     rejected = np.array([selector.fit(mixed(rng, 30), Y).rejected_ for _ in range(400)])
-    assert not exceeds(rejected[:, 6:].any(axis=1), 0.2)
+    assert holds(rejected[:, 6:].any(axis=1), 0.2)
     assert poor or attains(rejected[:, 6:].any(axis=1), 0.2)
     assert rejected[:, :6].mean() > 0.3
 

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 from skfwer import fdp_control, kfwer_control
-from tests.monte_carlo import LEVEL, attains, exceeds
+from tests.monte_carlo import LEVEL, attains, exceeds, holds
 from tests.procedures import literal
 
 RUNS = 6000
@@ -152,4 +152,4 @@ def test_the_plain_fdp_stepdown_needs_its_assumption(rng):
 def test_the_scaled_fdp_stepdowns_survive_the_same_dependence(rng, method, scale):
     failures, bound = fdp_failures(rng, method, scale)
     assert attains(failures, bound)
-    assert not exceeds(failures, ALPHA)
+    assert holds(failures, ALPHA)

@@ -18,7 +18,7 @@ from skfwer import (
 from skfwer.scores._linear import Anova
 from tests.containers import CONTAINERS
 from tests.data import planted, user_f_test
-from tests.monte_carlo import exceeds
+from tests.monte_carlo import RUNS, exceeds, holds
 
 pytestmark = pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
 
@@ -113,6 +113,7 @@ def test_a_mixed_frame(score, adjusted, rng):
 
 @pytest.mark.parametrize("parameter", ["min_effect", "min_estimate"])
 @pytest.mark.filterwarnings("ignore:.*single rows hold")
+@pytest.mark.slow
 def test_skewed_features_on_the_boundary_hold(parameter, rng):
     """A tenth of the rows are scaled by e, which gives a known difference and correlation."""
     y = np.arange(400) % 10 == 0
@@ -125,7 +126,7 @@ def test_skewed_features_on_the_boundary_hold(parameter, rng):
         * (0.3 / variance**0.5 if parameter == "min_effect" else 1)
     }
     failures = {"auto": [], "nominal": []}
-    for _ in range(30):
+    for _ in range(RUNS):
         X = np.exp(rng.normal(size=(400, 100)) / 2 + y[:, None])
         X[:, 0] = 20 * y + rng.normal(size=400)
         for kind, failed in failures.items():
@@ -133,7 +134,7 @@ def test_skewed_features_on_the_boundary_hold(parameter, rng):
             assert rejected[0]
             failed.append(rejected[1:].any())
     assert exceeds(failures["nominal"], 0.05)
-    assert not exceeds(failures["auto"], 0.05)
+    assert holds(failures["auto"], 0.05)
 
 
 @pytest.mark.filterwarnings("ignore:.*single rows hold")

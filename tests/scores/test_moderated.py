@@ -9,7 +9,7 @@ from scipy import optimize, special, stats
 from skfwer import SelectKFWER
 from skfwer.scores import f_classif, moderated_classif
 from tests.containers import CONTAINERS
-from tests.monte_carlo import exceeds
+from tests.monte_carlo import holds
 
 pytestmark = pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
 
@@ -120,8 +120,8 @@ def test_columns_on_another_scale_warn(rng):
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["normal", "lognormal", "poisson"])
 @pytest.mark.parametrize("sizes", [(5, 5), (3, 12), (20, 20), (20, 180)])
-def test_never_fails_in_silence(kind, sizes, rng):
-    silent_failures, found, found_by_f = [], 0, 0
+def test_holds_on_any_shape(kind, sizes, rng):
+    failures, found, found_by_f = [], 0, 0
     for _ in range(200):
         X, y = genes(rng, sizes, 1000)
         if kind != "normal":
@@ -129,12 +129,12 @@ def test_never_fails_in_silence(kind, sizes, rng):
                 getattr(rng, kind)(size=X.shape)
                 + np.outer(y == 0, np.arange(1000) < 20) * 12
             )
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)
             rejected = SelectKFWER(moderated_classif).fit(X, y).rejected_
-            silent_failures.append(rejected[20:].any() and not caught)
+            failures.append(rejected[20:].any())
         found += rejected[:20].mean() / 200
         found_by_f += np.mean(f_classif(X[:, :20], y)[1] < 0.05 / 1000) / 200
-    assert not exceeds(silent_failures, 0.05)
+    assert holds(failures, 0.05)
     few_normal_rows = (kind, sizes) == ("normal", (5, 5))
     assert found > (found_by_f if few_normal_rows else 0.5)

@@ -23,7 +23,7 @@ from skfwer import (
 from skfwer._design import series
 from skfwer.scores import timeseries_classif, timeseries_regression
 from tests.containers import CONTAINERS
-from tests.monte_carlo import exceeds
+from tests.monte_carlo import RUNS, exceeds, holds
 
 pytestmark = pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
 
@@ -88,12 +88,13 @@ def shared_volatility(rng):
     "draw", [walks, states_and_incomplete_walks, trailing_means, shared_volatility]
 )
 def test_holds_where_the_textbook_test_fails(draw, rng):
-    studies = [draw(rng) for _ in range(40)]
-    for score, fails in [(timeseries_regression, False), (scores.f_regression, True)]:
-        assert (
-            exceeds([score(X, y)[1].min() <= 0.05 / 30 for X, y in studies], 0.05)
-            == fails
-        )
+    studies = [draw(rng) for _ in range(RUNS)]
+    ours, textbook = (
+        [score(X, y)[1].min() <= 0.05 / 30 for X, y in studies]
+        for score in (timeseries_regression, scores.f_regression)
+    )
+    assert holds(ours, 0.05)
+    assert exceeds(textbook, 0.05)
 
 
 def test_a_season_that_the_model_leaves_is_allowed_for(rng):

@@ -24,7 +24,7 @@ from skfwer import (
 from skfwer._permutation.schemes import RandomPermutations
 from tests.containers import CONTAINERS
 from tests.data import TRUE, fit_on_pvalues, planted
-from tests.monte_carlo import exceeds
+from tests.monte_carlo import holds
 from tests.tables import Y, measurements
 
 
@@ -219,7 +219,7 @@ def test_holds_for_sets_chosen_after_seeing_y(rng):
             )
             surely = winner.sum() - bound.max_false_positives(winner)
             shown[number, run] = surely / (winner & true).sum()
-    assert not any(exceeds(row, 0.05) for row in failures)
+    assert all(holds(row, 0.05) for row in failures)
     assert shown.mean(axis=1).min() > 0.4
 
 

@@ -24,7 +24,7 @@ from skfwer import (
 from skfwer._permutation.schemes import RandomPermutations
 from tests.containers import CONTAINERS
 from tests.data import planted, user_f_test
-from tests.monte_carlo import exceeds
+from tests.monte_carlo import RUNS, holds
 
 pytestmark = pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
 Nominal = partial(SelectKFWER, pvalue_method="nominal")
@@ -302,11 +302,11 @@ def test_with_text_a_design_the_bound_and_the_audit(options, X):
         selector,
         frame,
         np.c_[Y, THREE == 1],
-        n_permutations=15,
+        n_permutations=RUNS,
         random_state=0,
         **design,
     )
-    assert not exceeds(audit.n_selected > 0, 0.05)
+    assert holds(audit.n_selected > 0, 0.05)
 
 
 @pytest.mark.slow
@@ -324,7 +324,7 @@ def test_the_guarantee_on_pairs_beside_true_markers(options, rng):
         true = table["target"] == table.index // 10
         failures.append(table["rejected"][~true].any())
         found.append(table["rejected"][true].mean())
-    assert not exceeds(failures, 0.05)
+    assert holds(failures, 0.05)
     assert np.mean(found) > 0.8
 
 

@@ -25,7 +25,7 @@ from skfwer import (
 )
 from tests.containers import CONTAINERS
 from tests.data import planted, user_f_test
-from tests.monte_carlo import attains, exceeds
+from tests.monte_carlo import RUNS, attains, holds
 
 pytestmark = pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
 
@@ -182,11 +182,12 @@ def test_the_check_weights_the_columns(rng, tmp_path):
         assert selector.fit(X, y).pvalue_method_ == expected
 
 
+@pytest.mark.slow
 def test_the_audit_takes_a_function_of_x(rng):
     X, y = sparse.csr_matrix(rng.poisson(0.1, (200, 100))), np.arange(200) < 30
     selector = SelectKFWER(feature_weights=lambda X: X.sum(axis=0))
-    audit = audit_error_rate(selector, X, y, n_permutations=40, random_state=0)
-    assert not exceeds(audit.n_selected > 0, 0.05)
+    audit = audit_error_rate(selector, X, y, n_permutations=RUNS, random_state=0)
+    assert holds(audit.n_selected > 0, 0.05)
 
 
 def test_golub(golub):

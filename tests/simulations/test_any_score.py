@@ -10,7 +10,7 @@ from benchmarks.sweep.corners import OtherScoreStudy, range_of_means
 from benchmarks.sweep.errors import run_once
 from skfwer import SelectFDP, SelectKFWER, ValidityWarning, audit_error_rate, scores
 from tests.data import planted, user_f_test
-from tests.monte_carlo import exceeds
+from tests.monte_carlo import RUNS, holds
 
 pytestmark = [
     pytest.mark.slow,
@@ -22,24 +22,24 @@ PERMUTATIONS = {"method": "permutation", "n_permutations": 99}
 @pytest.mark.parametrize("score", [feature_selection.f_classif, feature_selection.chi2])
 def test_the_scores_of_scikit_learn_hold_on_word_counts(score, words):
     selector = SelectKFWER(score)
-    audit = audit_error_rate(selector, *words, n_permutations=60, random_state=0)
-    assert not exceeds(audit.n_selected > 0, 0.05)
+    audit = audit_error_rate(selector, *words, n_permutations=RUNS, random_state=0)
+    assert holds(audit.n_selected > 0, 0.05)
     assert selector.fit(*words).rejected_.sum() > 80
 
 
 def test_chi2_holds_on_rare_columns_where_few_permutations_show_little():
     study = OtherScoreStudy.drawn(200113)
-    assert not exceeds([run_once(study, number).failed for number in range(150)], 0.01)
+    assert holds([run_once(study, number).failed for number in range(800)], 0.01)
 
 
 def test_a_valid_function_rarely_draws_a_warning(rng):
     warned = []
-    for _ in range(600):
+    for _ in range(800):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", ValidityWarning)
             assert SelectKFWER(user_f_test).fit(*planted(rng)).rejected_[:5].all()
         warned.append(bool(caught))
-    assert not exceeds(warned, 0.01)
+    assert holds(warned, 0.01)
 
 
 @pytest.mark.parametrize(
@@ -60,5 +60,5 @@ def test_with_correlated_true_features(score, options, selector, rng):
         allowed = 2 if isinstance(selector, SelectKFWER) else 0.1 * rejected.sum()
         failures.append(rejected[~true].sum() > allowed)
         found.append(rejected[true].mean())
-    assert not exceeds(failures, 0.1)
+    assert holds(failures, 0.1)
     assert np.mean(found) > 0.7

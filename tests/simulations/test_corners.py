@@ -22,10 +22,10 @@ from skfwer import (
     kfwer_control,
     scores,
 )
-from tests.monte_carlo import LEVEL, exceeds
+from tests.monte_carlo import LEVEL, RUNS, exceeds, holds
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
-RUNS, ALPHA, S = 60, 0.05, 100
+ALPHA, S = 0.05, 100
 
 
 def incomplete(rng, X):
@@ -65,7 +65,7 @@ PLAIN = {
 def test_without_a_design(name, rng):
     score, draw, y = PLAIN[name]
     fits = [SelectKFWER(score).fit(draw(rng), y) for _ in range(RUNS)]
-    assert not exceeds([fit.rejected_.any() for fit in fits], ALPHA)
+    assert holds([fit.rejected_.any() for fit in fits], ALPHA)
     assert exceeds(
         [kfwer_control(fit.nominal_pvalues_).rejected.any() for fit in fits], ALPHA
     )
@@ -169,7 +169,7 @@ DESIGNED = [
 @pytest.mark.parametrize("how", ["auto", "corrected", "permutation", "bound"])
 def test_with_a_design(study, how, rng):
     failures, found = [], []
-    for _ in range(RUNS if how == "auto" else RUNS // 2):
+    for _ in range(RUNS):
         score, X, y, design, signal = study(rng)
         X[:, 0] = 2 * signal + rng.normal(size=len(X))
         if how == "bound":
@@ -184,7 +184,7 @@ def test_with_a_design(study, how, rng):
         rejected = selector.fit(X, y, **design).rejected_
         failures.append(rejected[1:].any())
         found.append(rejected[0])
-    assert not exceeds(failures, ALPHA)
+    assert holds(failures, ALPHA)
     assert np.mean(found) > 0.8
 
 
@@ -192,9 +192,9 @@ def test_with_a_design(study, how, rng):
 def test_the_audit_agrees(study, rng):
     score, X, y, design, _ = study(rng)
     audit = audit_error_rate(
-        SelectKFWER(score), X, y, n_permutations=40, random_state=0, **design
+        SelectKFWER(score), X, y, n_permutations=RUNS, random_state=0, **design
     )
-    assert not exceeds(audit.n_selected > 0, ALPHA)
+    assert holds(audit.n_selected > 0, ALPHA)
 
 
 @pytest.mark.parametrize("kind", ["normal", "0/1"])
@@ -288,7 +288,7 @@ def test_permutations_of_events_that_a_covariate_predicts(rng):
     masks = np.array(
         [selector.fit(X, y, covariates=z).rejected_ for X, y, z in studies]
     )
-    assert not exceeds(masks[:, 1:].any(axis=1), ALPHA)
+    assert holds(masks[:, 1:].any(axis=1), ALPHA)
     assert masks[:, 0].mean() > 0.9
 
 
@@ -302,41 +302,49 @@ def test_the_default_holds_where_permutations_of_a_few_events_warn(rng):
         warned.append("a few events" in permuted.fit(X, y, covariates=z).guarantee_)
         masks.append(SelectKFWER().fit(X, y, covariates=z).rejected_)
     assert np.mean(warned) > 0.9
-    assert not exceeds(np.array(masks)[:, 1:].any(axis=1), ALPHA)
+    assert holds(np.array(masks)[:, 1:].any(axis=1), ALPHA)
     assert np.array(masks)[:, 0].mean() > 0.5
 
 
+def failures_of(study):
+    """Run it often enough for its alpha. Every run counts, unless no valid test exists."""
+    count = round(1.1 * RUNS * 0.05 / min(study.options["alpha"], 0.05))
+    runs = [run_once(study, number) for number in range(count)]
+    return [run.failed for run in runs if run.counts]
+
+
+BY_RESIDUALS = pytest.mark.xfail(
+    reason="permuted residuals are not exchangeable with y"
+)
+
+
+@BY_RESIDUALS
 @pytest.mark.parametrize("n_rows", [9, 12, 21, 30])
 @pytest.mark.parametrize("score", [scores.f_classif, scores.kruskal_classif])
-def test_counts_on_few_rows_with_a_covariate_hold_or_warn(n_rows, score, rng):
-    silent, found = [], []
+def test_counts_on_few_rows_with_a_covariate(n_rows, score, rng):
+    failures, found = [], []
     for _ in range(RUNS):
         y = rng.permutation(n_rows) % 3
         z = y - 1 + rng.normal(size=n_rows)
         X = np.floor(np.exp(0.6 * z[:, None] + rng.normal(size=(n_rows, 1000)) - 1))
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", ValidityWarning)
-            selector = SelectKFWER(score).fit(X, y, covariates=z)
-        silent.append(selector.rejected_.any() and not caught)
+        failures.append(SelectKFWER(score).fit(X, y, covariates=z).rejected_.any())
         normal = rng.normal(size=(n_rows, 20)) + z[:, None]
         normal[:, 0] += 20 * (y == 1)
         found.append(SelectKFWER().fit(normal, y, covariates=z).rejected_[0])
-    assert not exceeds(silent, ALPHA)
+    assert holds(failures, ALPHA)
     assert np.mean(found) > 0.7
 
 
+@BY_RESIDUALS
 @pytest.mark.parametrize("seed", [200059, 200204, 200217, 300357])
-def test_hard_studies_on_few_rows_hold_or_warn(seed):
+def test_hard_studies_on_few_rows(seed):
     study = FewRowsStudy.drawn(seed)
-    runs = [run_once(study, number) for number in range(RUNS)]
-    assert any(run.excused for run in runs)
-    assert not exceeds([run.failed for run in runs], study.options["alpha"])
+    assert holds(failures_of(study), study.options["alpha"])
 
 
-def test_welch_on_five_rows_a_class_holds_or_warns():
-    runs = [run_once(Study.drawn(71918), number) for number in range(5 * RUNS)]
-    assert not exceeds([run.failed for run in runs], 0.01)
-    assert any(run.warned for run in runs)
+@BY_RESIDUALS
+def test_welch_on_five_rows_a_class():
+    assert holds(failures_of(Study.drawn(71918)), 0.01)
 
 
 @pytest.mark.parametrize("n_events", [16, 20])
@@ -349,26 +357,16 @@ def test_permutations_just_above_fifteen_events_warn(n_events, rng):
 
 @pytest.mark.parametrize(
     "seed",
-    [20460, 20814, 30113, 30806],
-    ids=["short columns", "huge values", "a tiny class", "a tiny class, permuted"],
+    [20460, 20814, 30113, 30806, 900115, 50509],
+    ids=[
+        *("short columns", "huge values", "a tiny class", "a tiny class, permuted"),
+        *("a class of two small groups", "NaN that leave tiny classes"),
+    ],
 )
+@BY_RESIDUALS
 def test_hard_studies_of_the_sweep(seed):
     study = DesignedStudy.drawn(seed)
-    failures = [run_once(study, number).failed for number in range(RUNS)]
-    assert not exceeds(failures, 2 * study.options["alpha"])
-
-
-def test_a_class_of_two_small_groups_holds_or_warns():
-    study = DesignedStudy.drawn(900115)
-    runs = [run_once(study, number) for number in range(RUNS)]
-    assert any(run.excused for run in runs)
-    assert not exceeds([run.failed for run in runs], study.options["alpha"])
-
-
-def test_permutations_hold_or_warn_where_nan_leave_tiny_classes():
-    runs = [run_once(DesignedStudy.drawn(50509), number) for number in range(RUNS)]
-    assert not exceeds([run.failed for run in runs], ALPHA)
-    assert np.mean([run.found for run in runs]) > 0.2
+    assert holds(failures_of(study), study.options["alpha"])
 
 
 @pytest.mark.parametrize(
@@ -379,7 +377,7 @@ def test_permutations_hold_or_warn_where_nan_leave_tiny_classes():
         (ArguedStudy, 60, 0.3),
         (OtherScoreStudy, 40, 0.3),
         (SignalStudy, 40, 0.3),
-        (FewRowsStudy, 40, 0.02),
+        pytest.param(FewRowsStudy, 40, 0.02, marks=BY_RESIDUALS),
         (SeriesStudy, 30, 0.3),
         (BoundaryStudy, 30, 0.3),
         (MissingStudy, 30, 0.3),

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from skfwer import SelectFDP, SelectKFWER, audit_error_rate, scores
-from tests.monte_carlo import exceeds
+from tests.monte_carlo import exceeds, holds
 
 pytestmark = [
     pytest.mark.slow,
@@ -82,15 +82,15 @@ def test_simulated_data(design, rng):
         nominal_failures.append(
             selector.nominal_pvalues_[N_TRUE:].min() < ALPHA / X.shape[1]
         )
-    assert not exceeds(failures, ALPHA * (1 + np.mean(kept) / 2))
+    assert holds(failures, ALPHA * (1 + np.mean(kept) / 2))
     assert np.mean(found) > 0.7
     assert exceeds(nominal_failures, ALPHA)
 
 
 @pytest.mark.parametrize("selector", [SelectKFWER(), SelectKFWER(k=10), SelectFDP()])
 def test_word_counts(selector, words):
-    audit = audit_error_rate(selector, *words, n_permutations=100, random_state=0)
-    assert not exceeds(audit.n_selected >= getattr(selector, "k", 1), ALPHA)
+    audit = audit_error_rate(selector, *words, n_permutations=RUNS, random_state=0)
+    assert holds(audit.n_selected >= getattr(selector, "k", 1), ALPHA)
 
 
 def test_house_prices(ames):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from skfwer import SelectKFWER, scores
-from tests.monte_carlo import exceeds
+from tests.monte_carlo import exceeds, holds
 from tests.simulations.studies import N_TRUE, STUDIES
 
 pytestmark = [
@@ -32,8 +32,8 @@ def test_the_design_matters(name, rng):
         rejected[-1].append(default.fit(X, y).rejected_)
     failures = np.array(rejected)[..., N_TRUE:].any(axis=2).T
     power = np.array(rejected)[..., :N_TRUE].mean(axis=(0, 2))
-    assert not exceeds(failures[0], ALPHA * (1 + np.mean(kept) / 2))
-    assert not exceeds(failures[1], ALPHA)
+    assert holds(failures[0], ALPHA * (1 + np.mean(kept) / 2))
+    assert holds(failures[1], ALPHA)
     assert np.mean(warned) < ALPHA
     assert power[:2].min() > 0.7
     # Ignoring pairs errs on the safe side, and finds little.

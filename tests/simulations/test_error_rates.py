@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from skfwer import SelectFDP, SelectKFWER, scores
-from tests.monte_carlo import attains, exceeds
+from tests.monte_carlo import attains, exceeds, holds
 
 pytestmark = [
     pytest.mark.slow,
@@ -78,7 +78,7 @@ def test_permutations_keep_the_guarantee(design, n_true, rng):
         [*selectors, SelectKFWER(pvalue_method="nominal")], design, n_true, rng
     )
     for failures, power in results:
-        assert not exceeds(failures, ALPHA)
+        assert holds(failures, ALPHA)
         assert power > 0.7 or not n_true
     assert exceeds(plain_failures, ALPHA) == (design in (lognormal, rare))
     if not n_true and design is not rare:  # with no ties, none of alpha is wasted
@@ -106,7 +106,7 @@ def test_procedures_on_pvalues_keep_the_guarantee(design, n_true, rng):
             SelectFDP(method="guo-romano"),
         ]
     for failures, power in simulate(selectors, design, n_true, rng):
-        assert not exceeds(failures, ALPHA)
+        assert holds(failures, ALPHA)
         assert power > 0.7 or not n_true
 
 
@@ -135,6 +135,6 @@ def test_each_kind_of_data_has_its_score(design, right, wrong, rng):
     (failures, power), (wrong_failures, _) = simulate(
         selectors, design, N_TRUE, rng, runs=200
     )
-    assert not exceeds(failures, ALPHA)
+    assert holds(failures, ALPHA)
     assert power > 0.7
     assert exceeds(wrong_failures, ALPHA)

@@ -20,7 +20,7 @@ from skfwer import (
     ValidityWarning,
     scores,
 )
-from tests.monte_carlo import exceeds
+from tests.monte_carlo import RUNS, holds
 
 pytestmark = pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
 
@@ -93,16 +93,17 @@ def test_the_moderated_test_is_permuted_with_its_prior_fixed(design, rng):
 
 
 @pytest.mark.parametrize("sizes", [(6, 6), (4, 12)])
+@pytest.mark.slow
 def test_welch_still_allows_unequal_variances(sizes, rng):
     y = np.repeat([0, 1], sizes)
     selector = SelectKFWER(scores.welch_classif, n_permutations=99)
     masks = []
-    for _ in range(25):
+    for _ in range(RUNS):
         X = rng.normal(size=(len(y), 200)) * np.where(y, 1, 4)[:, None]
         X[:, 0] += 80 * y
         masks.append(selector.fit(X, y).rejected_)
     assert selector.method_ == "permutation"
-    assert not exceeds(np.any(np.array(masks)[:, 1:], axis=1), 0.05)
+    assert holds(np.any(np.array(masks)[:, 1:], axis=1), 0.05)
     assert np.mean(masks, axis=0)[0] > 0.5
 
 
@@ -117,17 +118,16 @@ def test_too_few_arrangements_keep_the_nominal_pvalues_and_warn(rng):
         assert SelectKFWER().fit(X, y).rejected_[0]
 
 
-def test_rare_flags_against_a_zero_inflated_y_hold_or_warn(rng):
-    silent = []
-    for _ in range(60):
-        y = rng.lognormal(size=12) * (rng.permutation(12) < rng.integers(1, 4))
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", ValidityWarning)
-            selector = SelectKFWER(scores.f_regression).fit(
-                rng.random((12, 20)) < 0.1, y
-            )
-        silent.append(selector.rejected_.any() and not caught)
-    assert not exceeds(silent, 0.05)
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::skfwer.ValidityWarning")
+def test_rare_flags_against_a_zero_inflated_y_hold(rng):
+    failures = []
+    for _ in range(RUNS):
+        # One value above 0 would leave too few arrangements for any test.
+        y = rng.lognormal(size=12) * (rng.permutation(12) < rng.integers(2, 4))
+        selector = SelectKFWER(scores.f_regression).fit(rng.random((12, 20)) < 0.1, y)
+        failures.append(selector.rejected_.any())
+    assert holds(failures, 0.05)
 
 
 def test_flags_are_not_normal_even_where_permutations_show_no_fault(rng):
@@ -199,7 +199,9 @@ def test_a_correction_that_empties_the_selection_says_so_and_its_advice_works(rn
         SelectKFWER().fit(X, y)
     lost, empty = caught
     assert re.search(message, str(empty.message))
-    assert re.search("may be lost.*passes about 30", str(lost.message))
+    assert re.search(
+        "may be lost.*nominal ones pass 30. Try method=", str(lost.message)
+    )
     assert SelectKFWER(method="permutation", random_state=0).fit(X, y).rejected_.all()
 
 
