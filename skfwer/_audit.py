@@ -17,7 +17,7 @@ from skfwer._analysis.record import PValues
 from skfwer._analysis.routes import analyse, choose_family
 from skfwer._compute.inputs import Inputs, opened
 from skfwer._compute.processes import Progress, for_workers, process_map
-from skfwer._design.adjustment import blocks_for
+from skfwer._design.adjustment import best_model
 from skfwer._design.design import read_design
 from skfwer._family.choice import make_family
 from skfwer._input.columns import column_names, is_dask_frame, native
@@ -26,7 +26,7 @@ from skfwer._input.frames import take_rows
 from skfwer._input.matrix import columns_known_as
 from skfwer._input.misread.index import warn_if_reordered
 from skfwer._input.target import RawTarget, read_complete
-from skfwer._permutation.schemes import draw_seed, permutations_from
+from skfwer._permutation.schemes import PermutationScheme, draw_seed, permutations_from
 from skfwer._selectors.selectors import BaseSelector
 from skfwer._validation import (
     RandomStateLike,
@@ -92,9 +92,9 @@ def audit_error_rate(
     y : array-like of shape (n_samples,)
         The target.
     groups, covariates : array-like, default=None
-        As in `SelectKFWER.fit`. y is then permuted between or within groups, and among
-        rows that share their factors or, with a numeric covariate, have a similar
-        predicted y. scikit-learn's selectors get those permutations, but not the arguments.
+        As in `SelectKFWER.fit`. y is then permuted between or within groups, among rows
+        that share their factors, and by its model given the numeric covariates.
+        scikit-learn's selectors get those permutations, but not the arguments.
     n_permutations : int, default=200
         The number of permutations, each of which costs up to one `fit`.
     random_state : int, RandomState, Generator or None, default=None
@@ -211,14 +211,17 @@ def _steps_up_to_selector(estimator: BaseEstimator) -> BaseEstimator:
 
 
 def _permutation(
-    seed: int, number: int, n_rows: int, blocks: NDArray | None
+    scheme: PermutationScheme, seed: int, number: int
 ) -> tuple[NDArray, np.random.Generator]:
     """Also return the generator, from which a permutation selector draws its own."""
     sequence = np.random.SeedSequence(seed, spawn_key=(_SPAWN_KEY, number))
     rng = np.random.default_rng(sequence)
-    if blocks is None:
+    n_rows = len(scheme.target.values)
+    if scheme.blocks is None:
         return rng.permutation(n_rows), rng
-    return permutations_from(rng.random(n_rows), blocks), rng
+    if scheme.exact:
+        return permutations_from(rng.random(n_rows), scheme.blocks), rng
+    return scheme.at_random(1, draw_seed(rng)).rows(slice(0, 1))[0], rng
 
 
 class _Reanalysis:
@@ -238,8 +241,7 @@ class _Reanalysis:
         self.known: dict = {}
         with warnings_ignored():
             family = make_family(self.data)
-            self.n_rows = family.n_rows
-            self.blocks = family.scheme.blocks
+            self.scheme = family.scheme
             # The check gives the same for every permutation, unless X has NaN or a trend is
             # fitted. Running it once makes the audit 4.5 times faster.
             checks = (
@@ -247,12 +249,12 @@ class _Reanalysis:
             )
             if checks and family.scheme.exact:
                 analysis = analyse(family, self.settings, self.known)
-                if analysis.nominal.n_observed.min() < self.n_rows:
+                if analysis.nominal.n_observed.min() < family.n_rows:
                     self.known = {}
 
     def __call__(self, number: int) -> tuple[NDArray, bool]:
         """Return what this permutation rejects, and whether the p-values were corrected."""
-        rows, rng = _permutation(self.seed, number, self.n_rows, self.blocks)
+        rows, rng = _permutation(self.scheme, self.seed, number)
         with warnings_ignored(), np.errstate(under="ignore"):
             y = self.data.y and self.data.y.take(rows)
             family = choose_family(replace(self.data, y=y))
@@ -274,7 +276,9 @@ class _Refit:
         self.X = for_workers(X if isinstance(estimator, Pipeline) else as_matrix(X))
         n_rows = self.X.shape[0] if hasattr(self.X, "shape") else len(self.X)
         column = read_complete(y, n_rows)
-        design, averaged = read_design(column, groups, covariates, n_rows, "checked")
+        design, averaged = read_design(
+            column, groups, covariates, n_rows, as_written=False
+        )
         self.y = (averaged or column).values
         # Only the user's own container holds the order of categories.
         self.categories = None
@@ -287,13 +291,15 @@ class _Refit:
             first_rows = np.unique(rows, return_index=True)[1]
             self.categories = take_rows(getattr(y, "array", y), first_rows)
         self.averaged_into = design.averaged_into
-        self.blocks = None
+        target = RawTarget(self.y)
+        self.scheme = PermutationScheme(target)
         if design.adjusts:
-            self.blocks = blocks_for(design, RawTarget(self.y).columns())
+            model = best_model(target.as_guessed(), design)
+            self.scheme = PermutationScheme.given(target, [model], design)
         self.arguments = {"groups": groups, "covariates": covariates}
 
     def __call__(self, number: int) -> tuple[NDArray, bool]:
-        rows, rng = _permutation(self.seed, number, len(self.y), self.blocks)
+        rows, rng = _permutation(self.scheme, self.seed, number)
         if self.averaged_into is not None:
             rows = rows[self.averaged_into]
         y = (

@@ -230,9 +230,9 @@ class Score:
             )
         return None
 
-    def unseen_faults(self, result: ScoreResult) -> tuple[Caveat, ...]:
-        """Name the faults of its nominal p-values that no permutation of y would show."""
-        return ()
+    def known_failure(self) -> str | None:
+        """Say why its nominal p-values fail on this y, if no permutation of y would show it."""
+        return None
 
     def with_estimates(self, X: Matrix, result: ScoreResult) -> ScoreResult:
         """Add the estimates that cost too much for every call of `compute`."""

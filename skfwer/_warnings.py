@@ -61,18 +61,8 @@ _CAVEATS = {
     ),
     "informative_missingness": (
         "which values are missing is associated with y, and permuting y breaks that link. "
-        "Use the default method with pvalue_method='corrected', which tests each column on"
-        " its observed rows."
-    ),
-    "few_events": (
-        "too few rows, such as a few events, carry the variation of y for a permutation"
-        " test to adjust for a numeric covariate."
-        " Use the default method with pvalue_method='corrected'."
-    ),
-    "few_observed_rows": (
-        "once a column's missing values are left out, too few rows carry the variation of y"
-        " for a permutation test to adjust for a numeric covariate."
-        " Use the default method with pvalue_method='corrected'."
+        "Use the default method, which then tests each column on its observed rows, or"
+        " missing='test' if that association is a finding."
     ),
     "user_score_fails": (
         "on {} of {} permutations of y, where every feature is null, the p-values of {}"
@@ -90,15 +80,6 @@ _CAVEATS = {
         " positives. Pass each row's subject as groups to fit; inside a Pipeline or"
         " GridSearchCV that needs metadata routing, with set_fit_request(groups=True). For"
         " a time series, use timeseries_regression or timeseries_classif as score_func."
-    ),
-    "few_rows_with_covariate": (
-        "there are too few rows to allow for a numeric covariate unless the features are"
-        " normal, and these may not be. Collect more rows, or cut the covariate into a factor."
-    ),
-    "small_class": (
-        "a class has too few rows ({}) for Welch's test, which then errs at two or three"
-        " times alpha if the variances differ. Collect more rows, or use"
-        " pvalue_method='corrected'."
     ),
     "uncorrected_batches": (
         "partial_fit cannot correct p-values, and on rows like these the nominal ones are "

@@ -17,6 +17,10 @@ BY_SERIES = 0.06  # how far the inflation of plain columns may be from the saddl
 RAISED = [f"spearman_regression, {frame}, corrected" for frame in ("pandas", "polars")]
 
 
+def is_conditional(name):
+    return any(f"{design}, " in name for design in ("numeric", "frame"))
+
+
 @pytest.mark.parametrize("kind", ESTIMATORS)
 @pytest.mark.parametrize(
     "release",
@@ -40,6 +44,11 @@ def test_each_design_and_kind_of_column(kind, release):
             ratios = np.divide(found["decided"], released["decided"])
             assert 1 - APPROXIMATE < ratios.min() <= ratios.max() < 1.2, name
             found["decided"] = released["decided"]
+        if case[0].endswith(("permutations", "prepivoted")) and is_conditional(name):
+            # They are drawn otherwise, so only the p-values and the selection stay.
+            for result in (found, released):
+                pvalues, adjusted = np.split(np.array(result["decided"]), 2)
+                result["decided"] = np.r_[pvalues, adjusted <= 0.05]
         is_nominal = found["pvalue_method"] == "nominal"
         for key, rtol, atol in [
             ("exact", EXACT, 1e-300),

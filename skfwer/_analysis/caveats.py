@@ -2,7 +2,6 @@
 
 from skfwer._analysis.record import Analysis, PValues, Settings
 from skfwer._validity.diagnostics import (
-    caveats_of_few_rows,
     caveats_of_groups,
     caveats_of_heavy_tails,
     caveats_of_permutations,
@@ -16,10 +15,8 @@ def caveats_of(analysis: Analysis, settings: Settings) -> tuple[Caveat, ...]:
     caveats = [*_of_pvalues(analysis), *caveats_of_row_order(family)]
     if family.data.design:
         caveats += caveats_of_groups(family, family.data.design)
-    if analysis.decision.rejected.any() and settings.pvalue_method != "nominal":
-        if settings.least:
-            caveats += caveats_of_heavy_tails(family, settings.least)
-        caveats += caveats_of_few_rows(analysis.permuted_family or family)
+    if settings.least and not settings.as_written and analysis.decision.rejected.any():
+        caveats += caveats_of_heavy_tails(family, settings.least)
     return tuple(dict.fromkeys(caveats))
 
 
@@ -34,7 +31,6 @@ def _of_pvalues(analysis: Analysis) -> list[Caveat]:
     if diagnosis is None:  # the check would have covered these
         return [caveat for result in results for caveat in result.caveats]
     caveats = [diagnosis.caveat] if diagnosis.caveat else []
-    if analysis.decision.rejected.any():
-        for (_, score, _), result in zip(family.column_sets, results, strict=True):
-            caveats += score.unseen_faults(result)
-    return caveats
+    # The check cannot see what the columns have borrowed from each other.
+    borrowing = [result for result in results if result.prior is not None]
+    return caveats + [caveat for result in borrowing for caveat in result.caveats]

@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from skfwer._design.design import Purpose
 from skfwer._family.family import Family
 from skfwer._permutation.control import PermutationTest, Rate
 from skfwer._score import LeastEffect, ScoreResult
@@ -33,10 +32,9 @@ class Settings:
     least: LeastEffect | None = None
 
     @property
-    def purpose(self) -> Purpose:
-        if self.method == "permutation":
-            return "permutation"
-        return "nominal" if self.pvalue_method == "nominal" else "checked"
+    def as_written(self) -> bool:
+        """Whether the textbook test was asked for."""
+        return self.pvalue_method == "nominal" and self.method != "permutation"
 
     @property
     def level_of_absence(self) -> float:
@@ -44,7 +42,7 @@ class Settings:
 
         The textbook p-values, and the permutation test, take every such test.
         """
-        if self.purpose != "checked":
+        if self.method == "permutation" or self.as_written:
             return np.inf
         k = 1 if isinstance(self.rate, PostHoc) else self.rate.smallest_failure
         return k * self.rate.alpha

@@ -19,9 +19,6 @@ def can_permute(analysis: Analysis, settings: Settings) -> bool:
         return False
     if alpha < _MIN_PERMUTED_ALPHA or family.scheme.min_adjusted_pvalue() > alpha:
         return False
-    # Permutations that come with a warning are still better than a test that cannot select.
-    if has_too_few_rows(family, analysis.results):
-        return True
     return not caveats_of_permutations(family, analysis.results)
 
 

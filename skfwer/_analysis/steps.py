@@ -162,8 +162,8 @@ def cache_for(family: Family, settings: Settings, role: str = "") -> Cache:
         return {}
     data = family.data
     design = data.design
-    if design and not design.adjusts:  # its purpose then changes no score
-        design = replace(design, purpose="checked")
+    if design and not design.adjusts:  # there is then only one model
+        design = replace(design, as_written=False)
     # The function and X have digests of their own, and the weights change no score.
     rest = replace(
         data, score_func=len, X=np.empty(0), design=design, weights=None, absence=None
@@ -231,12 +231,9 @@ def _as_corrected(
 
 
 def _permutable(family: Family) -> Family:
-    """Give every feature a column of its own, and y the model that permutations need."""
-    data = family.data.with_empty_columns()
-    if data.design and not family.scheme.exact:
-        data = replace(data, design=replace(data.design, purpose="permutation"))
-    if data is not family.data:
-        family = remade(data)
+    """Give every feature a column of its own."""
+    if family.data.source is not None:
+        family = remade(family.data.with_empty_columns())
     return with_absence_prepivoted(family)
 
 

@@ -238,3 +238,22 @@ class Confounders:
         """Return an orthonormal basis of what the columns add."""
         rest = orthonormal(self.remove(unit_columns(columns)))
         return orthonormal(self.remove(rest))  # again, for what was nearly collinear
+
+
+class WeightedFit:
+    """Weighted least squares on the confounders."""
+
+    def __init__(self, confounders: Confounders, weights: NDArray) -> None:
+        self.confounders = confounders
+        self.weights = weights
+        self.basis = confounders.basis.weighted(confounders.strata, weights)
+        totals = (confounders.members @ weights)[confounders.strata]
+        self.leverages = ratio(weights, totals) + self.basis.leverages()
+
+    def residuals(self, columns: NDArray) -> NDArray:
+        root = np.sqrt(self.weights)[:, None]
+        members = self.confounders.members
+        strata = self.confounders.strata
+        scaled = root * centred_within(columns, members, strata, self.weights)
+        scaled -= self.basis.combined(self.basis.coordinates(scaled))
+        return ratio(scaled, root)

@@ -12,11 +12,13 @@ Series B 34, 187-220.
 Breslow, N. (1974). Covariance analysis of censored survival data. Biometrics 30, 89-99.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
 from skfwer._compute.confounders import Confounders, membership
-from skfwer._design.models import PRIOR_PRECISION, Fitted, maximise
+from skfwer._design.models import PRIOR_PRECISION, maximise
 from skfwer._input.matrix import (
     Pair,
 )
@@ -76,10 +78,32 @@ class PartialLikelihood:
         return gradient, np.linalg.solve(information, gradient)
 
 
-def fit_cox(confounders: Confounders, target: Survival) -> Fitted:
-    likelihood = PartialLikelihood(confounders, target)
-    slopes, value, converged = maximise(likelihood, np.zeros(confounders.basis.rank))
-    return Fitted(likelihood.risks(likelihood.basis @ slopes)[1], value, converged)
+class CoxFit(NamedTuple):
+    target: Survival
+    partial: PartialLikelihood
+    log_risk: NDArray  # at most 0
+    expected: NDArray  # each row's expected events
+    log_likelihood: float
+
+    @property
+    def risk(self) -> NDArray:
+        return np.exp(self.log_risk)
+
+    def permuted_residuals(self, permutations: NDArray) -> NDArray:
+        """Return the martingale residuals of each y[rows], with the slopes held fixed."""
+        # The y of a row meets the risk of the row that it has moved to.
+        log_risks = np.empty(permutations.shape)
+        np.put_along_axis(log_risks, permutations, self.log_risk[None], axis=1)
+        residuals = self.target.event - self.partial.risks(log_risks.T)[1].T
+        return np.take_along_axis(residuals, permutations, axis=1)
+
+
+def fit_cox(confounders: Confounders, target: Survival) -> CoxFit:
+    partial = PartialLikelihood(confounders, target)
+    slopes, value, _ = maximise(partial, np.zeros(confounders.basis.rank))
+    log_risk = partial.basis @ slopes
+    log_risk = np.maximum(log_risk - log_risk.max(), _MIN_LOG_RISK)
+    return CoxFit(target, partial, log_risk, partial.risks(log_risk)[1], value)
 
 
 def running_totals(values: NDArray, strata: NDArray) -> NDArray:

@@ -8,7 +8,6 @@ covariates.
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
-from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,17 +31,14 @@ from skfwer._input.matrix import (
 )
 from skfwer._warnings import warn
 
-# What the p-values are for. "nominal" takes the textbook model: linear covariates, and
-# exchangeable rows within groups.
-Purpose = Literal["nominal", "checked", "permutation"]
-
 
 @dataclass(frozen=True)
 class Design:
     # Of the averaged rows, with the groups first if y varies within them.
     covariates: Covariates
     n_rows: int  # after averaging
-    purpose: Purpose
+    # Whether to keep the textbook model: linear covariates, and exchangeable rows in a group.
+    as_written: bool
     given_covariates: object = None  # in the user's container, for the averaged rows
     averaged_into: NDArray | None = None  # the number of each given row's average
     n_groups: int = 0  # that are tested
@@ -74,10 +70,10 @@ class Design:
 
 
 def read_design(
-    y: Column | None, groups: object, covariates: object, n_rows: int, purpose: Purpose
+    y: Column | None, groups: object, covariates: object, n_rows: int, as_written: bool
 ) -> tuple[Design, Column | None]:
     """Return the design, and y for its averaged rows."""
-    design = Design(Covariates([], []), n_rows, purpose)
+    design = Design(Covariates([], []), n_rows, as_written)
     if covariates is not None:
         read = read_covariates(covariates, n_rows)
         if read.factors or read.numeric:
@@ -106,7 +102,7 @@ def read_design(
     grouped = Design(
         covariates=Covariates(factors, averaged.numeric),
         n_rows=len(first),
-        purpose=purpose,
+        as_written=as_written,
         given_covariates=_given_covariates(design, cells, first, averaged),
         averaged_into=cells if len(first) < n_rows else None,
         n_groups=n_mixed or n_groups,

@@ -32,12 +32,12 @@ _MAX_HALVINGS = 40
 
 
 class Fitted(NamedTuple):
-    expected: NDArray  # each row's probability of each class, or its expected events
+    expected: NDArray  # each row's probability of each class
     log_likelihood: float
     converged: bool
 
 
-class Likelihood(Protocol):
+class Objective(Protocol):
     def value(self, theta: NDArray) -> float:
         """Return the penalised log likelihood."""
 
@@ -45,7 +45,7 @@ class Likelihood(Protocol):
         """Return its gradient, and Newton's step."""
 
 
-def maximise(likelihood: Likelihood, theta: NDArray) -> tuple[NDArray, float, bool]:
+def maximise(likelihood: Objective, theta: NDArray) -> tuple[NDArray, float, bool]:
     """Take Newton's steps, each halved until it does no harm. Also say if they converged."""
     value = likelihood.value(theta)
     for _ in range(_MAX_STEPS):

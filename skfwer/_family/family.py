@@ -7,8 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from skfwer._compute.moments import unit_columns
-from skfwer._design.adjustment import CovariateModel, blocks_for
+from skfwer._design.adjustment import CovariateModel, best_model
 from skfwer._family.data import Data
 from skfwer._input.columns import number_rows
 from skfwer._input.target import (
@@ -103,22 +102,17 @@ class Family:
         """How whole rows of y may be permuted."""
         design = self.data.design
         targets = [score.target for score in self.scores]
-        blocks = None
-        exact = True
-        if self.models:
-            blocks = self.models[0].blocks
-            exact = self.models[0].exact
-        elif design and design.adjusts:  # the score allows for the covariates itself
-            blocks = blocks_for(design, targets[0].columns())
-        if len(targets) == 1:
-            return PermutationScheme(targets[0], blocks, exact, not self.data.side)
-        # Rows must be alike in what is predicted of all the targets.
-        if design and not exact:
-            columns = [unit_columns(target.columns()) for target in targets]
-            blocks = blocks_for(design, np.hstack(columns))
-        codes = [number_rows(target.values, in_order=True) for target in targets]
-        rows = Numbers(number_rows(np.column_stack(codes), in_order=True).astype(float))
-        return PermutationScheme(rows, blocks, exact, symmetric=False)
+        permuted = targets[0]
+        if len(targets) > 1:
+            codes = [number_rows(target.values, in_order=True) for target in targets]
+            joint = number_rows(np.column_stack(codes), in_order=True)
+            permuted = Numbers(joint.astype(float))
+        is_symmetric = len(targets) == 1 and not self.data.side
+        if not (design and design.adjusts):
+            return PermutationScheme(permuted, symmetric=is_symmetric)
+        # A user-defined score allows for the covariates itself, and so has no model of y.
+        models = self.models or [best_model(self.typed_targets[0], design)]
+        return PermutationScheme.given(permuted, models, design, symmetric=is_symmetric)
 
     def join(self, results: list[ScoreResult]) -> ScoreResult:
         """Make one result of those of the sets, with an entry for every test that was run."""

@@ -29,7 +29,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from skfwer._compute.confounders import Confounders, centred_within, membership
+from skfwer._compute.confounders import Confounders, WeightedFit, membership
 from skfwer._compute.leverage import max_leverage
 from skfwer._compute.moments import log_factorial, ratio
 from skfwer._compute.regression import PartialFit, stable_fit, variance_trend
@@ -59,6 +59,9 @@ _MAX_STEPS = 60  # of Newton's method; most problems take under ten
 # The change in a row's log odds at the saddlepoint. Below it the expansion errs by under 8%.
 _SMALL_TILT = 0.3
 _NOISE = 2  # standard errors that the check takes off a variance ratio, to spare false alarms
+# Blocks of similar rows: smaller ones give noisy variances, and more have mended nothing.
+_MIN_BLOCK = 15
+_MAX_BLOCKS = 32
 _MIN_NOISY_BLOCKS = 5  # with fewer, that standard error would be the ratio itself
 
 
@@ -241,8 +244,8 @@ class _NumbersNull(AdjustedNull):
         """Return the sum's variance, given that of y in each row, over a permutation's."""
         shares = ratio(residuals**2, (residuals**2).sum(axis=0))
         by_block, by_trend = self._y_variances - 1
-        members = membership(self.model.blocks)
-        sizes = np.bincount(self.model.blocks)
+        members = membership(self._similar_rows)
+        sizes = np.bincount(self._similar_rows)
         excess = by_block @ shares
         if len(sizes) >= _MIN_NOISY_BLOCKS:
             surplus = members @ shares - (sizes / sizes.sum())[:, None]
@@ -250,12 +253,32 @@ class _NumbersNull(AdjustedNull):
         return 1 + np.maximum(np.maximum(excess, by_trend @ shares), 0)
 
     @cached_property
+    def _similar_rows(self) -> NDArray:
+        """Cut each cell of the factors into blocks of rows with much the same predicted y."""
+        model = self.model
+        cells = model.cells
+        if model.exact:
+            return cells
+        # The variance of a martingale residual is the expected events.
+        y = model.cox.expected if model.cox else model.target.values
+        basis = model.confounders.basis
+        slopes = basis.coordinates(y - y.mean())
+        predicted = basis.combined(slopes / (np.linalg.norm(slopes) or 1))
+        predicted *= np.copysign(1, (predicted**3).sum())  # whatever the sign of y
+        order = np.lexsort((predicted.round(12), cells))
+        sizes = np.bincount(cells)
+        place = np.empty_like(order)
+        place[order] = np.arange(len(order)) - (sizes.cumsum() - sizes)[cells[order]]
+        n_blocks = np.clip(sizes // _MIN_BLOCK, 1, _MAX_BLOCKS)
+        return number_rows(np.c_[cells, place * n_blocks[cells] // sizes[cells]])
+
+    @cached_property
     def _y_variances(self) -> NDArray:
         """Estimate y's relative variance in each row: by block, and as a log-linear trend."""
         model = self.model
         squares = model.y_basis[:, 0] ** 2 * self._used.sum()
-        members = membership(model.blocks)
-        by_block = ratio(members @ squares, members @ self._used)[model.blocks]
+        members = membership(self._similar_rows)
+        by_block = ratio(members @ squares, members @ self._used)[self._similar_rows]
         return np.array([by_block, variance_trend(model.confounders, squares)])
 
 
@@ -292,10 +315,8 @@ class _BernoulliSum:
         self.inside = inside
         self.probability = probability
         self.weights = probability * (1 - probability)
-        self.basis = confounders.basis.weighted(confounders.strata, self.weights)
-        totals = (confounders.members @ self.weights)[confounders.strata]
-        leverage = ratio(self.weights, totals) + self.basis.leverages()
-        self.counts = np.maximum(1 - leverage, 1e-6)
+        self.fit = WeightedFit(confounders, self.weights)
+        self.counts = np.maximum(1 - self.fit.leverages, 1e-6)
 
     @cached_property
     def residual_ss(self) -> float:
@@ -304,13 +325,7 @@ class _BernoulliSum:
 
     def terms(self, x: NDArray) -> NDArray:
         """Return a: what weighted least squares on the confounders leave of x."""
-        root = np.sqrt(self.weights)[:, None]
-        confounders = self.confounders
-        members = confounders.members
-        strata = confounders.strata
-        scaled = root * centred_within(x, members, strata, self.weights)
-        scaled -= self.basis.combined(self.basis.coordinates(scaled))
-        return ratio(scaled, root)
+        return self.fit.residuals(x)
 
     def probability_of_y(self) -> float:
         """Return that of the observed classes, which every tail includes."""

@@ -3,7 +3,8 @@
 A permutation is a row of row numbers, and y[rows] is the permuted target. Rows change places
 only within blocks, such as the visits of one patient. Where y has no more distinct
 arrangements than permutations were asked for, all are listed. Each permutation can be made on
-its own, so no batch size changes a result.
+its own, so no batch size changes a result. Given numeric covariates,
+`conditional.py` draws them.
 
 References
 ----------
@@ -12,7 +13,7 @@ Springer.
 """
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import comb, factorial, prod
 from numbers import Integral
 
@@ -20,8 +21,12 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.utils import check_random_state
 
+from skfwer._design.adjustment import CovariateModel
+from skfwer._design.design import Design
+from skfwer._design.likelihood import Likelihood, likelihood_of
 from skfwer._input.columns import number_rows
 from skfwer._input.target import Classes, Numbers, RawTarget, Target
+from skfwer._permutation.conditional import ConditionalPermutations
 from skfwer._validation import MAX_PERMUTATIONS, RandomStateLike
 
 # Keeps the permutations apart from data that the user has drawn with the same seed.
@@ -36,19 +41,44 @@ _MANY_ARRANGEMENTS = 10**6  # enough for any alpha in use
 class PermutationScheme:
     target: Target | RawTarget
     blocks: NDArray | None = None
-    # Whether a permutation leaves all else in the test as it is. With a numeric covariate it
-    # does not: residuals are permuted, among rows that are only similar.
-    exact: bool = True
+    # How likely each arrangement of y is, if a numeric covariate makes them differ.
+    likelihood: Likelihood | None = None
     # Whether exchanging the names of two classes leaves every p-value as it is.
     symmetric: bool = True
 
+    @classmethod
+    def given(
+        cls,
+        target: Target | RawTarget,
+        models: list[CovariateModel],
+        design: Design,
+        *,
+        symmetric: bool = True,
+    ) -> "PermutationScheme":
+        """Permute y given the groups and covariates, by its model for each target."""
+        likelihood = None if models[0].exact else likelihood_of(models, design)
+        return cls(target, models[0].cells, likelihood, symmetric)
+
+    @property
+    def exact(self) -> bool:
+        return self.likelihood is None
+
     def draw(self, n_permutations: int, seed: int) -> "Permutations":
-        """Return all the relabellings if they are few enough, or else random permutations."""
+        """Return all the relabellings if they are few and equally likely, or random ones."""
+        relabellings = self._relabellings(n_permutations)
+        if relabellings and self.exact:
+            return relabellings
+        return self.at_random(n_permutations, seed)
+
+    def at_random(self, count: int, seed: int) -> "Permutations":
+        if self.likelihood is None or self.blocks is None:
+            return RandomPermutations(len(self.target.values), count, seed, self.blocks)
+        return ConditionalPermutations(self.likelihood, self.blocks, count, seed)
+
+    def _relabellings(self, n_permutations: int) -> "AllRelabellings | None":
+        """Return None if there are more, and raise if there is none."""
         n_rows = len(self.target.values)
-        # Residuals differ even where y ties.
         codes = number_rows(self.target.values, in_order=True)
-        if not self.exact:
-            codes = np.arange(n_rows)
         blocks = np.zeros(n_rows, int) if self.blocks is None else self.blocks
         mixed = []
         count = 1
@@ -60,7 +90,7 @@ class PermutationScheme:
                 mixed.append(rows)
             count *= ways
             if count > n_permutations + 1:
-                return RandomPermutations(n_rows, n_permutations, seed, self.blocks)
+                return None
         if count > 1:
             return AllRelabellings(codes, mixed, count - 1)
         if self.blocks is None:
@@ -75,11 +105,10 @@ class PermutationScheme:
     def min_adjusted_pvalue(self) -> float:
         """Return the smallest that any X could get, or 0 if the arrangements are many."""
         try:
-            # Residuals all differ, but it is the arrangements of y that carry the evidence.
-            permutations = replace(self, exact=True).draw(_MANY_ARRANGEMENTS, 0)
+            permutations = self._relabellings(_MANY_ARRANGEMENTS)
         except ValueError:  # no permutation changes y
             return 1
-        if not isinstance(permutations, AllRelabellings):
+        if permutations is None:
             return 0
         return self.n_symmetries(permutations) / (permutations.count + 1)
 
@@ -101,7 +130,7 @@ class PermutationScheme:
     def distinct(self, count: int) -> NDArray:
         """Draw permutations, and drop those that repeat y or another, up to the class names."""
         n_rows = len(self.target.values)
-        rows = fixed_permutations(n_rows, count, self.blocks)
+        rows = self.at_random(count, 0).rows(slice(0, count))
         codes = number_rows(self.target.values)
         patterns = codes[np.vstack([np.arange(n_rows), rows])]
         n_values = codes.max() + 1
@@ -109,6 +138,8 @@ class PermutationScheme:
             # Each class is named after its first row.
             first_rows = [(patterns == code).argmax(axis=1) for code in range(n_values)]
             patterns = np.take_along_axis(np.column_stack(first_rows), patterns, axis=1)
+        if not self.exact:  # how often one is drawn is then its probability
+            return rows[(patterns[1:] != patterns[0]).any(axis=1)]
         as_bytes = patterns.view(f"V{patterns[0].nbytes}")
         first = np.unique(as_bytes, return_index=True)[1]
         return rows[np.sort(first)[1:] - 1]
@@ -172,7 +203,7 @@ class AllRelabellings:
         return rows
 
 
-Permutations = RandomPermutations | AllRelabellings
+Permutations = RandomPermutations | AllRelabellings | ConditionalPermutations
 
 
 def _relabellings(codes: NDArray, n_ways: int, number: NDArray) -> NDArray:

@@ -36,7 +36,7 @@ from skfwer._input.misread.batches import warn_of_numbered_batches
 from skfwer._input.misread.data import warn_of_misread_data
 from skfwer._input.target import read_complete
 from skfwer._score import LeastEffect
-from skfwer._selectors.empty import warn_of_losses
+from skfwer._selectors.losses import warn_of_losses
 from skfwer._selectors.migration import State, migrated, packed
 from skfwer._selectors.missingness import warn_of_missingness
 from skfwer._selectors.support import (
@@ -195,7 +195,7 @@ class ScoringEstimator(BaseEstimator, ABC):
         y = None
         if inputs.y is not None:
             y = maker.as_meant(read_complete(inputs.y, n_rows, n_columns=n_columns))
-        design, tested_y = maker.read_design(inputs, y, n_rows, settings.purpose)
+        design, tested_y = maker.read_design(inputs, y, n_rows, settings.as_written)
         may_repeat = inputs.groups is not None or bool(design and design.relates_rows)
         warn_of_misread_data(
             given, column_names(X), y, maker.info.target_type, may_repeat=may_repeat

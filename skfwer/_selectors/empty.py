@@ -1,64 +1,20 @@
-"""Say why nothing was selected, or true features were lost, and what would help."""
+"""Say why nothing was selected, and what would help."""
 
 from math import ceil
 
 import numpy as np
-from scipy.stats import false_discovery_control
 
 from skfwer._analysis.record import Analysis, PValues, Settings, feature_pvalues
 from skfwer._analysis.remedies import can_permute
 from skfwer._permutation.schemes import AllRelabellings
-from skfwer._score import USUAL_ALPHA
 from skfwer._selectors.guarantee import direction
+from skfwer._selectors.losses import TEXTBOOK, permutations_for
+from skfwer._validity.check import Diagnosis
 from skfwer._validity.small import has_too_few_rows
-from skfwer._warnings import EmptySelectionWarning, ValidityWarning, warn
+from skfwer._warnings import EmptySelectionWarning, warn
 from skfwer.procedures._control import weighted
 from skfwer.procedures._rates import FDP
 from skfwer.scores._maker import Options
-
-# These change results.
-
-_MANY_LOST = 10  # features; half of fewer is mostly noise
-# Rows times tests. On larger tables a correction finds about what permutations do.
-_MAX_CAUTIOUS_VALUES = 2**18
-
-
-def warn_of_losses(analysis: Analysis, settings: Settings) -> None:
-    """Warn if another route may find at least twice as many true features."""
-    n_rejected = analysis.decision.rejected.sum()
-    enough = max(2 * n_rejected, _MANY_LOST)
-    if analysis.n_without_floor >= enough:
-        cause = (
-            "on so few rows a difference in mean is hard to tell from one in variance. To find"
-            " any dependence on y, use method='permutation', which passes about"
-            f" {analysis.n_without_floor}"
-        )
-    elif _n_lost_to_correction(analysis, settings) >= enough:
-        cause = (
-            "tail-corrected p-values are cautious on small tables, where the nominal ones pass"
-            f" {analysis.n_nominal}. Try {_permutations_for(analysis)}"
-        )
-    else:
-        return
-    warn(
-        f"True features may be lost: {n_rejected} pass, because {cause}.",
-        ValidityWarning,
-    )
-
-
-def _n_lost_to_correction(analysis: Analysis, settings: Settings) -> int:
-    """Count the nominal rejections that are likely true, if permutations could keep them."""
-    family = analysis.family
-    n_values = family.n_rows * family.n_tests * family.targets[0].df
-    is_cautious = (
-        analysis.kind is PValues.CORRECTED and n_values <= _MAX_CAUTIOUS_VALUES
-    )
-    if not (is_cautious and analysis.diagnosis and analysis.n_nominal >= _MANY_LOST):
-        return 0
-    # The nominal ones may all be false. Benjamini and Hochberg's rule says how many are not.
-    pvalues = np.fmin(feature_pvalues(analysis.pvalues, family), 1)
-    n_likely = int(np.sum(false_discovery_control(pvalues) <= USUAL_ALPHA))
-    return min(analysis.n_nominal, n_likely) if can_permute(analysis, settings) else 0
 
 
 def warn_of_empty(analysis: Analysis, settings: Settings, is_topped_up: bool) -> None:
@@ -108,13 +64,15 @@ def _lost_to_the_check(analysis: Analysis, settings: Settings) -> str:
     """Say what nominal p-values would select, why they were replaced, and what may help."""
     if analysis.permutation_test:
         return (
-            f"nominal p-values would select {analysis.n_nominal}, but they failed the check,"
-            " and the exact test that ran in their place has little power on so few rows."
+            f"nominal p-values would select {analysis.n_nominal}, but {_reason(analysis)}, and"
+            " the permutation test that ran in their place has little power on so few rows."
             " This is no evidence that all are null. Put skewed features on a log scale, or"
-            " collect more rows."
+            f" collect more rows. {TEXTBOOK}"
         )
     if np.isnan(analysis.inflation):
         cause = "they were tail-corrected"
+        if analysis.diagnosis:
+            cause = f"{_reason(analysis)}, so {cause}"
     elif analysis.inflation > 1:
         cause = (
             f"on these data a null feature passes {analysis.inflation:.3g} times too often, so"
@@ -128,24 +86,21 @@ def _lost_to_the_check(analysis: Analysis, settings: Settings) -> str:
             " There are too few rows, or too few in a class, for a corrected p-value to pass"
             " a threshold meant for so many features."
         )
-    return (
-        f"{lost} This is no evidence that all are null. {_remedy(analysis, settings)}"
-    )
+    advice = f"{_remedy(analysis, settings)} {TEXTBOOK}"
+    return f"{lost} This is no evidence that all are null. {advice}"
+
+
+def _reason(analysis: Analysis) -> str:
+    return (analysis.diagnosis or Diagnosis()).reason
 
 
 def _remedy(analysis: Analysis, settings: Settings) -> str:
     if not can_permute(analysis, settings):
         return "Put skewed features on a log scale, test fewer features, or collect more rows."
     return (
-        f"Try {_permutations_for(analysis)}, which sets one threshold for all the features"
+        f"Try {permutations_for(analysis)}, which sets one threshold for all the features"
         " together; or put skewed features on a log scale."
     )
-
-
-def _permutations_for(analysis: Analysis) -> str:
-    if analysis.family.data.maker.why_refused(Options(method="permutation")):
-        return "f_classif with method='permutation'"
-    return "method='permutation'"
 
 
 def _nothing_passed(analysis: Analysis, settings: Settings) -> str:

@@ -12,7 +12,7 @@ from skfwer._input.features import MixedColumns
 from skfwer._input.target import Classes, Survival
 from skfwer._permutation.schemes import AllRelabellings
 from skfwer._score import ColumnSet, LeastEffect
-from skfwer._validity.check import Diagnosis, Fault
+from skfwer._validity.check import Diagnosis
 from skfwer.procedures._bounds import PostHoc
 from skfwer.procedures._control import weighted
 from skfwer.procedures._rates import FDP, KFWER, guarantee_of, state_guarantee
@@ -159,7 +159,7 @@ def _about_permutations(analysis: Analysis) -> Iterator[str]:
         )
     if analysis.diagnosis and analysis.fell_back:
         yield (
-            f"The study is small and {_fault_in_words(analysis)}, so this test ran in place of"
+            f"The study is small and {analysis.diagnosis.reason}, so this test ran in place of"
             " the method that was asked for."
         )
         if analysis.permuted_family and analysis.family.data.maker.stand_in:
@@ -213,14 +213,6 @@ def _has_passed_by_formula(diagnosis: Diagnosis | None) -> bool:
     if diagnosis is None or diagnosis.failures:
         return False
     return not np.isnan(diagnosis.inflation)
-
-
-def _fault_in_words(analysis: Analysis) -> str:
-    if analysis.family.has_exact_pvalues:
-        return "its exact p-values take too few values to reach the threshold as they should"
-    if analysis.diagnosis and analysis.diagnosis.fault is Fault.NOT_VOUCHED_FOR:
-        return "its features do not look normal, as its nominal p-values assume"
-    return "its nominal p-values failed the check"
 
 
 def _kind_in_words(analysis: Analysis) -> str:
@@ -311,8 +303,7 @@ def _about_adjustment(analysis: Analysis, design: Design) -> Iterator[str]:
         if analysis.permutation_test:
             yield (
                 "y is permuted within factor levels, which is exact; with a numeric"
-                " covariate, also among rows with a similar predicted y, which is"
-                " approximate."
+                " covariate, by a model of y given it, which is approximate."
             )
     elif design.repeated_measures:
         yield (
@@ -349,14 +340,10 @@ def _modelled(model: CovariateModel) -> str:
 def _about_permuted_model(model: CovariateModel) -> str:
     if model.exact:
         return "y is permuted within groups and factor levels, which is exact."
-    residuals = "the residuals of y"
-    if model.variance_standardised:
-        of = "y" if model.cox else "the normal scores of y"
-        residuals = f"the variance-standardised residuals of {of}"
     return (
-        "With a numeric covariate the guarantee is approximate: it assumes that the"
-        f" covariates {_SHAPES[model.shape].format(_modelled(model))}, and that {residuals}"
-        " are exchangeable among rows with a similar predicted y."
+        "y is permuted given the covariates, by the conditional permutation test of Berrett et"
+        " al. (2020). That is approximate: it assumes that they"
+        f" {_SHAPES[model.shape].format(_modelled(model))}."
     )
 
 

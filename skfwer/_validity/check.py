@@ -52,6 +52,9 @@ _MAX_NOISY_INFLATION = 2
 _IMPLAUSIBLE = 0.002
 # The same at alpha itself. With two counts, that gives under 1% of false alarms.
 _IMPLAUSIBLE_FOR_USERS = 0.004
+_FEW_FOR_A_COVARIATE = (
+    30  # rows; on these, p-values that passed the tests erred at 3 alpha
+)
 _MIN_FORMULA_ROWS = 20  # on fewer, the formula errs severalfold even on normal data
 # A column with so few observed rows can rank just as y does by luck, and get p = 0.
 _FEW_OBSERVED = 30
@@ -111,6 +114,7 @@ class Diagnosis(NamedTuple):
     inflation: float = np.nan  # as the test that settled it has found
     failures: FailureCount | None = None  # if that is all that speaks for the p-values
     caveat: Caveat | None = None  # what to say, if they are used in spite of it
+    reason: str = "the nominal p-values failed the check"  # for any other route
 
 
 def diagnose(
@@ -121,7 +125,11 @@ def diagnose(
         return checker.diagnose_user_score(thresholds)
     # Exact p-values take few values, and so are larger than need be.
     if family.has_exact_pvalues:
-        return Diagnosis(Fault.TOO_LARGE)
+        reason = "exact p-values take too few values to come near the threshold"
+        return Diagnosis(Fault.TOO_LARGE, reason=reason)
+    known = _known_failure(family, thresholds.alpha)
+    if known:
+        return Diagnosis(Fault.TOO_SMALL, reason=known)
     if checker.rests_on_normality():
         return checker.diagnose_on_few_rows(thresholds)
     excess = checker.first_excess(thresholds)
@@ -129,6 +137,24 @@ def diagnose(
         return Diagnosis(Fault.TOO_SMALL, excess)
     inflation = checker.formula.inflation(checker.formula.usual_threshold)
     return Diagnosis(Fault.TOO_LARGE if inflation < _MIN_INFLATION else None, inflation)
+
+
+def _known_failure(family: Family, alpha: float) -> str | None:
+    """Name a case in which nominal p-values are known to err, more than the tests can show."""
+    reasons = [score.known_failure() for _, score, _ in family.value_sets]
+    is_modelled = family.models and not family.models[0].exact
+    # A discrete or skewed column that follows a covariate can match a short y by luck.
+    if (
+        is_modelled
+        and family.n_rows <= _FEW_FOR_A_COVARIATE
+        and not looks_normal(family)
+    ):
+        reasons.append(
+            "on so few rows a covariate needs normal features for nominal p-values"
+        )
+    reason = next(filter(None, reasons), None)
+    # With too few arrangements no test would do better, which the other diagnoses say.
+    return reason if reason and family.scheme.min_adjusted_pvalue() <= alpha else None
 
 
 def diagnose_by_stand_in(
@@ -221,7 +247,11 @@ class _Checker:
         if looks_normal(self.family):
             return Diagnosis(failures=own)
         return Diagnosis(
-            Fault.NOT_VOUCHED_FOR, worst, own, Caveat("not_normal_on_few_rows")
+            Fault.NOT_VOUCHED_FOR,
+            worst,
+            own,
+            Caveat("not_normal_on_few_rows"),
+            "the features do not look normal, as nominal p-values assume",
         )
 
     def diagnose_user_score(self, thresholds: Thresholds) -> Diagnosis:

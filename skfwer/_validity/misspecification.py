@@ -14,7 +14,6 @@ from skfwer._compute.tails import f_test
 from skfwer._design.adjustment import (
     CURVED,
     CovariateModel,
-    nested_f_test,
     richest_model,
 )
 from skfwer._design.design import Design
@@ -45,7 +44,7 @@ def has_repeated_measures(column_set: ColumnSet, design: Design) -> bool:
     """
     model = column_set.score.covariate_model
     has_subjects = design.within_groups and design.n_groups >= _MIN_SUBJECTS
-    if design.purpose == "nominal" or not has_subjects or model is None:
+    if design.as_written or not has_subjects or model is None:
         return False
     subjects = design.covariates.factors[0]
     if np.bincount(subjects).max() < 3:
@@ -96,12 +95,7 @@ def is_misspecified(column_set: ColumnSet, design: Design, mask: NDArray) -> boo
     score = column_set.score
     model = score.covariate_model
     is_modelled = design.has_covariates and not design.repeated_measures
-    if (
-        design.purpose == "nominal"
-        or not is_modelled
-        or model is None
-        or not mask.any()
-    ):
+    if design.as_written or not is_modelled or model is None or not mask.any():
         return False
     richer_model = richest_model(model.y, design)
     if not richer_model.extends(model):
@@ -117,19 +111,7 @@ def is_misspecified(column_set: ColumnSet, design: Design, mask: NDArray) -> boo
     p_simple = simple.f_test()[1]
     threshold = max(p_simple.max(), USUAL_ALPHA / n_columns)
     is_lost = rich.f_test()[1] > np.maximum(10 * p_simple, threshold)
-    if (is_curved & is_lost).any():
-        return True
-    # Linear log odds leave a curve in the residuals of least squares, which are what is
-    # permuted.
-    if design.purpose != "permutation" or model.fitted is None:
-        return False
-    y = model.target.columns()
-    if not nested_f_test(y, model.confounders, richer_model.confounders) < CURVED:
-        return False
-    # Given y, since a true feature takes on the curve of y.
-    gained = simple.unexplained - rich.unexplained
-    p_curved = f_test(gained, rich.unexplained, df_added, rich.df_residual)[1]
-    return bool((p_curved < CURVED / 10 / n_selected).any())
+    return bool((is_curved & is_lost).any())
 
 
 def _best_tests(

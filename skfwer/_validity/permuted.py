@@ -19,7 +19,7 @@ from skfwer._input.matrix import (
     sample_columns,
 )
 from skfwer._permutation.loop import PermutationLoop, Smallest
-from skfwer._permutation.schemes import RandomPermutations
+from skfwer._permutation.schemes import Permutations
 from skfwer._score import ColumnSet, Score, ScoreResult
 from skfwer.procedures._control import weighted
 
@@ -114,6 +114,12 @@ class PermutedSample:
             np.vstack(loop.run([column_set], rows)) for column_set in self._loaded()
         ]
         for (X, score, tests), columns in self.incomplete:
+            if (
+                not family.scheme.exact
+            ):  # moving a column would part it from the covariates
+                few = ColumnSet(load_columns(X, columns), score, tests[columns])
+                found.append(np.vstack(loop.run([few], rows)))
+                continue
             values = dense(load_columns(X, columns)).T.astype(float)
             pvalues = _permute_observed(score, values, rows, family.scheme.blocks)
             weights = None if family.weights is None else family.weights[tests[columns]]
@@ -134,7 +140,6 @@ class PermutedSample:
         target = self.family.scheme.target
         size = _USER_ROUND
         n_rows = len(target.values)
-        blocks = self.family.scheme.blocks
         n_incomplete = sum(len(columns) for _, columns in self.incomplete)
         if not self.family.info.user_defined:
             width = self.n_columns + (_INCOMPLETE_FACTOR - 1) * n_incomplete
@@ -143,7 +148,11 @@ class PermutedSample:
         at = slice(round_number * size, (round_number + 1) * size)
         if self._distinct is not None:
             return self._distinct[at]
-        return RandomPermutations(n_rows, at.stop, 0, blocks).rows(at)
+        return self._random.rows(at)
+
+    @cached_property
+    def _random(self) -> Permutations:
+        return self.family.scheme.at_random(N_ROUNDS * _MAX_ROUND, 0)
 
     @cached_property
     def _distinct(self) -> NDArray | None:

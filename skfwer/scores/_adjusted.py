@@ -86,14 +86,10 @@ class CovariateAdjusted(Score):
     def info(self) -> ScoreInfo:
         info = self.score.info
         test = "rank-based partial F test" if info.ordinal else "partial F test"
-        # Standardised residuals have no units, but a Cox model is fitted apart from them.
-        has_units = self.model.cox or not self.model.variance_standardised
-        estimand = info.estimand if has_units else ""
         return replace(
             info,
             test=test,
             statistic="",
-            estimand=estimand,
             mergeable=False,
             correlates=False,
         )

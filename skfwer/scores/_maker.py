@@ -11,7 +11,7 @@ import numpy as np
 
 from skfwer._compute.inputs import Inputs
 from skfwer._design.adjustment import CovariateModel, choose_model
-from skfwer._design.design import Design, Purpose, read_design
+from skfwer._design.design import Design, read_design
 from skfwer._input.columns import Column
 from skfwer._input.features import Features, MixedColumns
 from skfwer._input.target import Classes, Target
@@ -92,12 +92,12 @@ class ScoreMaker:
         return y
 
     def read_design(
-        self, inputs: Inputs, y: Column | None, n_rows: int, purpose: Purpose
+        self, inputs: Inputs, y: Column | None, n_rows: int, as_written: bool
     ) -> tuple[Design | None, Column | None]:
         """Return the design, if there is one, and y for its rows."""
         if inputs.groups is None and inputs.covariates is None:
             return None, y
-        return read_design(y, inputs.groups, inputs.covariates, n_rows, purpose)
+        return read_design(y, inputs.groups, inputs.covariates, n_rows, as_written)
 
     def original(self) -> ScoreFunction | None:
         """Return another library's function, to be called itself on a y that we refuse."""

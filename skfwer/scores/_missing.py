@@ -35,7 +35,6 @@ from skfwer._score import (
     ScoreResult,
     Transform,
 )
-from skfwer._warnings import Caveat
 from skfwer.scores._bonferroni import JoinedColumns, JoinedNull, Part, Piece
 from skfwer.scores._linear import take_results
 
@@ -131,9 +130,6 @@ class WithMissingness(Score):
     def held_fixed(self, result: ScoreResult) -> "WithMissingness":
         """Which class has no value changes with a permutation, so that has no say."""
         return replace(self, values=self.values.held_fixed(result), y_by_row=None)
-
-    def unseen_faults(self, result: ScoreResult) -> tuple[Caveat, ...]:
-        return self.values.unseen_faults(result)
 
     def as_corrected(self, X: Matrix, result: ScoreResult) -> ScoreResult:
         if self.values.null is None or self.absence.null is None:

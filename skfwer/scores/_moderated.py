@@ -93,10 +93,6 @@ class Moderated(Anova):
     def held_fixed(self, result: ScoreResult) -> "Moderated":
         return replace(self, prior=cast(Prior, result.prior))
 
-    def unseen_faults(self, result: ScoreResult) -> tuple[Caveat, ...]:
-        """The check cannot see what the columns have borrowed from each other."""
-        return result.caveats
-
     def from_moments(self, moments: Moments) -> ScoreResult:
         classes = moments.standardised()
         n_classes = np.count_nonzero(moments.n, axis=0)
@@ -170,9 +166,6 @@ class _ModeratedAdjusted(CovariateAdjusted):
 
     def held_fixed(self, result: ScoreResult) -> "_ModeratedAdjusted":
         return replace(self, score=self.score.held_fixed(result))
-
-    def unseen_faults(self, result: ScoreResult) -> tuple[Caveat, ...]:
-        return self.score.unseen_faults(result)
 
     def finished(
         self, result: ScoreResult, fit: PartialFit, y_root_ss: NDArray

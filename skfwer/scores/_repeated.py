@@ -28,7 +28,9 @@ _MAX_ALL_PAIRS = 6  # classes; the pairs of more would cost too large a factor
 def in_pairs(n_pairs: int, side: int) -> CovariateAdjusted:
     """Return the paired test of rows that come two by two."""
     pairs, second = np.divmod(np.arange(2 * n_pairs), 2)
-    design = Design(Covariates([pairs], []), len(pairs), "checked", within_groups=True)
+    design = Design(
+        Covariates([pairs], []), len(pairs), as_written=False, within_groups=True
+    )
     target = Classes(np.arange(2), second)
     model = choose_model(target, design, for_ranks=False)
     return CovariateAdjusted(Anova(target, side), model)

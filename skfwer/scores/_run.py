@@ -23,7 +23,7 @@ def run_score(score_func: ScoreFunction, X: object, y: object) -> Pair:
         features = maker.coded(maker.read_features(inputs))
         n_rows, n_columns = features.shape
         column = read_complete(inputs.y, n_rows, n_columns=n_columns)
-        design, _ = maker.read_design(inputs, column, n_rows, "nominal")
+        design, _ = maker.read_design(inputs, column, n_rows, as_written=True)
         target = checked(maker, read_target(maker.info, column))
         statistics, pvalues = np.empty((2, n_columns))
         numeric = maker.for_numbers(target, 0, design)

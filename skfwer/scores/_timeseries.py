@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from skfwer._compute.inputs import Inputs
 from skfwer._compute.sums import standardised
 from skfwer._design.covariates import Covariates
-from skfwer._design.design import Design, Purpose
+from skfwer._design.design import Design
 from skfwer._design.series import SeriesModel
 from skfwer._input.columns import Column
 from skfwer._input.features import Features
@@ -121,7 +121,7 @@ class SeriesMaker(ScoreMaker):
         return super().read_features(inputs)
 
     def read_design(
-        self, inputs: Inputs, y: Column | None, n_rows: int, purpose: Purpose
+        self, inputs: Inputs, y: Column | None, n_rows: int, as_written: bool
     ) -> tuple[Design, Column | None]:
         for name in ("groups", "covariates"):
             if getattr(inputs, name) is not None:
@@ -130,7 +130,9 @@ class SeriesMaker(ScoreMaker):
                     " series, from its own past alone. Fit each series apart, or first subtract"
                     " from y what is known of it."
                 )
-        return Design(Covariates([], []), n_rows, purpose, times=np.arange(n_rows)), y
+        return Design(
+            Covariates([], []), n_rows, as_written, times=np.arange(n_rows)
+        ), y
 
     def for_numbers(self, target: Target, side: int, design: Design | None) -> Score:
         return TimeSeries.of(target, side)

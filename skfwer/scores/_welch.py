@@ -48,7 +48,6 @@ from skfwer._permutation.statistics import (
     counts_by_class,
 )
 from skfwer._score import LeastEffect, PermutedColumns, ScoreInfo, ScoreResult
-from skfwer._warnings import Caveat
 from skfwer.scores._linear import Anova, describe_classes
 
 # These change results.
@@ -122,9 +121,11 @@ class Welch(Anova):
             return super().floor(X, result, least)
         return _of_equal_means(X, self.target, self.side)
 
-    def unseen_faults(self, result: ScoreResult) -> tuple[Caveat, ...]:
+    def known_failure(self) -> str | None:
         size = self.target.sizes.min()
-        return (Caveat("small_class", (size,)),) if size <= _MAX_UNSOUND_CLASS else ()
+        if size > _MAX_UNSOUND_CLASS:
+            return None
+        return f"a class has too few rows ({size}) for Welch's nominal p-values"
 
 
 def _weights(n: NDArray, squares: NDArray) -> NDArray:

@@ -314,28 +314,6 @@ def test_a_function_that_names_covariates_gets_them(grouped, method, rng):
     assert all(np.array_equal(counts, seen[0][1]) for _, counts in seen)
 
 
-def test_permutations_of_two_events_warn(rng):
-    X, z = rng.normal(size=(60, 5)), rng.normal(size=60)
-    selector = SelectKFWER(method="permutation", n_permutations=39)
-    with pytest.warns(UserWarning, match="a few events.*default method"):
-        selector.fit(X, np.arange(60) < 2, covariates=z)
-    selector.fit(X, np.arange(60) < 12, covariates=z)
-
-
-@pytest.mark.parametrize("container", [np.asarray, sparse.csr_array])
-@pytest.mark.filterwarnings("ignore:.*missing=.test.")
-def test_permutations_warn_where_nan_leave_a_strong_column_a_tiny_class(container, rng):
-    y, z = np.arange(120) < 30, rng.normal(size=120)
-    X = rng.normal(size=(120, 5)) + 4 * y[:, None]
-    X[::3, 0] = X[1:, 1] = np.nan  # enough of each class, and nothing to test
-    selector = SelectKFWER(method="permutation", n_permutations=39, random_state=0)
-    selector.fit(container(X), y, covariates=z)
-    X[2:90, 2] = np.nan
-    with pytest.warns(UserWarning, match="missing values are left out.*default method"):
-        selector.fit(container(X), y, covariates=z)
-    selector.fit(container(X), y, covariates=z > 0)  # a factor's permutations are exact
-
-
 def test_sizes_that_go_with_y_warn_once(rng):
     groups = np.repeat(np.arange(50), np.where(np.arange(50) < 10, 1, 6))
     with pytest.warns(

@@ -17,7 +17,6 @@ from benchmarks.sweep.studies import Study
 from skfwer import (
     PostHocBound,
     SelectKFWER,
-    ValidityWarning,
     audit_error_rate,
     kfwer_control,
     scores,
@@ -282,28 +281,16 @@ def rare_events(rng, n_rows, n_events):
     return X, y, z
 
 
-def test_permutations_of_events_that_a_covariate_predicts(rng):
-    selector = SelectKFWER(method="permutation", n_permutations=99, random_state=rng)
-    studies = (rare_events(rng, 1000, 60) for _ in range(RUNS))
+@pytest.mark.parametrize(("n_rows", "n_events"), [(1000, 60), (400, 16), (200, 8)])
+@pytest.mark.parametrize("method", ["stepdown", "permutation"])
+def test_a_few_events_that_a_covariate_predicts(n_rows, n_events, method, rng):
+    selector = SelectKFWER(method=method, n_permutations=99, random_state=rng)
+    studies = (rare_events(rng, n_rows, n_events) for _ in range(RUNS))
     masks = np.array(
         [selector.fit(X, y, covariates=z).rejected_ for X, y, z in studies]
     )
     assert holds(masks[:, 1:].any(axis=1), ALPHA)
-    assert masks[:, 0].mean() > 0.9
-
-
-def test_the_default_holds_where_permutations_of_a_few_events_warn(rng):
-    masks, warned = [], []
-    for _ in range(RUNS):
-        X, y, z = rare_events(rng, 200, 8)
-        permuted = SelectKFWER(
-            method="permutation", n_permutations=99, random_state=rng
-        )
-        warned.append("a few events" in permuted.fit(X, y, covariates=z).guarantee_)
-        masks.append(SelectKFWER().fit(X, y, covariates=z).rejected_)
-    assert np.mean(warned) > 0.9
-    assert holds(np.array(masks)[:, 1:].any(axis=1), ALPHA)
-    assert np.array(masks)[:, 0].mean() > 0.5
+    assert masks[:, 0].mean() > (0.9 if n_events > 50 else 0.5)
 
 
 def failures_of(study):
@@ -313,12 +300,6 @@ def failures_of(study):
     return [run.failed for run in runs if run.counts]
 
 
-BY_RESIDUALS = pytest.mark.xfail(
-    reason="permuted residuals are not exchangeable with y"
-)
-
-
-@BY_RESIDUALS
 @pytest.mark.parametrize("n_rows", [9, 12, 21, 30])
 @pytest.mark.parametrize("score", [scores.f_classif, scores.kruskal_classif])
 def test_counts_on_few_rows_with_a_covariate(n_rows, score, rng):
@@ -335,35 +316,24 @@ def test_counts_on_few_rows_with_a_covariate(n_rows, score, rng):
     assert np.mean(found) > 0.7
 
 
-@BY_RESIDUALS
-@pytest.mark.parametrize("seed", [200059, 200204, 200217, 300357])
+@pytest.mark.parametrize("seed", [200059, 200204, 200217, 300357, 6000008, 6000027])
 def test_hard_studies_on_few_rows(seed):
     study = FewRowsStudy.drawn(seed)
     assert holds(failures_of(study), study.options["alpha"])
 
 
-@BY_RESIDUALS
 def test_welch_on_five_rows_a_class():
     assert holds(failures_of(Study.drawn(71918)), 0.01)
 
 
-@pytest.mark.parametrize("n_events", [16, 20])
-def test_permutations_just_above_fifteen_events_warn(n_events, rng):
-    selector = SelectKFWER(method="permutation", n_permutations=39, random_state=rng)
-    X, y, z = rare_events(rng, 400, n_events)
-    with pytest.warns(ValidityWarning, match="a few events"):
-        selector.fit(X, y, covariates=z)
-
-
 @pytest.mark.parametrize(
     "seed",
-    [20460, 20814, 30113, 30806, 900115, 50509],
+    [20460, 20814, 30113, 30806, 100373, 50509],
     ids=[
         *("short columns", "huge values", "a tiny class", "a tiny class, permuted"),
-        *("a class of two small groups", "NaN that leave tiny classes"),
+        *("a changing variance", "NaN that leave tiny classes"),
     ],
 )
-@BY_RESIDUALS
 def test_hard_studies_of_the_sweep(seed):
     study = DesignedStudy.drawn(seed)
     assert holds(failures_of(study), study.options["alpha"])
@@ -377,7 +347,7 @@ def test_hard_studies_of_the_sweep(seed):
         (ArguedStudy, 60, 0.3),
         (OtherScoreStudy, 40, 0.3),
         (SignalStudy, 40, 0.3),
-        pytest.param(FewRowsStudy, 40, 0.02, marks=BY_RESIDUALS),
+        (FewRowsStudy, 40, 0.02),
         (SeriesStudy, 30, 0.3),
         (BoundaryStudy, 30, 0.3),
         (MissingStudy, 30, 0.3),

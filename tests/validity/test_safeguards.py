@@ -1,5 +1,7 @@
 """Each safeguard of the check and the correction, against an independent value."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,9 +11,6 @@ from scipy import special, stats
 from sklearn import feature_selection
 
 from skfwer import SelectKFWER, ValidityWarning, scores
-from skfwer._design.adjustment import choose_model
-from skfwer._design.covariates import Covariates
-from skfwer._design.design import Design
 from skfwer._input.target import Classes
 from skfwer._null.permutation import PermutationNull
 
@@ -179,36 +178,80 @@ def test_a_curve_in_y_is_fitted_before_any_feature_is_selected(rng):
     assert selector.pvalues_[0] < 1e-6
 
 
-def test_permutations_standardise_a_y_whose_variance_changes(rng):
+def test_permutations_allow_for_a_y_whose_variance_changes(rng):
     z = rng.normal(size=600)
     noise = np.exp(z)[:, None] * rng.normal(size=(600, 201))
     selector = SelectKFWER(scores.f_regression, method="permutation", n_permutations=39)
-    selector.fit(noise[:, 1:], noise[:, 0], covariates=z)
-    textbook = scores.f_regression(noise[:, 1:], noise[:, 0])[1]
-    assert np.mean(selector.pvalues_ < 0.05) < 0.15 < 0.3 < np.mean(textbook < 0.05)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ValidityWarning)
+        selector.fit(noise[:, 1:], noise[:, 0], covariates=z)
+    assert np.sum(selector.pvalues_ < 0.05 / 200) > 20 > 10 * selector.rejected_.sum()
 
 
-def test_the_labels_of_a_tiny_class_are_permuted_whole(rng):
-    z, y = rng.normal(size=60), np.arange(60) < 2
-    design = Design(Covariates([], [z]), 60, "permutation", given_covariates=z)
-    model = choose_model(Classes(np.arange(2), y * 1), design, for_ranks=False)
-    rows = rng.permutation(60)
-    expected = sm.OLS(y[rows] * 1.0, sm.add_constant(z)).fit().resid
-    found = model.permuted_bases(rows[None])[0, 0]
-    assert_allclose(found, expected / np.linalg.norm(expected), atol=1e-12)
+def test_counts_on_few_rows_with_a_covariate_are_permuted(rng):
+    y, z = np.arange(28) % 2, rng.normal(size=28)
+    X = rng.poisson(np.exp(1 + z[:, None] / 9 + 2 * np.outer(y, np.arange(20) < 3)))
+    selector = SelectKFWER().fit(X, y, covariates=z)
+    assert "a covariate needs normal features" in selector.guarantee_
+    assert selector.method_ == "permutation"
+    assert selector.rejected_[:3].all()
+    assert (
+        SelectKFWER().fit(X + rng.normal(size=X.shape), y, covariates=z > 0).method_
+        == "stepdown"
+    )
 
 
-def test_counts_on_few_rows_with_a_covariate_warn(rng):
-    y, z = np.arange(20) % 2, rng.normal(size=20)
-    X = rng.poisson(np.exp(z[:, None] / 2 + 3 * np.outer(y, np.arange(20) < 3)))
-    selector = SelectKFWER(method="permutation")
-    with pytest.warns(ValidityWarning, match="too few rows to allow for a numeric"):
-        selector.fit(X, y, covariates=z)
-    assert "may not" not in selector.fit(X, y, covariates=z > 0).guarantee_
-
-
-def test_welch_on_five_rows_a_class_warns(rng):
+def test_welch_on_five_rows_a_class_is_permuted(rng):
     y = np.arange(10) < 5
     X = rng.normal(size=(10, 20)) + 9 * np.outer(y, np.arange(20) < 2)
-    with pytest.warns(ValidityWarning, match=r"too few rows \(5\) for Welch"):
-        SelectKFWER(scores.welch_classif).fit(X, y)
+    selector = SelectKFWER(scores.welch_classif).fit(X, y)
+    assert "too few rows (5) for Welch" in selector.guarantee_
+    assert selector.method_ == "permutation"
+    assert selector.get_support(indices=True).tolist() == [0, 1]
+    with pytest.warns(ValidityWarning, match="too few arrangements"):
+        selector.fit(X[2:8], y[2:8])
+
+
+def test_a_curve_that_costs_half_the_features_warns_and_its_advice_works(liver):
+    X, rats = liver
+    warned = []
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        is_high = rats["dose"] > 150
+        rows = np.r_[
+            tuple(
+                rng.choice(np.flatnonzero(each), 10, False)
+                for each in (is_high, ~is_high)
+            )
+        ]
+        data, design = (
+            (X.iloc[rows], is_high.iloc[rows]),
+            {"covariates": rats["ALB"].iloc[rows]},
+        )
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            default = SelectKFWER(n_permutations=199).fit(*data, **design)
+            linear = SelectKFWER(pvalue_method="nominal").fit(*data, **design)
+        said = " ".join(str(each.message) for each in caught)
+        has_lost = linear.rejected_.sum() >= max(2 * default.rejected_.sum(), 10)
+        is_curved = "spline" in default.guarantee_
+        advice = f"passes {linear.rejected_.sum()}, use pvalue_method='nominal'"
+        print(
+            is_curved, default.rejected_.sum(), linear.rejected_.sum(), advice in said
+        )
+        assert (advice in said) == (has_lost and is_curved)
+        warned.append(advice in said)
+    assert 0 < sum(warned) < 12
+
+
+def test_unsound_permutations_are_not_taken_even_where_a_correction_finds_nothing(rng):
+    y = np.arange(20) < 5
+    X = rng.lognormal(size=(20, 500))
+    X[rng.random(X.shape) < np.where(y, 0.6, 0.05)[:, None]] = np.nan
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        selector = SelectKFWER(k=5).fit(X, y)
+    assert (selector.method_, selector.pvalue_method_) == ("stepdown", "corrected")
+    said = " ".join(str(each.message) for each in caught)
+    assert "may not hold" not in said
+    assert "'nominal' gives the textbook answer" in said

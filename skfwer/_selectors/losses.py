@@ -1,0 +1,114 @@
+"""Warn where the valid route may have cost half of the true features, or more."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.stats import false_discovery_control
+
+from skfwer._analysis.record import Analysis, PValues, Settings, feature_pvalues
+from skfwer._analysis.remedies import can_permute
+from skfwer._analysis.steps import by_nominal_pvalues
+from skfwer._family.choice import remade
+from skfwer._family.family import Family
+from skfwer._family.scoring import compute
+from skfwer._score import USUAL_ALPHA, ScoreResult
+from skfwer._validity.small import has_too_few_rows
+from skfwer._warnings import ValidityWarning, warn
+from skfwer.procedures._bounds import PostHoc
+from skfwer.scores._maker import Options
+
+TEXTBOOK = (
+    "pvalue_method='nominal' gives the textbook answer, for which nothing vouches here."
+)
+
+# These change results.
+
+_MANY_LOST = 10  # features; half of fewer is mostly noise
+# Rows times tests. On larger tables a correction finds about what permutations do.
+_MAX_CAUTIOUS_VALUES = 2**18
+
+
+def warn_of_losses(analysis: Analysis, settings: Settings) -> None:
+    n_rejected = int(analysis.decision.rejected.sum())
+    enough = max(2 * n_rejected, _MANY_LOST)
+    if enough > analysis.family.n_features:
+        return
+    causes = _lost_to_curves, _lost_to_variances, _lost_to_correction
+    found = (cause(analysis, settings, enough) for cause in causes)
+    cause = next(filter(None, found), None)
+    if cause:
+        warn(
+            f"True features may be lost: {n_rejected} pass, because {cause}",
+            ValidityWarning,
+        )
+
+
+def permutations_for(analysis: Analysis) -> str:
+    if analysis.family.data.maker.why_refused(Options(method="permutation")):
+        return "f_classif with method='permutation'"
+    return "method='permutation'"
+
+
+def _lost_to_curves(analysis: Analysis, settings: Settings, enough: int) -> str | None:
+    family = analysis.family
+    design = family.data.design
+    if design is None or all(model.shape == "linear" for model in family.models):
+        return None
+    straight = replace(design, as_written=True, interactions=False)
+    linear = remade(replace(family.data, design=straight))
+    n_linear = _n_nominal(linear, compute(linear), settings)
+    if n_linear < enough or n_linear <= _n_nominal(family, analysis.results, settings):
+        return None
+    option = "pvalue_method='nominal'"
+    if settings.method == "permutation":
+        option = f"the default method with {option}"
+    return (
+        "the covariates are modelled by curves, which take more out of y and of X than"
+        " straight lines. That may be the honest answer, since a feature can share a curve with"
+        f" y. For the linear model as written, which passes {n_linear}, use {option}."
+    )
+
+
+def _n_nominal(family: Family, results: list[ScoreResult], settings: Settings) -> int:
+    if settings.method == "permutation":
+        default = "simes" if isinstance(settings.rate, PostHoc) else "stepdown"
+        settings = replace(settings, method=default)
+    least = settings.least and settings.least._replace(robust=False)
+    nominal = by_nominal_pvalues(family, results, replace(settings, least=least), {})
+    return int(nominal.decision.rejected.sum())
+
+
+def _lost_to_variances(analysis: Analysis, _: Settings, enough: int) -> str | None:
+    if analysis.n_without_floor < enough:
+        return None
+    return (
+        "on so few rows a difference in mean is hard to tell from one in variance. To find any"
+        " dependence on y, use method='permutation', which passes about"
+        f" {analysis.n_without_floor}."
+    )
+
+
+def _lost_to_correction(
+    analysis: Analysis, settings: Settings, enough: int
+) -> str | None:
+    family = analysis.family
+    was_chosen = analysis.kind is PValues.CORRECTED and analysis.diagnosis
+    if not was_chosen or analysis.n_nominal < enough:
+        return None
+    # The warning of an empty selection says this itself.
+    if has_too_few_rows(family, analysis.results) and analysis.decision.rejected.any():
+        return (
+            f"the nominal p-values, which pass {analysis.n_nominal}, failed the check, and"
+            f" there are too few rows for corrected ones to be small. {TEXTBOOK}"
+        )
+    if family.n_rows * family.n_tests * family.targets[0].df > _MAX_CAUTIOUS_VALUES:
+        return None
+    # Those may all be false. Benjamini and Hochberg's rule says how many are likely not to be.
+    pvalues = np.fmin(feature_pvalues(analysis.pvalues, family), 1)
+    n_likely = np.sum(false_discovery_control(pvalues) <= USUAL_ALPHA)
+    if n_likely < enough or not can_permute(analysis, settings):
+        return None
+    return (
+        "tail-corrected p-values are cautious on small tables, where the nominal ones pass"
+        f" {analysis.n_nominal}. Try {permutations_for(analysis)}."
+    )

@@ -1,0 +1,215 @@
+"""Permutations of y given numeric covariates, and what is computed on them."""
+
+from collections import Counter
+from itertools import permutations
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import special, stats
+from sklearn.feature_selection import SelectFwe
+from statsmodels.duration.hazard_regression import PHReg
+
+from skfwer import SelectKFWER, audit_error_rate, scores
+from skfwer._analysis import steps
+from skfwer._design.likelihood import Likelihood
+from skfwer._permutation.conditional import ConditionalPermutations
+from tests.permutation.literal import assert_literal
+
+pytestmark = pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
+PERMUTING = {"method": "permutation", "n_permutations": 19, "random_state": 0}
+
+
+def sampler(n_rows, count, seed, blocks=None):
+    rng = np.random.default_rng(n_rows)
+    parameters, statistics = rng.normal(size=(2, n_rows, 2))
+    blocks = np.zeros(n_rows, int) if blocks is None else blocks
+    likelihood = Likelihood(parameters, statistics, parameters)
+    return ConditionalPermutations(likelihood, blocks, count, seed)
+
+
+def test_draws_are_as_frequent_as_they_are_likely():
+    parameters, statistics, _ = sampler(4, 1, 0).likelihood
+    every = list(permutations(range(4)))
+    likely = special.softmax([np.sum(parameters * statistics[list(p)]) for p in every])
+    # The draws of one seed share their sweeps, so each seed gives only a few.
+    drawn = [sampler(4, 4, seed).rows(slice(0, 4)) for seed in range(500)]
+    counts = Counter(map(tuple, np.vstack(drawn)))
+    assert likely.max() > 20 * likely.min()
+    assert_allclose([counts[each] / 2000 for each in every], likely, atol=0.03)
+
+
+@given(st.lists(st.integers(0, 3), min_size=2, max_size=30), st.integers(1, 599))
+def test_rows_stay_in_their_blocks_whatever_the_batches(blocks, cut):
+    blocks = np.unique(blocks, return_inverse=True)[1]
+    drawn = sampler(len(blocks), 600, 1, blocks)
+    rows = drawn.rows(slice(0, 600))
+    assert_array_equal(np.sort(rows), np.indices(rows.shape)[1])
+    assert (blocks[rows] == blocks).all()
+    assert_array_equal(
+        np.r_[drawn.rows(slice(0, cut)), drawn.rows(slice(cut, 600))], rows
+    )
+
+
+@pytest.fixture
+def drawn(monkeypatch):
+    """Return a function that gives the permutations of the last permutation test."""
+    tests, make = [], steps.PermutationTest
+    monkeypatch.setattr(
+        steps, "PermutationTest", lambda *a: tests.append(make(*a)) or tests[-1]
+    )
+    return lambda: tests[-1].permutations.rows(slice(0, tests[-1].permutations.count))
+
+
+def partial_pvalues(X, columns, terms):
+    found = []
+    for x in X.T:
+        small, large = (
+            sm.OLS(x, sm.add_constant(each), missing="drop").fit()
+            for each in (terms, np.c_[terms, columns])
+        )
+        found.append(large.compare_f_test(small)[1])
+    return found
+
+
+@pytest.mark.parametrize("kind", ["two classes", "three classes", "number"])
+def test_equals_a_literal_loop_over_the_permuted_y(kind, drawn, rng):
+    z, own = rng.normal(size=(2, 40))
+    site = np.arange(40) % 2
+    cuts = {"two classes": [0], "three classes": [-0.5, 0.5]}.get(kind)
+    y = np.digitize(z + own, cuts) if cuts else z + own
+    X = rng.normal(size=(40, 6)) + np.outer(own, [2, 1, 0, 0, 0, 0])
+    X[:4, 1] = np.nan
+    score = scores.f_classif if cuts else scores.f_regression
+    selector = SelectKFWER(score, alpha=0.2, **PERMUTING)
+    selector.fit(X, y, covariates=pd.DataFrame({"z": z, "site": site.astype(str)}))
+    assert "conditional permutation test" in selector.guarantee_
+    assert (site[drawn()] == site).all()
+    columns = pd.get_dummies(y, drop_first=True).to_numpy(float) if cuts else y
+    literal = [partial_pvalues(X, columns[rows], np.c_[z, site]) for rows in drawn()]
+    assert_literal(selector, np.array(literal))
+
+
+def test_survival_is_permuted_whole_against_a_fixed_risk(drawn, rng):
+    z, own = rng.normal(size=(2, 50))
+    time, event = rng.exponential(np.exp(-z / 2 - own)), rng.random(50) < 0.8
+    X = rng.normal(size=(50, 5)) + np.outer(own, [2, 1, 0, 0, 0])
+    selector = SelectKFWER(scores.logrank_survival, alpha=0.2, **PERMUTING)
+    selector.fit(X, np.c_[event, time], covariates=z)
+    risk = np.exp(z * PHReg(time, z[:, None], event).fit().params[0])
+    literal = []
+    for rows in drawn():
+        t, e = time[rows], event[rows]
+        jumps = e / ((t >= t[:, None]) @ risk)
+        literal.append(partial_pvalues(X, e - risk * ((t <= t[:, None]) @ jumps), z))
+    n_as_extreme = np.sum(np.min(literal, axis=1) <= np.sort(selector.pvalues_)[0])
+    assert selector.adjusted_pvalues_.min() == (1 + n_as_extreme) / 20
+    assert selector.critical_values_[0] == pytest.approx(
+        np.sort(np.min(literal, axis=1))[3], rel=0.05
+    )
+
+
+def censored_by(z, rng):
+    time, end = rng.exponential(size=len(z)), rng.exponential(np.exp(-1.5 * z))
+    return np.c_[time <= end, np.minimum(time, end)]
+
+
+# Each gives a score, y, and a function of y that goes with a function of the covariate.
+DEPENDENCES = {
+    "classes": lambda z, e, rng: (scores.f_classif, z + e > 0, np.float64, z),
+    "many classes": lambda z, e, rng: (
+        scores.f_classif,
+        pd.qcut(z + e, 14, labels=False),
+        np.float64,
+        z,
+    ),
+    "a skewed number": lambda z, e, rng: (
+        scores.f_regression,
+        np.exp(z + e),
+        np.log,
+        z,
+    ),
+    "a curve": lambda z, e, rng: (scores.f_regression, z**2 + e, np.float64, z**2),
+    "a curve that outliers hide": lambda z, e, rng: (
+        scores.f_regression,
+        z**2 + e + 1e4 * (np.arange(len(z)) == np.abs(z).argmin()),
+        stats.rankdata,
+        z**2,
+    ),
+    "a variance": lambda z, e, rng: (scores.f_regression, e * np.exp(z / 2), np.abs, z),
+    "a hazard": lambda z, e, rng: (
+        scores.logrank_survival,
+        np.c_[np.ones(len(z)), rng.exponential(np.exp(z))],
+        lambda y: np.log(y[:, 1]),
+        z,
+    ),
+    "censoring": lambda z, e, rng: (
+        scores.logrank_survival,
+        censored_by(z, rng),
+        lambda y: y[:, 0],
+        z,
+    ),
+    "two labels": lambda z, e, rng: (
+        scores.f_classif,
+        np.c_[e > 0, z + e > 0],
+        lambda y: y[:, 1],
+        z,
+    ),
+    "like numbers": lambda z, e, rng: (
+        scores.f_regression,
+        (z + e)[:, None] + rng.normal(size=(len(z), 3)) / 5,
+        lambda y: y[:, 2],
+        z,
+    ),
+    "a user's score": lambda z, e, rng: (
+        lambda X, y, covariates: scores.f_classif(X, y),
+        z + e > 0,
+        np.float64,
+        z,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", DEPENDENCES)
+def test_draws_are_confounded_as_y_is_and_are_otherwise_new(name, drawn, rng):
+    z, own = rng.normal(size=(2, 400))
+    score, y, of_y, of_z = DEPENDENCES[name](z, own, rng)
+    SelectKFWER(score, **PERMUTING).fit(rng.normal(size=(400, 2)), y, covariates=z)
+    values = of_y(y) * 1.0
+    observed = stats.spearmanr(values, of_z)[0]
+    permuted = [stats.spearmanr(values[rows], of_z)[0] for rows in drawn()]
+    assert abs(observed) > 0.3
+    assert np.mean(permuted) == pytest.approx(observed, abs=0.07)
+    assert np.mean(drawn() == np.arange(400)) < 0.1
+
+
+def test_one_side_keeps_its_sign(rng):
+    z, own = rng.normal(size=(2, 60))
+    X = rng.normal(size=(60, 8)) + np.outer(own, [2, -2, 0, 0, 0, 0, 0, 0])
+    for score, y in [(scores.f_classif, z + own > 0), (scores.f_regression, z + own)]:
+        for column, side in enumerate(["greater", "less"]):
+            selector = SelectKFWER(score, alternative=side, **PERMUTING)
+            assert selector.fit(X, y, covariates=z).get_support(indices=True) == [
+                column
+            ]
+
+
+def test_a_column_that_is_y_itself_ties_with_a_draw_of_y(rng):
+    y, z = np.arange(7) < 3, rng.normal(size=7)
+    selector = SelectKFWER(**PERMUTING | {"n_permutations": 999})
+    assert selector.fit(y[:, None], y, covariates=z).adjusted_pvalues_[0] > 1 / 70
+
+
+def test_the_audit_keeps_the_confounding(rng):
+    z = rng.normal(size=100)
+    X, y = rng.normal(size=(100, 5)) + 2 * z[:, None], z + rng.normal(size=100) > 0
+    ours, unadjusted = (
+        audit_error_rate(each, X, y, covariates=z, n_permutations=10, random_state=0)
+        for each in (SelectKFWER(), SelectFwe())
+    )
+    assert ours.rate <= 0.3
+    assert unadjusted.rate == 1
