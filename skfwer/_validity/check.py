@@ -127,8 +127,10 @@ def diagnose(
     if family.has_exact_pvalues:
         reason = "exact p-values take too few values to come near the threshold"
         return Diagnosis(Fault.TOO_LARGE, reason=reason)
-    known = _known_failure(family, thresholds.alpha)
-    if known:
+    known = _known_failure(family)
+    has_exact_test = family.scheme.min_adjusted_pvalue() <= thresholds.alpha
+    # With too few arrangements, nothing would do better than a test that rests on normality.
+    if known and (has_exact_test or not checker.rests_on_normality()):
         return Diagnosis(Fault.TOO_SMALL, reason=known)
     if checker.rests_on_normality():
         return checker.diagnose_on_few_rows(thresholds)
@@ -139,7 +141,7 @@ def diagnose(
     return Diagnosis(Fault.TOO_LARGE if inflation < _MIN_INFLATION else None, inflation)
 
 
-def _known_failure(family: Family, alpha: float) -> str | None:
+def _known_failure(family: Family) -> str | None:
     """Name a case in which nominal p-values are known to err, more than the tests can show."""
     reasons = [score.known_failure() for _, score, _ in family.value_sets]
     is_modelled = family.models and not family.models[0].exact
@@ -152,9 +154,7 @@ def _known_failure(family: Family, alpha: float) -> str | None:
         reasons.append(
             "on so few rows a covariate needs normal features for nominal p-values"
         )
-    reason = next(filter(None, reasons), None)
-    # With too few arrangements no test would do better, which the other diagnoses say.
-    return reason if reason and family.scheme.min_adjusted_pvalue() <= alpha else None
+    return next(filter(None, reasons), None)
 
 
 def diagnose_by_stand_in(

@@ -316,7 +316,9 @@ def test_counts_on_few_rows_with_a_covariate(n_rows, score, rng):
     assert np.mean(found) > 0.7
 
 
-@pytest.mark.parametrize("seed", [200059, 200204, 200217, 300357, 6000008, 6000027])
+@pytest.mark.parametrize(
+    "seed", [200059, 200204, 200217, 300357, 6000008, 6000027, 6000471]
+)
 def test_hard_studies_on_few_rows(seed):
     study = FewRowsStudy.drawn(seed)
     assert holds(failures_of(study), study.options["alpha"])
