@@ -1,6 +1,7 @@
 """What "auto" decides, and what the selector then says."""
 
 import warnings
+from collections import Counter
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from skfwer import (
     ValidityWarning,
     scores,
 )
+from skfwer._null.permutation import PermutationNull
 from tests.containers import CONTAINERS
 from tests.data import planted, user_f_test
 from tests.scores.references import ALL, ON_TABLES, data_for
@@ -231,6 +233,25 @@ def test_empty_columns_count_alike_in_dense_and_sparse_x(score, rng):
     )
     assert stored.inflation_ == pytest.approx(dense.inflation_, rel=0.1)
     assert_allclose(stored.pvalues_, dense.pvalues_)
+
+
+def test_only_tall_columns_of_high_leverage_are_checked_on_all_rows(rng, monkeypatch):
+    y = np.arange(2**17) % 100 == 0
+    X = rng.normal(size=(len(y), 4))
+    X[:, 0] = 0
+    X[[1, 2, 3], 0] = 1  # in rows that thinning would skip
+    widths = Counter()
+    whole = PermutationNull.rejection_probability
+
+    def counted(null, block, threshold):
+        widths[block.shape[0]] += block.shape[1]
+        return whole(null, block, threshold)
+
+    monkeypatch.setattr(PermutationNull, "rejection_probability", counted)
+    inflation = SelectKFWER(alpha=1e-3).fit(X, y).inflation_
+    assert widths[2**14] >= widths[2**17] > 0
+    # One of the three rows is in the rare class 3% of the time, which then passes.
+    assert inflation == pytest.approx(0.03 / (1e-3 / 4) / 4, rel=0.2)
 
 
 def test_tall_columns_that_lack_a_class_are_checked_on_all_rows(rng):
