@@ -84,9 +84,11 @@ def test_numbered_batches_warn_and_an_age_does_not(rng):
         assert selector.fit(X, y, covariates=batch).rejected_.any()
     assert not selector.fit(X, y, covariates=batch.astype(str)).rejected_.any()
     age = np.exp(batch / 15)
-    selector.fit(
-        age[:, None] + rng.normal(size=X.shape), age + y, covariates=batch + 20
-    )
+    X = age[:, None] + rng.normal(size=X.shape)
+    # The features share a curve with y, which a straight line would leave in both.
+    with pytest.warns(ValidityWarning, match="modelled by curves") as caught:
+        selector.fit(X, age + y, covariates=batch + 20)
+    assert not any("batch" in str(each.message) for each in caught)
 
 
 @pytest.mark.filterwarnings("ignore:Whether a value is missing")
