@@ -25,6 +25,7 @@ nav:
   - User guide: index.md
   - Walk-through: walk-through.md
   - Forecasting: forecasting.md
+  - Forecasting recipes: forecasting-recipes.md
   - RNA-seq counts: rna-seq.md
   - Study designs: designs.md
   - Pitfalls: pitfalls.md

@@ -98,3 +98,61 @@ def rentals():
     for lag in (1, 2, 24, 168):
         X[f"lag {lag}"] = table["bikers"].shift(lag)
     return X[168:], table["bikers"][168:]
+
+
+def with_lags(X, y, lags, by=None):
+    """Add lags of y, and drop the rows that lack one."""
+    shifted = y if by is None else y.groupby(level=by)
+    X = X.assign(**{f"lag {lag}": shifted.shift(lag) for lag in lags}).dropna()
+    return X, y.loc[X.index]
+
+
+@cache
+def madrid():
+    return pd.read_csv(path("madrid.csv"), index_col="date", parse_dates=True)
+
+
+@cache
+def metro():
+    """Return the calendar and four lags of y, for each day's journeys."""
+    y = madrid()["metro"]
+    X = pd.get_dummies(y.index.day_name()).set_axis(y.index).astype(float)
+    X["weekend"] = 1.0 * (y.index.day_of_week >= 5)
+    X["August"] = 1.0 * (y.index.month == 8)
+    return with_lags(X, y, (1, 2, 7, 14))
+
+
+@cache
+def fuel():
+    return pd.read_csv(path("fuel.csv"), index_col="month", parse_dates=True)
+
+
+@cache
+def petrol():
+    y = fuel()["petrol"]
+    X = pd.get_dummies(y.index.month_name()).set_axis(y.index).astype(float)
+    return with_lags(X, y, (1, 2, 12))
+
+
+@cache
+def electricity():
+    return pd.read_csv(path("electricity.csv.gz"), index_col="hour", parse_dates=True)
+
+
+@cache
+def trips():
+    """Return them by region, purpose and quarter."""
+    table = pd.read_csv(path("tourism.csv.gz"), parse_dates=["quarter"])
+    return table.set_index(["region", "purpose", "quarter"])["trips"]
+
+
+@cache
+def tourism():
+    y = trips()
+    quarters = y.index.get_level_values("quarter").quarter
+    X = (
+        pd.get_dummies(quarters, prefix="Q", prefix_sep="")
+        .set_axis(y.index)
+        .astype(float)
+    )
+    return with_lags(X, y, (1, 2, 3, 4), by=["region", "purpose"])

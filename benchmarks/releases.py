@@ -36,7 +36,22 @@ def permutations_with_a_covariate():
             yield name, partial(selector.fit, X, y, covariates=z)
 
 
-SUITES = {"permutations": permutations_with_a_covariate}
+def one_series():
+    from benchmarks import real_data
+    from benchmarks.sweep.series import autoregressive
+    from skfwer import SelectKFWER, scores
+
+    rng = np.random.default_rng(0)
+    tables = {"Metro": real_data.metro(), "Rentals": real_data.rentals()}
+    for shape in [(200, 5000), (100_000, 50)]:
+        X, y = autoregressive(rng, shape, 0.9), autoregressive(rng, shape[0], 0.9)
+        X[:, : shape[1] // 10] += 2 * y[:, None]
+        tables[f"{shape[0]:,} x {shape[1]:,}"] = X, y
+    for name, (X, y) in tables.items():
+        yield name, partial(SelectKFWER(scores.timeseries_regression).fit, X, y)
+
+
+SUITES = {"permutations": permutations_with_a_covariate, "series": one_series}
 
 
 def serve(checkout, suite, pipe):

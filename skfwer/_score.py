@@ -30,6 +30,7 @@ USUAL_ALPHA = 0.05  # the formulas look at this over s, whatever the user's alph
 _UNKNOWN = np.full(1, np.nan)
 _NO_CLASS = np.full(1, -1)
 _NO = np.zeros(1, dtype=bool)
+_FIRST = np.zeros(1, dtype=np.int8)
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,9 @@ class ScoreInfo:
     null_hypothesis: str = "a null feature is independent of y"
     units: str = "rows"  # what must be independent, or exchangeable
     remark: str = ""  # a sentence for `guarantee_`
+    variants: tuple[str, ...] = (
+        "",
+    )  # what is tested, if a column gets the best of several
     # What to use instead, if the test does not extend to covariates or to pairs.
     cannot_adjust: str = ""
     no_direction: str = ""  # what to use instead, if it cannot be one-sided
@@ -81,6 +85,7 @@ class ScoreResult(NamedTuple):
     std_error: NDArray = _UNKNOWN
     df: NDArray = _UNKNOWN  # of the t distribution of estimate / std_error
     of_missingness: NDArray = _NO  # whether all this is about where the column is NaN
+    variant: NDArray = _FIRST  # which of the score's `variants` it is about
     # For all the columns together:
     moments: Moments | None = None  # if the score has measured them
     # What the columns have borrowed from each other, in a form that only the score reads.

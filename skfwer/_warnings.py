@@ -77,9 +77,11 @@ _CAVEATS = {
     "dependent_rows": (
         "neighbouring rows are alike both in y (lag-one autocorrelation {:.2f}) and in X"
         " ({:.2f}), as replicates and time series are, and such dependence gives false"
-        " positives. Pass each row's subject as groups to fit; inside a Pipeline or"
-        " GridSearchCV that needs metadata routing, with set_fit_request(groups=True). For"
-        " a time series, use timeseries_regression or timeseries_classif as score_func."
+        " positives. If the rows are in time order, use timeseries_regression or"
+        " timeseries_classif as score_func, and name any several series as groups; groups"
+        " alone is then no remedy. If they are replicates that share a subject and its y,"
+        " pass the subject as groups to fit. Inside a Pipeline or GridSearchCV groups needs"
+        " metadata routing, with set_fit_request(groups=True)."
     ),
     "uncorrected_batches": (
         "partial_fit cannot correct p-values, and on rows like these the nominal ones are "

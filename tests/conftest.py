@@ -133,6 +133,13 @@ def arrays_of(data_folder):
 
 
 @pytest.fixture(scope="session")
+def real_series(data_folder):
+    """No package holds these either."""
+    if not (data_folder / "data" / "tourism.csv.gz").exists():
+        pytest.skip("the series are not there; the bibliography names their source")
+
+
+@pytest.fixture(scope="session")
 def snf2(arrays_of):
     """Log counts per million, whether each culture is a mutant, and the deleted gene."""
     stored = arrays_of("snf2")

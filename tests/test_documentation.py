@@ -19,8 +19,15 @@ PAGES = [
     for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
     if "```python" in page.read_text(encoding="utf-8")
 ]
-FILES = {"forecasting": "bikeshare.csv.gz", "rna-seq": "snf2.npz"}
-FOR_RECIPES = ["anndata", "imblearn", "feature_engine", "skl2onnx", "onnxruntime"]
+FILES = {
+    "forecasting": "tourism.csv.gz",
+    "forecasting-recipes": "tourism.csv.gz",
+    "rna-seq": "snf2.npz",
+}
+PACKAGES = {
+    "recipes": ["anndata", "imblearn", "feature_engine", "skl2onnx", "onnxruntime"],
+    "forecasting-recipes": ["skforecast", "sktime"],
+}
 PRINTS = {
     "quickstart": ["25 real and 0 noise"],
     "grid_search": ["worst concave points", "are false positives"],
@@ -45,8 +52,8 @@ def test_examples(script, tmp_path):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_python_blocks(page, tmp_path, monkeypatch, capsys, request):
-    if page.stem == "recipes" and not all(map(find_spec, FOR_RECIPES)):
-        pytest.skip(f"the recipes need {FOR_RECIPES}")
+    if not all(map(find_spec, PACKAGES.get(page.stem, []))):
+        pytest.skip(f"{page.name} needs {PACKAGES[page.stem]}")
     monkeypatch.chdir(tmp_path)
     if page.stem in FILES:
         monkeypatch.chdir(request.getfixturevalue("data_folder"))

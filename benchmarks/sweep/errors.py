@@ -23,6 +23,7 @@ from benchmarks.sweep.corners import (
     pearson,
 )
 from benchmarks.sweep.designs import DesignedStudy
+from benchmarks.sweep.forecasts import ForecastStudy
 from benchmarks.sweep.series import SeriesStudy
 from benchmarks.sweep.studies import Study
 from skfwer import ValidityWarning
@@ -35,6 +36,7 @@ KINDS = {
     "signal": SignalStudy,
     "few-rows": FewRowsStudy,
     "series": SeriesStudy,
+    "forecasts": ForecastStudy,
     "boundary": BoundaryStudy,
     "missing": MissingStudy,
 }
@@ -169,6 +171,9 @@ def report(verdicts):
         f"were found. Of {len(runs)} runs, {sum(run.refused for run in runs)} were "
         f"refused, and {sum(run.warned for run in runs)} gave a ValidityWarning."
     )
+    for kind in sorted({getattr(v.study, "kind", "") for v in verdicts} - {""}):
+        failed, alpha = pooled([v for v in verdicts if v.study.kind == kind])
+        print(f"{kind}: {failed.sum() / alpha.sum():.2f} alpha, in {len(failed)} runs.")
     for excuse in EXCUSES:
         excused = [run.failed for run in runs if run.excuse == excuse]
         if excused:

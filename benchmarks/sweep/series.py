@@ -30,9 +30,18 @@ def trend(rng, shape, u):
 
 
 def season(rng, shape, u):
-    """Each series has its own period, since two that share one are really correlated."""
-    periods = rng.uniform(4, min(shape[0] / 5, 200), shape[1])
-    angles = np.arange(shape[0])[:, None] / periods + rng.random(shape[1])
+    """A feature that shares the cycle of y is not null. So the counts of their cycles over the
+    series differ by one or more. y is the first column, and keeps its period in every series.
+    """
+    n_rows, n_columns = shape
+    fewest, most = max(5, n_rows / 200), n_rows / 4
+    of_y = fewest * (most / fewest) ** u
+    counts = n_rows / rng.uniform(4, n_rows / fewest, n_columns)
+    counts = np.where(
+        np.abs(counts - of_y) < 1, of_y + 1 + rng.random(n_columns), counts
+    )
+    counts[0] = of_y
+    angles = np.arange(n_rows)[:, None] / n_rows * counts + rng.random(n_columns)
     return 2 * np.sin(2 * np.pi * angles) + autoregressive(rng, shape, 0.7 * u)
 
 
@@ -46,6 +55,18 @@ def volatility(rng, shape, u):
     return np.exp(autoregressive(rng, (shape[0], 1), 0.9 + 0.09 * u)) * rng.normal(
         size=shape
     )
+
+
+def growth(rng, shape, u):
+    """Each grows from 3 to 100 times, with noise in proportion."""
+    logs = np.linspace(0, 1, shape[0])[:, None] * rng.uniform(1, 4.6, shape[1])
+    return np.exp(logs + (0.02 + 0.2 * u) * autoregressive(rng, shape, 0.6))
+
+
+def intermittent(rng, shape, u):
+    """Demand on 3 to 30% of the days, of a skewed size."""
+    rates = 0.03 * 10**u * np.exp(autoregressive(rng, shape, 0.95) / 2)
+    return (rng.random(shape) < rates) * np.ceil(rng.lognormal(size=shape))
 
 
 # Each takes a generator, the shape, and a number in (0, 1).
@@ -67,6 +88,8 @@ SERIES = {
     ),
 }
 OWN_PAST = ["overlapping horizons", "own past"]
+FIRST_KINDS = [*SERIES, *OWN_PAST]  # a seed picks from these, so they must not change
+SERIES |= {"growth": growth, "intermittent": intermittent}
 
 
 @dataclass(frozen=True)
@@ -93,7 +116,7 @@ class SeriesStudy:
             options["alternative"] = pick(rng, "two-sided", "two-sided", "greater")
         n_rows = log_uniform(rng, 60, pick(rng, 2000, 2000, 20_000))
         n_columns = log_uniform(rng, 15, 100 if n_rows < 3000 else 30)
-        kind = pick(rng, *SERIES, *OWN_PAST)
+        kind = pick(rng, *FIRST_KINDS)
         n_true = pick(rng, 0, 3)
         return cls(
             seed,
@@ -122,12 +145,17 @@ class SeriesStudy:
             X, y = self.null_features_and_y(rng)
         true = np.arange(self.n_columns) < self.n_true
         X[:, true] = stats.zscore(y)[:, None] + rng.normal(size=(len(y), self.n_true))
+        return *self.as_observed(rng, X, y), {}, true
+
+    def as_observed(self, rng, X, y):
         if self.n_classes and len(np.unique(y)) > self.n_classes:
             cuts = np.quantile(y, np.arange(1, self.n_classes) / self.n_classes)
             y = np.searchsorted(np.minimum(cuts, y.max() - 1e-9), y)
+        elif self.n_classes:
+            y = np.unique(y, return_inverse=True)[1]
         if self.missing:
             X[rng.random(X.shape) < 0.2] = np.nan
-        return X, y, {}, true
+        return X, y
 
     def null_features_and_y(self, rng):
         if self.kind in SERIES:

@@ -1,6 +1,6 @@
 """What an analysis is asked for, and what it finds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import cached_property
 
@@ -36,6 +36,14 @@ class Settings:
         """Whether the textbook test was asked for."""
         return self.pvalue_method == "nominal" and self.method != "permutation"
 
+    def without_permutations(self) -> "Settings":
+        """Take the default method in their place."""
+        if self.method != "permutation":
+            return self
+        return replace(
+            self, method="simes" if isinstance(self.rate, PostHoc) else "stepdown"
+        )
+
     @property
     def level_of_absence(self) -> float:
         """Over the number of tests, this is what a test of absence must be able to reach.
@@ -70,8 +78,10 @@ class Analysis:
     # By test, for a null hypothesis that is wider than independence: see `Score.floor`.
     floor: NDArray | None = None
     textbook_floor: NDArray | None = None  # the same for normal features
-    # The features that permutations reject, if there is a floor.
-    n_without_floor: int = 0
+    # If permutations do not cover every null feature: the procedure that had to agree with
+    # them, and the features that they alone reject.
+    second_method: str | None = None
+    n_by_permutations: int = 0
     caveats: tuple[Caveat, ...] = ()
 
     @cached_property

@@ -94,6 +94,13 @@ def by_corrected_pvalues(
 def by_permutations(
     family: Family, results: list[ScoreResult], settings: Settings, cache: Cache
 ) -> Analysis:
+    permuted = _permuted(family, results, settings, cache)
+    return _with_second_method(permuted, None, settings.without_permutations())
+
+
+def _permuted(
+    family: Family, results: list[ScoreResult], settings: Settings, cache: Cache
+) -> Analysis:
     test = _permutation_test(family, settings, cache)
     tested = held_fixed(family, results)
     if tested is not family:
@@ -139,9 +146,10 @@ def by_fallback(nominal: Analysis, settings: Settings) -> Analysis:
     results = nominal.results
     if family is not nominal.family:
         results = cached(cache, "scores", partial(compute, family))
-    exact = by_permutations(family, results, permuting, cache)
+    permuted = _permuted(family, results, permuting, cache)
+    floor = floor_of(cast(Family, permuted.permuted_family), permuted.results, None)
     return replace(
-        _with_floor(exact, settings),
+        _with_second_method(permuted, floor, settings),
         family=nominal.family,
         results=nominal.results,
         diagnosis=nominal.diagnosis,
@@ -185,23 +193,31 @@ def _by_procedure(
     )
 
 
-def _with_floor(exact: Analysis, settings: Settings) -> Analysis:
-    """If some null features are not independent of y, the procedure must agree too."""
-    family = cast(Family, exact.permuted_family)
-    floor = floor_of(family, exact.results, None)
-    if floor is None or exact.permutation_test is None:
-        return exact
-    pvalues, by_procedure = _by_procedure(family, exact.pvalues, floor, settings)
-    observed = feature_pvalues(pvalues, family)
-    permuted = exact.permutation_test.decide(
-        family.joined_sets, observed, family.data.weights, settings.rate
-    )
+def _with_second_method(
+    permuted: Analysis, floor: NDArray | None, settings: Settings
+) -> Analysis:
+    """If some null features are not independent of y, a procedure must agree too.
+
+    So it is where there is a floor, and in a series, whose features may be made of y's past.
+    """
+    family = cast(Family, permuted.permuted_family)
+    if floor is None and not family.data.timeline:
+        return permuted
+    pvalues, by_procedure = _by_procedure(family, permuted.pvalues, floor, settings)
+    decision = permuted.decision
+    if floor is not None:
+        test = cast(PermutationTest, permuted.permutation_test)
+        observed = feature_pvalues(pvalues, family)
+        decision = test.decide(
+            family.joined_sets, observed, family.data.weights, settings.rate
+        )
     return replace(
-        exact,
+        permuted,
         pvalues=pvalues,
-        decision=permuted.and_also(by_procedure),
+        decision=decision.and_also(by_procedure),
         floor=floor,
-        n_without_floor=int(exact.decision.rejected.sum()),
+        second_method=settings.method,
+        n_by_permutations=int(permuted.decision.rejected.sum()),
     )
 
 

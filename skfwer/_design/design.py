@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from skfwer._compute.blocks import thread_map, transform_columns
 from skfwer._compute.confounders import membership
 from skfwer._design.covariates import Covariates, read_covariates, read_groups
+from skfwer._design.series.timeline import Timeline
 from skfwer._input.columns import Column, number_rows, varies_within
 from skfwer._input.frames import take_rows
 from skfwer._input.matrix import (
@@ -43,7 +44,8 @@ class Design:
     averaged_into: NDArray | None = None  # the number of each given row's average
     n_groups: int = 0  # that are tested
     within_groups: bool = False
-    times: NDArray | None = None  # of the rows, if the score allows for their order
+    # If the score allows for the order of the rows. It then holds the series and covariates.
+    timeline: Timeline | None = None
     # What the diagnostics have found in X:
     repeated_measures: bool = False  # the rows of a group are not exchangeable
     interactions: bool = False  # the covariates need the richest model
@@ -57,9 +59,11 @@ class Design:
         return self.has_covariates or self.within_groups
 
     @property
-    def relates_rows(self) -> bool:
-        """Whether the test expects neighbouring rows to be alike."""
-        return self.within_groups or self.times is not None
+    def compared_within(self) -> NDArray | None:
+        """The group or series of each row, if only the differences within those are tested."""
+        if self.timeline and self.timeline.n_series > 1:
+            return self.timeline.series
+        return self.covariates.factors[0] if self.within_groups else None
 
     @property
     def changes_the_test(self) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skfwer._design.design import Design
+from skfwer._design.series.timeline import Timeline
 from skfwer._input.columns import Column
 from skfwer._input.features import Features, MixedColumns
 from skfwer._input.matrix import Matrix, column_totals, is_in_memory, with_data
@@ -49,6 +50,10 @@ class Data:
     @cached_property
     def maker(self) -> ScoreMaker:
         return maker_of(self.score_func)
+
+    @property
+    def timeline(self) -> Timeline | None:
+        return self.design.timeline if self.design else None
 
     @cached_property
     def weights_key(self) -> bytes | None:

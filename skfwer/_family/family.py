@@ -69,7 +69,7 @@ class Family:
     def has_exact_pvalues(self) -> bool:
         """Whether they are permutation p-values already, which need no check."""
         has_formula = any(column_set.score.null for column_set in self.column_sets)
-        return not (self.info.user_defined or has_formula)
+        return not (self.info.user_defined or has_formula or self.data.timeline)
 
     @cached_property
     def typed_targets(self) -> list[Target]:

@@ -23,7 +23,6 @@ from skfwer._input.columns import (
     read_column,
 )
 from skfwer._input.matrix import Block, ColumnError, Sparse
-from skfwer._validation import is_instance
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -257,23 +256,3 @@ def as_objects(X: Frame) -> NDArray:
     if frame_library(X) in {"polars", "pyarrow"}:
         X = nw.from_native(X, eager_only=True).rows()
     return np.array(X, dtype=object)
-
-
-def refuse_unordered_dates(indexes: "dict[str, pd.Index]") -> None:
-    """Raise unless every index of dates among these is that of one series, oldest first."""
-    for name, index in indexes.items():
-        kinds = "DatetimeIndex", "PeriodIndex", "TimedeltaIndex"
-        is_dated = any(is_instance(index, "pandas", kind) for kind in kinds)
-        if not (is_dated or index.inferred_type == "date"):
-            continue
-        if not index.is_monotonic_increasing:
-            raise ValueError(
-                f"The dates in the index of {name} are out of order, but this score needs the"
-                " rows oldest first. Call sort_index() on X and y, and split them with"
-                " TimeSeriesSplit or with shuffle=False."
-            )
-        if index.nunique() <= len(index) / 2:
-            raise ValueError(
-                f"Most dates in the index of {name} are repeated, but this score needs one"
-                " series, with a row for each time. Select one series, or aggregate by date."
-            )

@@ -36,12 +36,14 @@ from skfwer._input.misread.batches import warn_of_numbered_batches
 from skfwer._input.misread.data import warn_of_misread_data
 from skfwer._input.target import read_complete
 from skfwer._score import LeastEffect
+from skfwer._selectors.fixed import warn_of_fixed_columns
 from skfwer._selectors.losses import warn_of_losses
 from skfwer._selectors.migration import State, migrated, packed
 from skfwer._selectors.missingness import warn_of_missingness
 from skfwer._selectors.support import (
     check_has_estimates,
     check_options,
+    check_timeline,
 )
 from skfwer._selectors.weights import (
     read_feature_weights,
@@ -108,7 +110,8 @@ class ScoringEstimator(BaseEstimator, ABC):
         groups : array-like of shape (n_samples,), default=None
             The independent unit of each row, such as its patient. Rows that share a group
             and a value of y are averaged. If y varies within groups, as in pairs, the test
-            compares within them. In a Pipeline or a search it needs metadata routing.
+            compares within them. Under a score for time series it names each row's series.
+            In a Pipeline or a search it needs metadata routing.
         covariates : array-like or frame of shape (n_samples,) or (n_samples, n), default=None
             Confounders, such as age or batch. A feature is then null if it tells
             nothing about y beyond them. Text and categorical columns are factors. Like a
@@ -133,6 +136,7 @@ class ScoringEstimator(BaseEstimator, ABC):
             analysis = analyse(self._read(inputs, settings), settings)
             self._record_pvalues(analysis, settings)
             self._record(analysis, settings)
+            warn_of_fixed_columns(analysis, self._names_of)
             self.guarantee_ += warn_of_missingness(analysis, settings, self._names_of)
         return self
 
@@ -196,7 +200,9 @@ class ScoringEstimator(BaseEstimator, ABC):
         if inputs.y is not None:
             y = maker.as_meant(read_complete(inputs.y, n_rows, n_columns=n_columns))
         design, tested_y = maker.read_design(inputs, y, n_rows, settings.as_written)
-        may_repeat = inputs.groups is not None or bool(design and design.relates_rows)
+        if design and design.timeline:
+            check_timeline(design.timeline, settings)
+        may_repeat = inputs.groups is not None or bool(design and design.timeline)
         warn_of_misread_data(
             given, column_names(X), y, maker.info.target_type, may_repeat=may_repeat
         )

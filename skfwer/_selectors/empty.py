@@ -131,6 +131,8 @@ def _stronger_option(analysis: Analysis) -> str:
     if maker.info.user_defined and not analysis.permutation_test:
         return "method='permutation'"
     is_refused = maker.why_refused(Options("permutation", "corrected"))
+    if analysis.family.data.timeline:
+        return "fewer features"
     if is_refused or analysis.kind is PValues.PREPIVOTED:
         return "another score_func"
     return "method='permutation' with pvalue_method='corrected'"

@@ -171,6 +171,11 @@ def _about_permutations(analysis: Analysis) -> Iterator[str]:
             )
         if _has_prior(analysis):
             yield "The prior of the variances is held fixed, which is approximate."
+    if analysis.second_method and analysis.family.data.timeline:
+        yield (
+            "Rows in time are never quite exchangeable, so a feature must pass"
+            f" method={analysis.second_method!r} too, and the guarantee is approximate."
+        )
     if test and test.prepivoted:
         yield (
             "The p-values are prepivoted: each is mapped to about its probability under"
@@ -199,7 +204,7 @@ def _about_pvalues(analysis: Analysis) -> Iterator[str]:
     elif info.assumes_normality:
         assumed = f"independent {units} and nearly normal features"
     else:
-        assumed = f"independent {units} and large counts"
+        assumed = f"independent {units} and a large sample"
     if _has_prior(analysis):
         assumed += ", with variances from one common prior"
     yield f"They assume {assumed}."
@@ -347,16 +352,24 @@ def _about_permuted_model(model: CovariateModel) -> str:
     )
 
 
-def describe_test(analysis: Analysis, column_set: ColumnSet, is_corrected: bool) -> str:
+def describe_test(
+    analysis: Analysis, column_set: ColumnSet, variant: int, is_corrected: bool
+) -> str:
     """Name the test of a row of the table, its statistic, and the kind of its p-value."""
     info = column_set.score.info
     design = analysis.family.data.design
-    words = [f"{info.test} ({info.statistic})" if info.statistic else info.test]
+    timeline = analysis.family.data.timeline
+    name = info.test
+    if len(info.variants) > 1:
+        name += f" of {info.variants[variant]}"
+    words = [f"{name} ({info.statistic})" if info.statistic else name]
     if column_set.score.side:
         words.append("one-sided")
     if design and design.within_groups:
         words.append("within groups")
-    if design and design.has_covariates:
+    if timeline and timeline.n_series > 1:
+        words.append("within series")
+    if (design and design.has_covariates) or (timeline and timeline.has_covariates):
         words.append("given the covariates")
     kind = analysis.kind
     if analysis.fell_back:

@@ -14,7 +14,6 @@ from skfwer._family.scoring import compute
 from skfwer._score import USUAL_ALPHA, ScoreResult
 from skfwer._validity.small import has_too_few_rows
 from skfwer._warnings import ValidityWarning, warn
-from skfwer.procedures._bounds import PostHoc
 from skfwer.scores._maker import Options
 
 TEXTBOOK = (
@@ -70,21 +69,19 @@ def _lost_to_curves(analysis: Analysis, settings: Settings, enough: int) -> str 
 
 
 def _n_nominal(family: Family, results: list[ScoreResult], settings: Settings) -> int:
-    if settings.method == "permutation":
-        default = "simes" if isinstance(settings.rate, PostHoc) else "stepdown"
-        settings = replace(settings, method=default)
+    settings = settings.without_permutations()
     least = settings.least and settings.least._replace(robust=False)
     nominal = by_nominal_pvalues(family, results, replace(settings, least=least), {})
     return int(nominal.decision.rejected.sum())
 
 
 def _lost_to_variances(analysis: Analysis, _: Settings, enough: int) -> str | None:
-    if analysis.n_without_floor < enough:
+    if analysis.floor is None or analysis.n_by_permutations < enough:
         return None
     return (
         "on so few rows a difference in mean is hard to tell from one in variance. To find any"
         " dependence on y, use method='permutation', which passes about"
-        f" {analysis.n_without_floor}."
+        f" {analysis.n_by_permutations}."
     )
 
 

@@ -664,10 +664,8 @@ def _values(selector: BaseSelector, X: Any, *, allow_empty: bool = True) -> Matr
 
 def _warn_of_counters(selector: BaseSelector, analysis: Analysis) -> None:
     X, score, tests = analysis.family.value_sets[0]
-    design = analysis.family.data.design
     # A series may have a trend, which a counter rightly stands for.
-    has_trend = design and design.times is not None
-    if not (score.info.takes_labels or has_trend):
+    if not (score.info.takes_labels or analysis.family.data.timeline):
         selected = np.flatnonzero(selector.rejected_[tests])
         counters = tests[row_counters(X, selected)]
         warn_of_row_counters(selector._names_of(counters))

@@ -9,6 +9,7 @@ from skfwer._family.family import Family, mirrored_classes
 from skfwer._input.target import Classes
 from skfwer._selectors.guarantee import describe_contrast, describe_test
 from skfwer._selectors.migration import State
+from skfwer.procedures._control import step_down
 from skfwer.procedures._rates import ErrorRate
 
 
@@ -79,8 +80,9 @@ def stored_estimates(analysis: Analysis) -> State:
         best = best + family.n_features
         is_mirrored = np.r_[~is_mirrored, is_mirrored]
     # Few tests have words of their own, so each points to those of its kind.
-    facts = of_absence, of_set, is_corrected
-    kinds = 1 + bool(classes), 1 + family.tests_absence, len(column_sets), 2
+    facts = of_absence, nominal.variant, of_set, is_corrected
+    n_variants = len(family.info.variants)
+    kinds = 1 + bool(classes), 1 + family.tests_absence, n_variants, len(column_sets), 2
     which = np.ravel_multi_index(
         (is_mirrored, *(np.resize(each, len(is_mirrored)) for each in facts)), kinds
     ).astype(np.min_scalar_type(np.prod(kinds)))
@@ -104,13 +106,14 @@ def _words(
     analysis: Analysis,
     is_mirrored: int,
     of_absence: int,
+    variant: int,
     number: int,
     is_corrected: int,
 ) -> tuple[str, str]:
     """Return the name of a test of the column set with that number, and its contrast."""
     family = analysis.family
     column_set = family.column_sets[number]
-    test = describe_test(analysis, column_set, bool(is_corrected))
+    test = describe_test(analysis, column_set, variant, bool(is_corrected))
     contrast = describe_contrast(family, column_set)
     if of_absence:
         test = f"missingness: {test}"
@@ -139,6 +142,11 @@ def stored_pairs(analysis: Analysis, rate: ErrorRate) -> State | None:
         decision = test.decide(
             analysis.permuted_family.column_sets, analysis.pvalues, family.weights, rate
         )
+        if analysis.second_method:
+            method = analysis.second_method
+            decision = decision.and_also(
+                step_down(analysis.pvalues, rate, method, family.weights)
+            )
         pairs["adjusted"] = decision.adjusted_pvalues
         pairs["critical"] = decision.critical_values
     return pairs

@@ -1,5 +1,7 @@
 """Refuse the combinations of parameters that a score cannot honour."""
 
+from skfwer._analysis.record import Settings
+from skfwer._design.series.timeline import Timeline
 from skfwer._family.family import Family
 from skfwer._input.features import MixedColumns
 from skfwer.scores._maker import Options, ScoreMaker
@@ -26,4 +28,20 @@ def check_has_estimates(family: Family) -> None:
         raise ValueError(
             "min_estimate does not work with more than two classes, which have no one"
             " difference in means. Use per_class=True, or min_effect."
+        )
+
+
+def check_timeline(timeline: Timeline, settings: Settings) -> None:
+    """Several series get no test of levels, which alone can be permuted or corrected."""
+    if timeline.n_series == 1:
+        return
+    if settings.method == "permutation":
+        raise ValueError(
+            "method='permutation' does not work with several series, whose shared shocks no"
+            " permutation keeps. Use the default method."
+        )
+    if settings.pvalue_method == "corrected":
+        raise ValueError(
+            "pvalue_method='corrected' does not work with several series, whose tests have no"
+            " permutation distribution. Use pvalue_method='auto'."
         )

@@ -127,6 +127,8 @@ def diagnose(
     if family.has_exact_pvalues:
         reason = "exact p-values take too few values to come near the threshold"
         return Diagnosis(Fault.TOO_LARGE, reason=reason)
+    if not any(score.null for _, score, _ in family.column_sets):
+        return Diagnosis()  # there is nothing to check them against
     known = _known_failure(family)
     has_exact_test = family.scheme.min_adjusted_pvalue() <= thresholds.alpha
     # With too few arrangements, nothing would do better than a test that rests on normality.

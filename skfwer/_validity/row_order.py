@@ -9,12 +9,15 @@ Bartlett, M. S. (1935). Some aspects of the time-correlation problem in regard t
 significance. Journal of the Royal Statistical Society 98, 536-543.
 """
 
+from typing import cast
+
 import numpy as np
 from numpy.typing import NDArray
 
 from skfwer._compute.confounders import COLLINEAR, Confounders
 from skfwer._compute.moments import unit_columns, unit_vector
 from skfwer._design.covariates import Covariates, normal_scores
+from skfwer._design.design import Design
 from skfwer._family.family import Family
 from skfwer._input.columns import number_rows
 from skfwer._input.features import load_cells
@@ -28,6 +31,8 @@ from skfwer._warnings import Caveat
 # standard errors.
 _MAX_AUTOCORRELATION_PRODUCT = 0.25
 _SERIAL_STANDARD_ERRORS = 4
+# Rows. Shorter groups are visits, for which the paired contrasts allow, and no series.
+_LONG_GROUP = 20
 # Which take a few percent of a fit.
 _SERIAL_ROWS = 2**9
 _SERIAL_VALUES = 2**13
@@ -39,22 +44,29 @@ def caveats_of_row_order(family: Family) -> list[Caveat]:
     """Warn if neighbouring rows are alike in y, and in what y and the design leave of X."""
     X = family.value_sets[0].X
     design = family.data.design
-    if family.data.y is None or (design and design.relates_rows):
+    if family.data.y is None or family.data.timeline:
         return []
-    of_y = _autocorrelation_of_y(family)
+    n_rows = design.n_rows if design else family.n_rows
+    order = np.arange(n_rows)
+    if design and design.compared_within is not None:
+        if n_rows < _LONG_GROUP * design.n_groups:
+            return []
+        order = np.argsort(design.compared_within, kind="stable")
+    of_y = _autocorrelation_of_y(family, order)
     if abs(of_y) <= _MAX_AUTOCORRELATION_PRODUCT:
         return []
-    rows = _stretches(family.n_rows)
+    places = _stretches(n_rows)
+    rows = order[places]
     confounders = _y_and_covariates(family, rows)
     columns = sample_columns(
         X.shape[1], min(_SERIAL_VALUES // len(rows), _SERIAL_COLUMNS)
     )
     # Labels have not been averaged, since their score does that for each level.
-    if design and X.shape[0] != family.n_rows:
+    if design and X.shape[0] != n_rows:
         X = design.averaged(X[:, columns])
         columns = np.arange(len(columns))
     x = load_cells(X, rows, columns)
-    of_x = _residual_autocorrelation(x, np.diff(rows) == 1, confounders)
+    of_x = _residual_autocorrelation(x, np.diff(places) == 1, confounders)
     is_plain = abs(of_x) * np.sqrt(confounders.df_residual) > _SERIAL_STANDARD_ERRORS
     if is_plain and of_y * of_x > _MAX_AUTOCORRELATION_PRODUCT:
         return [Caveat("dependent_rows", (of_y, of_x))]
@@ -69,11 +81,16 @@ def _stretches(n_rows: int) -> NDArray:
     return (starts[:, None] + np.arange(_STRETCH)).ravel()
 
 
-def _autocorrelation_of_y(family: Family) -> float:
+def _autocorrelation_of_y(family: Family, order: NDArray) -> float:
     """Return the strongest among the targets, of what the covariates leave of them."""
     if not family.models:
         return max(map(_autocorrelation, family.typed_targets), key=abs)
+    design = cast(Design, family.data.design)
     bases = [model.y_basis for model in family.models]
+    if design.repeated_measures:  # whose models are those of the contrasts
+        within = design.covariates.confounders(design.n_rows)
+        bases = [within.basis_beyond(y.columns()) for y in family.typed_targets]
+    bases = [basis[order] for basis in bases]
     return max((np.vdot(y[1:], y[:-1]) / y.shape[1] for y in bases), key=abs)
 
 

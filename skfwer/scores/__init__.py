@@ -517,29 +517,31 @@ def binned_regression(X: object, y: object) -> tuple[NDArray, NDArray]:
 def timeseries_regression(X: object, y: object) -> tuple[NDArray, NDArray]:
     """Test each column of a time series for a linear association with a numeric target.
 
-    The rows are one series, in order and evenly spaced. The statistic is the covariance of
-    the column with y, as in `f_regression`, and its null distribution comes from a model of y.
+    The rows of each series are in order, and evenly spaced. A column gets the best of three
+    tests, by Bonferroni's rule: of its levels, against a model of y; of its local changes; and
+    of whether it follows y closely. A pandas index may hold several series, by an ID and a
+    time, or by dates that start over. Those get no test of levels.
 
     Parameters
     ----------
     X : {array-like, sparse matrix, Dask array or frame} of shape (n_samples, n_features)
-        The features, on 30 rows or more. NaN counts as the column's mean.
+        The features, on 30 rows or more of each series. NaN is filled in.
     y : array-like of shape (n_samples,)
         The numeric target.
 
     Returns
     -------
     statistics : ndarray of shape (n_features,)
-        F statistics, against the innovations of y.
+        The squared t statistic of the best test.
     pvalues : ndarray of shape (n_features,)
         Their p-values.
 
     Notes
     -----
-    The p-values are approximate. They assume that y is a linear function of its own past, plus
-    innovations whose scale changes slowly. Nothing is assumed of X, so lags of y may be
-    features. A slow feature has few independent stretches, and needs a long series. It takes
-    no `groups` or `covariates`.
+    The p-values are approximate. A feature that shares a cycle with y, as a weekend may, is
+    not null; to discount the calendar, pass it to a selector as `covariates`. Lags of y may be
+    features. A slow feature has few independent stretches, and needs a long series. In a
+    selector, `groups` names each row's series, if the index does not.
 
     References
     ----------
@@ -561,29 +563,29 @@ def timeseries_regression(X: object, y: object) -> tuple[NDArray, NDArray]:
 def timeseries_classif(X: object, y: object) -> tuple[NDArray, NDArray]:
     """Test each column of a time series for a difference in mean between classes.
 
-    The rows are one series, in order and evenly spaced. The indicator of each class is tested
-    as in `timeseries_regression`, and more than two classes are joined by Bonferroni's rule.
+    The indicator of each class is tested as in `timeseries_regression`, and more than two
+    classes are joined by Bonferroni's rule.
 
     Parameters
     ----------
     X : {array-like, sparse matrix, Dask array or frame} of shape (n_samples, n_features)
-        The features, on 30 rows or more. NaN counts as the column's mean.
+        The features, on 30 rows or more of each series. NaN is filled in.
     y : array-like of shape (n_samples,)
         Class labels.
 
     Returns
     -------
     statistics : ndarray of shape (n_features,)
-        F statistics, against the innovations of y.
+        The squared t statistic of the best test.
     pvalues : ndarray of shape (n_features,)
         Their p-values.
 
     Notes
     -----
-    The p-values are approximate. They assume that y is a linear function of its own past, plus
-    innovations whose scale changes slowly. Nothing is assumed of X, so lags of y may be
-    features. A slow feature has few independent stretches, and needs a long series. It takes
-    no `groups` or `covariates`.
+    The p-values are approximate. A feature that shares a cycle with y, as a weekend may, is
+    not null; to discount the calendar, pass it to a selector as `covariates`. Lags of y may be
+    features. A slow feature has few independent stretches, and needs a long series. In a
+    selector, `groups` names each row's series, if the index does not.
 
     References
     ----------

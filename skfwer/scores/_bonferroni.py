@@ -33,6 +33,7 @@ from skfwer._input.matrix import (
 )
 from skfwer._input.target import RawTarget, Target
 from skfwer._score import (
+    BY_COLUMN,
     NullApproximation,
     PermutedColumns,
     Score,
@@ -130,8 +131,35 @@ class BonferroniMin(Score):
             pvalue = np.minimum(best.pvalue * n_tests, 1)
             effect = best.effect if self.side else np.abs(best.effect)
             rows = best.n_observed, best.n_tested
-            results.append(ScoreResult(best.statistic, pvalue, *rows, effect))
+            results.append(
+                ScoreResult(best.statistic, pvalue, *rows, effect, variant=best.variant)
+            )
         return join_blocks(results)
+
+
+def best_of(results: list[ScoreResult]) -> ScoreResult:
+    """Join several tests of the same columns, and describe each column by its best."""
+    best, *others = results
+    every = np.arange(len(best.pvalue))
+    for other in others:
+        best = with_winners(best, every, other, other.pvalue < best.pvalue)
+    return best._replace(pvalue=np.minimum(len(results) * best.pvalue, 1))
+
+
+def with_winners(
+    result: ScoreResult, columns: NDArray, rival: ScoreResult, wins: NDArray
+) -> ScoreResult:
+    """Describe some of the columns by another test of them, where that wins."""
+    fields: dict = {}
+    for name in BY_COLUMN:
+        own = getattr(result, name)
+        other = getattr(rival, name)
+        field = np.broadcast_to(own, len(result.pvalue)).astype(
+            np.result_type(own, other)
+        )
+        field[columns[wins]] = np.broadcast_to(other, len(wins))[wins]
+        fields[name] = field
+    return result._replace(**fields, moments=None)
 
 
 class JoinedColumns:

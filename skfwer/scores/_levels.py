@@ -36,6 +36,7 @@ class EachLevel(BonferroniMin):
                 "A column of labels has one test for each level, and gets the smallest"
                 " p-value times their number."
             ),
+            variants=info.variants,
             takes_labels=True,
             joins_tests=True,
         )

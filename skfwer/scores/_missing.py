@@ -26,7 +26,6 @@ from skfwer._input.matrix import (
 from skfwer._input.target import Classes, RawTarget, Target
 from skfwer._null.columns import tail_corrected
 from skfwer._score import (
-    BY_COLUMN,
     LeastEffect,
     NullApproximation,
     PermutedColumns,
@@ -35,7 +34,13 @@ from skfwer._score import (
     ScoreResult,
     Transform,
 )
-from skfwer.scores._bonferroni import JoinedColumns, JoinedNull, Part, Piece
+from skfwer.scores._bonferroni import (
+    JoinedColumns,
+    JoinedNull,
+    Part,
+    Piece,
+    with_winners,
+)
 from skfwer.scores._linear import take_results
 
 
@@ -108,7 +113,7 @@ class WithMissingness(Score):
         absence = self.absence.compute(marks)
         pvalues = _joined(self, X, columns, values.pvalue, absence.pvalue)
         wins = absence.pvalue < values.pvalue[columns]
-        return _with_winners(values, columns, absence, wins)._replace(pvalue=pvalues)
+        return _won_by_absence(values, columns, absence, wins)._replace(pvalue=pvalues)
 
     def floor(
         self, X: Matrix, result: ScoreResult, least: LeastEffect | None
@@ -146,7 +151,7 @@ class WithMissingness(Score):
         if len(close):
             of_values = tail_corrected(averages, self.values.null, columns[close])
             wins[close] = tail_corrected(marks, self.absence.null, close) < of_values
-        return _with_winners(values, columns, absence, wins)._replace(
+        return _won_by_absence(values, columns, absence, wins)._replace(
             pvalue=result.pvalue
         )
 
@@ -157,7 +162,7 @@ class WithMissingness(Score):
             return values
         marks = self.averaged(missingness(X[:, columns]))
         absence = self.absence.with_estimates(marks, take_results(result, columns))
-        return _with_winners(
+        return _won_by_absence(
             values, columns, absence, np.ones(len(columns), dtype=bool)
         )
 
@@ -233,18 +238,9 @@ def count_missing(X: Matrix) -> NDArray:
     return X.shape[0] - np.broadcast_to(measure_columns(X).n[0], X.shape[1])
 
 
-def _with_winners(
+def _won_by_absence(
     values: ScoreResult, columns: NDArray, absence: ScoreResult, wins: NDArray
 ) -> ScoreResult:
     """Describe those of the columns whose absence wins by that test."""
     absence = absence._replace(of_missingness=np.ones(1, dtype=bool))
-    fields: dict = {}
-    for name in BY_COLUMN:
-        own = getattr(values, name)
-        other = getattr(absence, name)
-        field = np.broadcast_to(own, len(values.pvalue)).astype(
-            np.result_type(own, other)
-        )
-        field[columns[wins]] = np.broadcast_to(other, len(wins))[wins]
-        fields[name] = field
-    return values._replace(**fields, moments=None)
+    return with_winners(values, columns, absence, wins)

@@ -20,7 +20,8 @@ from skfwer import (
     audit_error_rate,
     scores,
 )
-from skfwer._design import series
+from skfwer._compute.sums import standardised
+from skfwer._design.series import levels as series
 from skfwer.scores import timeseries_classif, timeseries_regression
 from tests.containers import CONTAINERS
 from tests.monte_carlo import RUNS, exceeds, holds
@@ -36,7 +37,13 @@ def study(rng):
     return X, y
 
 
-def test_equals_a_literal_reading(study, monkeypatch):
+def of_levels(X, y):
+    """Return the statistics and the p-values of that test alone."""
+    model = series.SeriesModel.of(y * 1.0)
+    return scores.f_regression(model.weights(standardised(X)), model.innovations)
+
+
+def test_levels_equal_a_literal_reading(study, monkeypatch):
     X, y = study
     model = series.SeriesModel.of(y)
     order, centred = model.n_dropped, stats.zscore(y)
@@ -55,11 +62,11 @@ def test_equals_a_literal_reading(study, monkeypatch):
     z = np.linalg.solve(A.T, X - X.mean(axis=0))[order:]
     expected = [stats.pearsonr(column, fit.resid).pvalue for column in z.T]
     assert order > 0
-    ratios = np.log(timeseries_regression(X, y)[1]) / np.log(expected)
+    ratios = np.log(of_levels(X, y)[1]) / np.log(expected)
     # The other estimates of the variance can only raise a p-value, and are near this one.
     assert 0.8 < ratios.min() <= ratios.max() < 1.01
     monkeypatch.setattr(series.SeriesModel, "_variance_given_y", lambda self, x: 0.0)
-    assert_allclose(np.log(timeseries_regression(X, y)[1]), np.log(expected), rtol=0.01)
+    assert_allclose(np.log(of_levels(X, y)[1]), np.log(expected), rtol=0.01)
 
 
 def walks(rng):
@@ -84,6 +91,7 @@ def shared_volatility(rng):
     return table[:, 1:], table[:, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "draw", [walks, states_and_incomplete_walks, trailing_means, shared_volatility]
 )
@@ -104,7 +112,7 @@ def test_a_season_that_the_model_leaves_is_allowed_for(rng):
         + rng.normal(size=3000)
         > 1
     )
-    statistics = timeseries_classif(autoregressive(rng, (3000, 1000), 0.99), y)[0]
+    statistics = of_levels(autoregressive(rng, (3000, 1000), 0.99), y)[0]
     assert 0.6 < statistics.mean() < 1.15
 
 
@@ -125,12 +133,14 @@ def test_a_filter_that_explodes_is_damped():
     ],
 )
 def test_independent_rows_keep_their_power(score, textbook, n_classes, rng):
+    """That is the power at half of alpha, since the other half goes to local movement."""
     found = np.zeros(2)
     for _ in range(10):
         y = rng.integers(n_classes, size=300) if n_classes else rng.normal(size=300)
         signal = stats.zscore(y == 0 if n_classes else y)
         X = rng.normal(size=(300, 200)) + 0.25 * np.outer(signal, np.arange(200) < 50)
-        found += [np.sum(each(X, y)[1][:50] < 0.05 / 200) for each in (score, textbook)]
+        found[0] += np.sum(score(X, y)[1][:50] < 0.05 / 200)
+        found[1] += np.sum(textbook(X, y)[1][:50] < 0.025 / 200)
     assert found[0] >= 0.9 * found[1] > 200
 
 
@@ -190,8 +200,10 @@ def test_the_table_and_the_guarantee(study):
     assert_allclose(
         table[["estimate", "effect"]], [(fit.slope, fit.rvalue) for fit in fits]
     )
-    t = np.abs(table["estimate"] / table["std_error"])
-    assert_allclose(2 * stats.t.sf(t, 398), selector.nominal_pvalues_)
+    by_levels = table[table["test"] == "time-series test of levels (t²)"]
+    t = np.abs(by_levels["estimate"] / by_levels["std_error"])
+    assert len(by_levels) > 3
+    assert_allclose(np.minimum(4 * stats.t.sf(t, 398), 1), by_levels["pvalue"])
     assert "approximate: it assumes that the rows are one series" in selector.guarantee_
     model = make_pipeline(selector.set_params(min_features=1), Ridge())
     assert cross_val_score(model, X, y, cv=TimeSeriesSplit(3)).min() > 0.7
@@ -200,11 +212,6 @@ def test_the_table_and_the_guarantee(study):
 def test_what_cannot_be_sound_is_refused(study):
     X, y = study
     selector = SelectKFWER(timeseries_regression)
-    for name in ("groups", "covariates"):
-        with pytest.raises(
-            ValueError, match=f"timeseries_regression does not work with {name}"
-        ):
-            selector.fit(X, y, **{name: np.arange(400) // 10})
     with pytest.raises(
         ValueError, match="audit does not work with.*timeseries_regression"
     ):
@@ -214,13 +221,6 @@ def test_what_cannot_be_sound_is_refused(study):
     for exact in (np.arange(400), np.arange(400) % 7, np.sin(np.arange(400) / 9)):
         with pytest.raises(ValueError, match="predicts it exactly"):
             selector.fit(X, exact)
-    frame = pd.DataFrame(X, pd.date_range("2020-01-01", periods=400))
-    assert selector.fit(frame, y).rejected_[0]
-    for call in (selector.fit, timeseries_regression):
-        with pytest.raises(ValueError, match="out of order.*sort_index"):
-            call(frame[::-1], y)
-    with pytest.raises(ValueError, match="dates.*repeated"):
-        selector.fit(frame.set_axis(frame.index[:100].repeat(4)), y)
 
 
 def test_the_warning_about_dependent_rows_names_these_scores(study):
@@ -239,5 +239,59 @@ def test_the_rentals_keep_their_real_features(data_folder, rng):
         [autoregressive(rng, (len(y), 25), rho) for rho in (0.5, 0.9, 0.97, 0.995)]
     )
     rejected = SelectKFWER(timeseries_regression).fit(np.c_[X, noise], y).rejected_
-    assert rejected[: X.shape[1]].sum() >= 15
+    assert rejected[: X.shape[1]].sum() >= 21
     assert rejected[X.shape[1] :].sum() <= 1
+
+
+def test_memory_shows_through_noise_in_a_feature(rng):
+    """Filled NaN are such noise."""
+    X, y = walks(rng)
+    noisy = X + 1.5 * X.std(axis=0) * rng.normal(size=X.shape)
+    assert of_levels(noisy, y)[0].mean() < 1.5
+
+
+def test_a_feature_that_is_wild_when_y_is_pays_for_it(rng):
+    table = volatility(rng, (1500, 301), 1)
+    assert of_levels(table[:, 1:], table[:, 0])[0].mean() < 1.2
+
+
+@pytest.mark.parametrize("Estimator", [SelectKFWER, PostHocBound])
+def test_permutations_find_a_cycle_and_never_more_than_the_procedure(Estimator, rng):
+    weekend = np.arange(300) % 7 >= 5
+    y = 3.0 * weekend + rng.normal(size=300)
+    # Copies would let permutations alone take a lenient threshold.
+    weak = 0.27 * y[:, None] / y.std() * np.linspace(0.3, 1, 200) + rng.normal(
+        size=(300, 1)
+    )
+    X = np.c_[weekend, weak]
+    default, permuting = (
+        Estimator(timeseries_regression, pvalue_method="nominal", **options).fit(X, y)
+        for options in ({}, {"method": "permutation", "random_state": 0})
+    )
+    assert "must pass method=" in permuting.guarantee_
+    if Estimator is SelectKFWER:
+        assert permuting.rejected_[0]
+        assert (permuting.adjusted_pvalues_ >= default.adjusted_pvalues_).all()
+    else:
+        bounds = (each.max_false_positives(range(201)) for each in (default, permuting))
+        assert next(bounds) <= next(bounds) < 201
+
+
+def test_the_table_names_the_test_that_wins_once_levels_are_corrected(rng):
+    y = rng.lognormal(size=600)
+    X = rng.lognormal(size=(600, 300)) + y[:, None] / 5
+    nominal, corrected = (
+        SelectKFWER(timeseries_regression, pvalue_method=kind)
+        .fit(X, y)
+        .summary(estimates=True)
+        .sort_index()
+        for kind in ("nominal", "corrected")
+    )
+    has_changed = nominal["test"].str.contains("levels")
+    has_changed &= corrected["test"].str.contains("changes")
+    assert has_changed.any()
+    table = corrected[has_changed]
+    half_width = table["ci_high"] - table["estimate"]
+    assert (
+        half_width > 2 * table["std_error"]
+    ).all()  # on the stretches' degrees of freedom

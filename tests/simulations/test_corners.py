@@ -12,6 +12,7 @@ from benchmarks.sweep.boundary import BoundaryStudy
 from benchmarks.sweep.corners import FewRowsStudy, OtherScoreStudy, SignalStudy
 from benchmarks.sweep.designs import DesignedStudy
 from benchmarks.sweep.errors import judge, pooled, run_once
+from benchmarks.sweep.forecasts import ForecastStudy
 from benchmarks.sweep.series import SeriesStudy
 from benchmarks.sweep.studies import Study
 from skfwer import (
@@ -324,6 +325,20 @@ def test_hard_studies_on_few_rows(seed):
     assert holds(failures_of(study), study.options["alpha"])
 
 
+@pytest.mark.parametrize(
+    ("kind", "seed"),
+    [
+        (SeriesStudy, 3000222),
+        (SeriesStudy, 3000038),
+        (ForecastStudy, 44),
+        (ForecastStudy, 172),
+    ],
+)
+def test_hard_series(kind, seed):
+    study = kind.drawn(seed)
+    assert holds(failures_of(study), study.options["alpha"])
+
+
 def test_welch_on_five_rows_a_class():
     assert holds(failures_of(Study.drawn(71918)), 0.01)
 
@@ -351,6 +366,7 @@ def test_hard_studies_of_the_sweep(seed):
         (SignalStudy, 40, 0.3),
         (FewRowsStudy, 40, 0.02),
         (SeriesStudy, 30, 0.3),
+        (ForecastStudy, 60, 0.3),
         (BoundaryStudy, 30, 0.3),
         (MissingStudy, 30, 0.3),
     ],

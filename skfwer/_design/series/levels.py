@@ -15,6 +15,10 @@ leaves in e, of a season or of a changing scale, makes the sum vary more than a 
 shows. So the variance is estimated in two more ways: for x a first-order autoregression, given
 y, and by White's formula. The largest of the three counts.
 
+Covariates are first taken out of x and y. That fit carries the future into the past, which
+biases the sum for a feature that is made of earlier values of y. So the sum counts only as far
+as it is beyond the worst such bias.
+
 References
 ----------
 Box, G. E. P., Jenkins, G. M., Reinsel, G. C. and Ljung, G. M. (2015). Time Series Analysis:
@@ -36,6 +40,8 @@ from numpy.typing import NDArray
 from scipy import fft, signal
 
 from skfwer._compute.moments import ratio, unit_vector
+from skfwer._compute.sums import standardised
+from skfwer._design.series.covariates import residuals_of
 from skfwer._input.matrix import BLOCK_ELEMENTS, in_pieces
 
 # These change results.
@@ -54,6 +60,9 @@ _MEMORIES = [
 # Of the mean variance. One keeps a calm stretch from making a lone innovation look huge.
 _ADDED_VARIANCES = [1e-4, 0.003, 0.03, 0.3]
 _LONGEST_MEAN = 1 / 8  # of the rows
+_LONGEST_FEATURE = (
+    1 / 4
+)  # of the rows: how far a lag or a mean of y is taken to look back
 _MIN_GAIN = 5  # in log likelihood, for a scale that changes
 _AUTOCORRELATIONS = np.tanh(np.linspace(-2, 4, 25))  # at lag one, from -0.96 to 0.9993
 _FAR_LAG = 8
@@ -71,15 +80,13 @@ class SeriesModel:
     response: NDArray  # the Fourier transform of 1 / A, backwards in time
     length: int  # of that transform
     variances: NDArray  # of the sum, for columns with each of the autocorrelations
+    covariates: NDArray | None  # a centred, orthonormal basis
+    bias: float  # the most that their fit gives the sum, in standard deviations
 
     @classmethod
-    def of(cls, y: NDArray) -> "SeriesModel":
+    def of(cls, y: NDArray, covariates: NDArray | None = None) -> "SeriesModel":
+        """y is what the covariates leave."""
         n_rows = len(y)
-        if n_rows < MIN_ROWS:
-            raise ValueError(
-                f"The series is too short: modelling y takes {MIN_ROWS} rows; got"
-                f" n_samples={n_rows}."
-            )
         y = unit_vector(y.astype(float)) * np.sqrt(n_rows)
         order = _order_by_aic(y)
         coefficients = _fitted_filter(y, order)
@@ -107,12 +114,16 @@ class SeriesModel:
         response = response[energy_left > _NEGLIGIBLE * energy_left[0]]
         length = fft.next_fast_len(n_rows + len(response), real=True)
         backwards = fft.rfft(response, length).conj()
+        bias = 0 if covariates is None else _worst_bias(covariates)
+        innovations = np.r_[typical, innovations]
         return cls(
-            np.r_[typical, innovations], scales, order, backwards, length, variances
+            innovations, scales, order, backwards, length, variances, covariates, bias
         )
 
     def weights(self, x: NDArray) -> NDArray:
         """Return s z, for centred columns of length 1."""
+        if self.covariates is not None:
+            x = standardised(residuals_of(self.covariates, x))
         spectrum = fft.rfft(x.T, self.length)
         spectrum *= self.response
         z = fft.irfft(spectrum, self.length, overwrite_x=True)[:, : len(x)]
@@ -131,9 +142,13 @@ class SeriesModel:
             squares = (kept - slopes[:, None] * e) ** 2
             white = ratio(squares @ e**2, squares.sum(axis=1)) / np.mean(e**2)
             ratios = np.maximum(ratios, white)
-        # Taking this much of e out divides the sum by the root of the ratio, and leaves its
-        # distribution under permutations as it was.
-        kept -= (slopes * (1 - ratios**-0.5))[:, None] * e
+        if self.covariates is not None:  # whose fit has taken some of the variance of y
+            ratios *= (len(x) - 1) / (len(x) - 1 - self.covariates.shape[1])
+        deviations = np.sqrt(permuted) / (e @ e)  # of a slope
+        sizes = np.maximum(np.abs(slopes) / np.sqrt(ratios) - self.bias * deviations, 0)
+        # Taking some of e out lowers the sum, and leaves its distribution under permutations
+        # as it was.
+        kept -= (slopes - np.copysign(sizes, slopes))[:, None] * e
         return z.T
 
     def _variance_given_y(self, x: NDArray) -> NDArray:
@@ -152,6 +167,20 @@ class SeriesModel:
         return np.maximum(
             variance(near), share * variance(memory) + (1 - share) * variance(0)
         )
+
+
+def _worst_bias(basis: NDArray) -> float:
+    """Return the largest among the lags and the trailing means of a y that is noise.
+
+    Lag k has the bias -h(k), where h(k) adds up the k-th diagonal of the hat matrix.
+    """
+    n_rows = len(basis)
+    lags = np.arange(1, int(_LONGEST_FEATURE * n_rows) + 1)
+    length = fft.next_fast_len(n_rows + len(lags), real=True)
+    power = np.sum(np.abs(fft.rfft(basis, length, axis=0)) ** 2, axis=1)
+    of_lags = fft.irfft(power, length)[lags]
+    of_means = of_lags.cumsum() / np.sqrt(lags)
+    return float(np.abs([of_lags, of_means]).max() / np.sqrt(n_rows))
 
 
 def _variances_given_y(y: NDArray) -> NDArray:
