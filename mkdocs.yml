@@ -27,6 +27,7 @@ nav:
   - Forecasting: forecasting.md
   - Forecasting recipes: forecasting-recipes.md
   - RNA-seq counts: rna-seq.md
+  - Trials: trials.md
   - Study designs: designs.md
   - Pitfalls: pitfalls.md
   - Methods: methods.md

@@ -36,18 +36,19 @@ _CAVEATS = {
     ),
     "variance_outliers": (
         "{} of the most significant columns vary far more than the others, so "
-        "moderated_classif understates their variance and their p-values. It needs "
+        "the moderated score understates their variance and their p-values. It needs "
         "approximately normal features on one scale: take logarithms, or use f_classif."
     ),
     "too_few_arrangements": (
-        "y has too few arrangements for any exact test at this alpha, so the p-values rest on"
-        " normality alone. They failed on {} of {} permutations of y. Collect more rows, and"
-        " put skewed features on a log scale."
+        "y has too few arrangements, so no exact test exists at this size and alpha. The result"
+        " rests on normality, as limma's and the t test's do."
     ),
     "not_normal_on_few_rows": (
         "on so few rows the p-values rest on normality alone, and the features do not look"
-        " normal. Collect more rows, and put skewed features on a log scale."
+        " normal."
     ),
+    "failures": "The p-values failed on {} of {} permutations of y.",
+    "skewed": "The features are skewed, so put them on a log scale.",
     "heavy_tails": (
         "single rows hold much of the variance of many columns, so a column that happens to"
         " lack such outliers can seem beyond the least effect. Put the features on a log"
@@ -96,10 +97,15 @@ class Caveat(NamedTuple):
 
     code: str
     values: tuple[object, ...] = ()
+    seen: "tuple[Caveat, ...]" = ()  # in the data, each of which adds a sentence
+
+    @property
+    def words(self) -> str:
+        own = _CAVEATS[self.code].format(*self.values)
+        return " ".join([own, *(each.words for each in self.seen)])
 
     def __str__(self) -> str:
-        reason = _CAVEATS[self.code].format(*self.values)
-        return f"The guarantee may not hold: {reason}"
+        return f"The guarantee may not hold: {self.words}"
 
 
 def sentence_start(name: str) -> str:

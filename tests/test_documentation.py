@@ -4,6 +4,7 @@ import inspect
 import re
 import subprocess
 import sys
+import warnings
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -23,6 +24,7 @@ FILES = {
     "forecasting": "tourism.csv.gz",
     "forecasting-recipes": "tourism.csv.gz",
     "rna-seq": "snf2.npz",
+    "trials": "microbiome.csv.gz",
 }
 PACKAGES = {
     "recipes": ["anndata", "imblearn", "feature_engine", "skl2onnx", "onnxruntime"],
@@ -59,6 +61,8 @@ def test_python_blocks(page, tmp_path, monkeypatch, capsys, request):
         monkeypatch.chdir(request.getfixturevalue("data_folder"))
         if not Path("data", FILES[page.stem]).exists():
             pytest.skip(f"{FILES[page.stem]} is not there")
+    if page.stem == "trials":  # whose text foretells these
+        warnings.filterwarnings("ignore", "No features were selected|.*no exact test")
     text, namespace = page.read_text(encoding="utf-8"), {}
     blocks = BLOCK.findall(text)
     assert len(blocks) == text.count("```python")

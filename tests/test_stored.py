@@ -84,8 +84,15 @@ def test_stored_designs_and_bounds_still_work(name, count):
         X = pd.DataFrame(columns)
         fresh = clone(stored).fit(X, y, **design)
         assert set(vars(stored)) == set(vars(fresh))
-        assert_allclose(stored.pvalues_, fresh.pvalues_, rtol=1e-6)
         plt.close(SelectionDisplay.from_estimator(stored).figure_)
+        if name.startswith("0.5") and "timeseries" in stored.score_func.__name__:
+            # It had only the test of levels, which now gets half of alpha.
+            assert (fresh.pvalues_ <= 2 * stored.pvalues_ * (1 + 1e-6)).all()
+            assert_array_equal(stored.transform(X), fresh.transform(X))
+            tables = (s.summary(effects=True, estimates=True) for s in (stored, fresh))
+            assert_allclose(*(each.sort_index()["effect"] for each in tables))
+            continue
+        assert_allclose(stored.pvalues_, fresh.pvalues_, rtol=1e-6)
         if hasattr(stored, "max_false_positives"):
             assert stored.max_false_positives(["a", "b", "c"]) == 1
         else:

@@ -90,6 +90,29 @@ class OtherScoreStudy:
         return self.base.data(rng)
 
 
+@dataclass(frozen=True)
+class TrendStudy(OtherScoreStudy):
+    """`moderated_trend_classif`, on columns whose variance falls as their mean rises."""
+
+    @classmethod
+    def drawn(cls, seed):
+        kind = pick(
+            np.random.default_rng([19, seed]), Study, Study, DesignedStudy, FewRowsStudy
+        )
+        base = first_with_score(kind, seed, "moderated_classif")
+        return cls(seed, "moderated_trend_classif", replace(base, text=False))
+
+    def selector(self, rng):
+        return self.base.selector(rng).set_params(
+            score_func=scores.moderated_trend_classif
+        )
+
+    def data(self, rng):
+        X, y, arguments, true = self.base.data(rng)
+        means = np.random.default_rng([20, self.seed]).uniform(0, 12, X.shape[1])
+        return means + X * (0.15 + np.exp(-means / 2)), y, arguments, true
+
+
 class SignalStudy(Study):
     """Many true features that are correlated, under the loose settings of a grid search."""
 

@@ -19,6 +19,7 @@ from benchmarks.sweep.corners import (
     FewRowsStudy,
     OtherScoreStudy,
     SignalStudy,
+    TrendStudy,
     anova,
     pearson,
 )
@@ -33,6 +34,7 @@ KINDS = {
     "designs": DesignedStudy,
     "arguments": ArguedStudy,
     "scores": OtherScoreStudy,
+    "trend": TrendStudy,
     "signal": SignalStudy,
     "few-rows": FewRowsStudy,
     "series": SeriesStudy,

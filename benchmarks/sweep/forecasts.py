@@ -38,7 +38,10 @@ class ForecastStudy(SeriesStudy):
         true = pick(rng, "levels", "calendar", "lags")
         if true == "lags" and kind not in WITH_MEMORY:
             true = "calendar"
-        if true == "calendar" and covariates in ("calendar", "both"):
+        # A season of about a week would share the cycle that a true calendar gives y.
+        if true == "calendar" and (
+            covariates in ("calendar", "both") or kind == "seasons"
+        ):
             true = "levels"
         study = replace(
             study,

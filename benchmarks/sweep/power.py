@@ -17,7 +17,7 @@ import numpy as np
 from joblib import Parallel, delayed
 
 from benchmarks.sweep.arguments import ArguedStudy
-from benchmarks.sweep.corners import FewRowsStudy, OtherScoreStudy
+from benchmarks.sweep.corners import FewRowsStudy, OtherScoreStudy, TrendStudy
 from benchmarks.sweep.designs import DesignedStudy
 from benchmarks.sweep.errors import REFUSALS
 from benchmarks.sweep.studies import Study, pick
@@ -39,6 +39,9 @@ def drawn(seed):
     """Return a study of any kind under the default method, with 2 to 40% of true features."""
     rng = np.random.default_rng([12, seed])
     study = pick(rng, *KINDS).drawn(seed)
+    # A seed keeps its kind, so half of the moderated score's studies get the trend.
+    if getattr(study, "score", "") == "moderated_classif" and seed % 4 >= 2:
+        study = TrendStudy(seed, "moderated_trend_classif", replace(study, text=False))
     if getattr(study, "function", "") in ("range_of_means", "rank_covariance"):
         study = study.base  # those have no default, since they give no p-values
     base = getattr(study, "base", study)
@@ -63,7 +66,7 @@ def fit_once(study, number, method):
     rng = np.random.default_rng([13, study.seed, number])
     X, y, arguments, true = study.data(rng)
     selector = study.selector(rng).set_params(**METHODS[method])
-    if method != "default" and selector.score_func is scores.moderated_classif:
+    if method != "default" and "moderated" in selector.score_func.__name__:
         selector.set_params(score_func=scores.f_classif)  # its nearest that permutes
     start = time.perf_counter()
     with warnings.catch_warnings(record=True) as caught:

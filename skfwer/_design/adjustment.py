@@ -21,7 +21,7 @@ from skfwer._compute.moments import ratio, unit_columns
 from skfwer._compute.tails import f_test
 from skfwer._design.covariates import Covariates
 from skfwer._design.cox import CoxFit, fit_cox
-from skfwer._design.design import Design
+from skfwer._design.design import CHANGE_SCORES, Design
 from skfwer._design.models import Fitted, fit_classes
 from skfwer._input.columns import number_rows, varies_within
 from skfwer._input.target import Classes, Survival, Target
@@ -150,7 +150,7 @@ class CovariateModel:
 def choose_model(y: Target, design: Design, *, for_ranks: bool) -> CovariateModel:
     """Do as `best_model`, and raise if the confounders leave nothing to test."""
     linear = CovariateModel.of(y, design, "linear", design.covariates)
-    _refuse_if_untestable(linear)
+    _refuse_if_untestable(linear, design)
     return _best_beside(linear, design, for_ranks)
 
 
@@ -194,13 +194,16 @@ def _pointing(basis: NDArray, y: NDArray) -> NDArray:
     return basis * np.copysign(1, basis[:, 0] @ y[:, 0])
 
 
-def _refuse_if_untestable(model: CovariateModel) -> None:
+def _refuse_if_untestable(model: CovariateModel, design: Design) -> None:
     df_residual = model.confounders.df_residual
     (n_rows, df) = model.y_basis.shape
     if df_residual > 0 and (df == 0 or _is_separated(model)):
+        remedy = "Leave out the covariate that stands for y."
+        # Leaving time out of a trial would test time itself, in the treated arm alone.
+        if design.within_groups:
+            remedy = f"Only the groups within which y varies count. {CHANGE_SCORES}"
         raise ValueError(
-            "The covariates determine y, so no feature can tell anything beyond them. "
-            "Leave out the covariate that stands for y."
+            f"The covariates determine y, so no feature can tell anything beyond them. {remedy}"
         )
     if df_residual <= df:
         raise ValueError(

@@ -65,14 +65,19 @@ class Covariates(NamedTuple):
         numeric = np.column_stack([np.empty((n_rows, 0)), *self.numeric])
         return Confounders.of_factors(largest, crossed, numeric)
 
+    def spline_size(self, df_residual: int, detail: int) -> int:
+        """Return how many terms each numeric covariate may have."""
+        n_knots = round(len(self.numeric[0]) ** (1 / 3))
+        n_knots = detail * min(max(n_knots, _MIN_KNOTS), _MAX_KNOTS)
+        return min(n_knots + 1, df_residual // (_ROWS_PER_TERM * len(self.numeric)))
+
     def with_splines(self, df_residual: int, detail: int = 1) -> "Covariates":
         """Add a spline of each numeric covariate, as far as the degrees of freedom allow."""
         if not self.numeric:
             return self
-        n_knots = round(len(self.numeric[0]) ** (1 / 3))
-        n_knots = detail * min(max(n_knots, _MIN_KNOTS), _MAX_KNOTS)
-        n_terms = min(n_knots + 1, df_residual // (_ROWS_PER_TERM * len(self.numeric)))
-        terms = [term for values in self.numeric for term in _spline(values, n_terms)]
+        n_terms = self.spline_size(df_residual, detail)
+        scores = map(normal_scores, self.numeric)
+        terms = [term for values in scores for term in spline(values, n_terms)]
         return Covariates(self.factors, [*self.numeric, *terms])
 
     def with_interactions(self, df_residual: int) -> "Covariates":
@@ -99,16 +104,15 @@ def normal_scores(values: NDArray) -> NDArray:
     return special.ndtri((rankdata(values) - 0.5) / len(values))
 
 
-def _spline(values: NDArray, n_terms: int) -> list[NDArray]:
+def spline(values: NDArray, n_terms: int) -> list[NDArray]:
     """Return that many columns, or fewer if those can fit every distinct value."""
-    scores = normal_scores(values)
-    levels = np.unique(scores)
+    levels = np.unique(values)
     if len(levels) <= n_terms + 1:
-        return [(scores == level).astype(float) for level in levels[1:]]
+        return [(values == level).astype(float) for level in levels[1:]]
     if n_terms <= 3:
-        return [scores**power for power in range(1, n_terms + 1)]
-    knots = np.unique(np.quantile(scores, np.linspace(0, 1, n_terms - 1)))
-    basis = BSpline.design_matrix(scores, np.pad(knots, 3, mode="edge"), 3)
+        return [values**power for power in range(1, n_terms + 1)]
+    knots = np.unique(np.quantile(values, np.linspace(0, 1, n_terms - 1)))
+    basis = BSpline.design_matrix(values, np.pad(knots, 3, mode="edge"), 3)
     return list(basis.toarray().T[1:])
 
 

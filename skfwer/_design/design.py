@@ -30,7 +30,16 @@ from skfwer._input.matrix import (
     stored_columns,
     with_data,
 )
-from skfwer._warnings import warn
+from skfwer._warnings import ValidityWarning, warn
+
+CHANGE_SCORES = (
+    "To compare arms that were measured before and after, use change scores: give each subject"
+    " one row of X, which is after less before, and its arm as y."
+)
+
+# These change results.
+
+_IDLE_SHARE = 0.1  # of the groups that have several rows; fewer are strays, and no arm
 
 
 @dataclass(frozen=True)
@@ -95,12 +104,8 @@ def read_design(
             f"There are too few groups for a test: groups names {n_groups}, and they "
             "are the independent units. To allow for a batch, use covariates."
         )
-    if 0 < n_mixed < n_groups / 2:
-        warn(
-            f"y varies within only {n_mixed} of {n_groups} groups. The test compares "
-            "within groups, so the others add nothing. To compare between groups, "
-            "give each group one value of y."
-        )
+    if n_mixed:
+        _warn_of_idle_groups(np.bincount(group), n_cells > 1)
     averaged = _averaged(design.covariates, cells, first)
     factors = [group[first], *averaged.factors] if n_mixed else averaged.factors
     grouped = Design(
@@ -113,6 +118,23 @@ def read_design(
         within_groups=n_mixed > 0,
     )
     return grouped, None if y is None else y.take(first)
+
+
+def _warn_of_idle_groups(sizes: NDArray, is_mixed: NDArray) -> None:
+    """In a comparison within groups, those with one value of y add nothing."""
+    found = (
+        f"y varies within only {is_mixed.sum()} of {len(sizes)} groups. The test compares"
+        " within groups, so the others add nothing."
+    )
+    n_idle = np.sum((sizes > 1) & ~is_mixed)
+    if n_idle >= max(_IDLE_SHARE * np.sum(sizes > 1), 2):
+        warn(
+            f"{found} If they are a control arm, it is lost, and any change over time is"
+            f" selected. {CHANGE_SCORES}",
+            ValidityWarning,
+        )
+    elif is_mixed.mean() < 0.5:
+        warn(f"{found} To compare between groups, give each group one value of y.")
 
 
 def _averaged(covariates: Covariates, cells: NDArray, first: NDArray) -> Covariates:

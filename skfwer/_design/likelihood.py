@@ -42,6 +42,8 @@ _LIKELY = 0.05
 _MAX_JOINT_CLASSES = 8
 _MIN_VARIANCE = 1e-6  # of that of y, which keeps the odds finite
 _MIN_FREE_SHARE = 0.05  # of a row that the terms fit almost exactly
+_EVENTS_PER_TERM = 4  # in each period of a Cox model; fewer would mostly fit noise
+_MAX_PERIODS = 4
 _N_ROUNDS = 4  # of fitting the mean and the variance in turn
 _N_QUANTILES = 8  # that stand for each row's normal distribution
 
@@ -169,9 +171,23 @@ def _latent(y: Numbers, terms: Confounders) -> NDArray:
 
 
 def _of_survival(of_events: CoxFit, confounders: Confounders) -> Likelihood:
-    """A hazard h = exp(eta) h0 gives the log likelihood event eta - exp(eta) H0(time)."""
+    """A hazard h = exp(eta) h0 gives the log likelihood event eta - exp(eta) H0(time).
+
+    Each period of time has an eta of its own, if there are events enough. With one for all,
+    the draws vary too little where a covariate widens the spread of the times.
+    """
     y = of_events.target
     fits = [of_events]
+    n_terms = max(confounders.basis.rank, 1)
+    n_periods = min(int(y.event.sum()) // (_EVENTS_PER_TERM * n_terms), _MAX_PERIODS)
+    if n_periods > 1:
+        ranks = np.unique(y.time, return_inverse=True)[1]
+        ends = np.quantile(ranks[y.event > 0], np.arange(1, n_periods) / n_periods)
+        period = np.searchsorted(ends, ranks)
+        events = (
+            y.event * (period == number) for number in np.unique(period[y.event > 0])
+        )
+        fits = [fit_cox(confounders, replace(y, event=each)) for each in events]
     if not y.event.all():
         fits.append(fit_cox(confounders, replace(y, event=1 - y.event)))
     parameters = [each for fit in fits for each in (fit.log_risk, -fit.risk)]

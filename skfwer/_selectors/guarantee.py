@@ -225,12 +225,11 @@ def _kind_in_words(analysis: Analysis) -> str:
     if analysis.kind is PValues.CORRECTED:
         return "tail-corrected, and approximate permutation p-values"
     if diagnosis and diagnosis.failures:
-        is_users = analysis.family.info.user_defined
-        kind = "nominal" if is_users else "nominal, on too few rows to correct"
         n_failures, n_permutations, _ = diagnosis.failures
-        return (
-            f"{kind}, and failed on {n_failures} of {n_permutations} permutations of y"
-        )
+        if not analysis.family.info.user_defined:
+            return "nominal, on too few rows to correct"
+        if n_permutations:
+            return f"nominal, and failed on {n_failures} of {n_permutations} permutations of y"
     if _has_passed_by_formula(diagnosis):
         return (
             f"nominal, and were checked on this X (inflation {analysis.inflation:.2f})"

@@ -69,7 +69,7 @@ def partial_fit(self: Self, X: Any, y: Any, classes: Any = None, **others: Any) 
 
     The result equals one `fit` on all the rows with `pvalue_method="nominal"`. Batches
     cannot be corrected, so "auto" warns once if the rows look as if they should be. The
-    method exists for `f_classif`, `welch_classif`, `moderated_classif` and `f_regression`,
+    method exists for `f_classif`, `welch_classif`, the moderated scores and `f_regression`,
     and not with `method="permutation"`. It takes one target, no function as weights, no
     least effect, and not `missing="test"`.
 

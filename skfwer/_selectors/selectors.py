@@ -332,8 +332,9 @@ class SelectKFWER(BaseSelector):
         the guarantee, which filtering afterwards does not. It takes the F, rank and table
         scores, and no permutations.
     min_estimate : float, default=0.0
-        The same for `estimate`, in the units of the data: a difference between two means, such
-        as a log fold change, or a slope. With `moderated_classif` it is limma's `treat`.
+        The same for `estimate`, in the units of the data: a difference between two means, or a
+        slope. A fold change needs logs: on log2 data 1 means twofold, and on raw intensities
+        it means one unit. With a moderated score it is limma's `treat`.
     max_features : int, default=None
         Keep at most so many of the best-ranked features; `rejected_` stays whole. `guarantee_`
         says if they are still covered, as they are for the k-FWER.
@@ -524,8 +525,9 @@ class SelectFDP(BaseSelector):
         the guarantee, which filtering afterwards does not. It takes the F, rank and table
         scores, and no permutations.
     min_estimate : float, default=0.0
-        The same for `estimate`, in the units of the data: a difference between two means, such
-        as a log fold change, or a slope. With `moderated_classif` it is limma's `treat`.
+        The same for `estimate`, in the units of the data: a difference between two means, or a
+        slope. A fold change needs logs: on log2 data 1 means twofold, and on raw intensities
+        it means one unit. With a moderated score it is limma's `treat`.
     max_features : int, default=None
         Keep at most so many of the best-ranked features; `rejected_` stays whole. `guarantee_`
         says if they are still covered, as they are for the k-FWER.

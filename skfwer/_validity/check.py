@@ -35,7 +35,7 @@ from skfwer._null.columns import tail_corrected
 from skfwer._score import USUAL_ALPHA, ScoreResult
 from skfwer._validity.formula import Formula
 from skfwer._validity.inflation import Sample
-from skfwer._validity.normality import looks_normal
+from skfwer._validity.normality import looks_normal, looks_skewed
 from skfwer._validity.permuted import N_ROUNDS, PermutedSample
 from skfwer._validity.small import has_too_few_rows
 from skfwer._warnings import Caveat
@@ -240,9 +240,7 @@ class _Checker:
         usual, own = self.count_failures(thresholds)
         worst = max(usual.inflation, own.inflation)
         if self.family.scheme.min_adjusted_pvalue() > thresholds.alpha:
-            caveat = Caveat(
-                "too_few_arrangements", (own.n_failures, own.n_permutations)
-            )
+            caveat = Caveat("too_few_arrangements", seen=self._seen(own))
             return Diagnosis(Fault.NOT_VOUCHED_FOR, failures=own, caveat=caveat)
         if usual.is_excessive or own.is_excessive:
             return Diagnosis(Fault.TOO_SMALL, worst)
@@ -252,9 +250,17 @@ class _Checker:
             Fault.NOT_VOUCHED_FOR,
             worst,
             own,
-            Caveat("not_normal_on_few_rows"),
+            Caveat("not_normal_on_few_rows", seen=self._seen(own)),
             "the features do not look normal, as nominal p-values assume",
         )
+
+    def _seen(self, count: FailureCount) -> tuple[Caveat, ...]:
+        seen = []
+        if count.pvalue(1) < USUAL_ALPHA:  # valid p-values fail now and then too
+            seen.append(Caveat("failures", (count.n_failures, count.n_permutations)))
+        if looks_skewed(self.family):
+            seen.append(Caveat("skewed"))
+        return tuple(seen)
 
     def diagnose_user_score(self, thresholds: Thresholds) -> Diagnosis:
         name = self.family.info.name

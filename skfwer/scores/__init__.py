@@ -17,7 +17,7 @@ from skfwer.scores._counts import CountsNull
 from skfwer.scores._fisher import Fisher, FisherMaker
 from skfwer.scores._linear import Anova, Correlation, LogRank
 from skfwer.scores._maker import StandIn
-from skfwer.scores._moderated import Moderated, ModeratedMaker
+from skfwer.scores._moderated import Moderated, ModeratedMaker, ModeratedTrend
 from skfwer.scores._ranks import Kruskal, Spearman
 from skfwer.scores._registry import (
     implements,
@@ -42,6 +42,7 @@ __all__ = [
     "kruskal_classif",
     "logrank_survival",
     "moderated_classif",
+    "moderated_trend_classif",
     "spearman_regression",
     "timeseries_classif",
     "timeseries_regression",
@@ -135,8 +136,9 @@ def welch_classif(X: object, y: object) -> tuple[NDArray, NDArray]:
 def moderated_classif(X: object, y: object) -> tuple[NDArray, NDArray]:
     """Test each column for a difference in mean, borrowing variance from the others.
 
-    This is the moderated F test of Smyth (2004), equal to limma's `eBayes(lmFit(...))`.
-    With a few rows a class it finds more than `f_classif`.
+    This is the moderated F test of Smyth (2004), equal to `eBayes(lmFit(...))` of limma 3.54.
+    With a few rows a class it finds more than `f_classif`. For log counts, take
+    `moderated_trend_classif`.
 
     Parameters
     ----------
@@ -160,6 +162,9 @@ def moderated_classif(X: object, y: object) -> tuple[NDArray, NDArray]:
     selector corrects them, it takes the larger of this p-value and the F test's corrected
     one. They depend on the other columns, so `method="permutation"` refuses them.
 
+    limma lets constant columns into the prior. Where NaN make the degrees of freedom differ,
+    its releases since 2024 estimate the prior in another way, unless `legacy=TRUE`.
+
     References
     ----------
     Smyth, G. K. (2004). Linear models and empirical Bayes methods for assessing differential
@@ -174,6 +179,52 @@ def moderated_classif(X: object, y: object) -> tuple[NDArray, NDArray]:
     array([0.003, 0.569, 0.773])
     """
     return run_score(moderated_classif, X, y)
+
+
+@implements(ModeratedMaker.of(ModeratedTrend))
+def moderated_trend_classif(X: object, y: object) -> tuple[NDArray, NDArray]:
+    """Test each column for a difference in mean, borrowing variance from those of like mean.
+
+    This is `moderated_classif` with a prior variance that is a smooth function of the column's
+    mean, equal to `eBayes(lmFit(...), trend=TRUE)` of limma 3.54. It suits log counts, in which
+    genes with few reads vary more.
+
+    Parameters
+    ----------
+    X : {array-like, sparse matrix, Dask array or frame} of shape (n_samples, n_features)
+        Features of one kind on one log scale, such as log counts per million. They must not be
+        centred, which would hide their means. NaN is skipped.
+    y : array-like of shape (n_samples,)
+        Class labels.
+
+    Returns
+    -------
+    statistics : ndarray of shape (n_features,)
+        Moderated F statistics; for two classes, t squared.
+    pvalues : ndarray of shape (n_features,)
+        Their p-values.
+
+    Notes
+    -----
+    The log variances are regressed on a natural spline of the means, with four degrees of
+    freedom, or fewer among under 30 columns. The notes of `moderated_classif` hold here too.
+
+    References
+    ----------
+    Law, C. W., Chen, Y., Shi, W. and Smyth, G. K. (2014). voom: precision weights unlock linear
+    model analysis tools for RNA-seq read counts. Genome Biology 15, R29.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skfwer.scores import moderated_trend_classif
+    >>> reads = np.geomspace(10, 10_000, 500) * np.ones((6, 1))
+    >>> reads[3:, -1] *= 1.2
+    >>> X = np.log2(np.random.RandomState(0).poisson(reads) + 0.5)
+    >>> int(moderated_trend_classif(X, [0, 0, 0, 1, 1, 1])[1].argmin())
+    499
+    """
+    return run_score(moderated_trend_classif, X, y)
 
 
 @implements(Kruskal)

@@ -113,7 +113,7 @@ class CovariateAdjusted(Score):
         y_root_ss = coordinates[0, -1] * np.sqrt(y_share)
         if self.info.estimand:
             result = with_slopes(result, self.score, fit.root_ss_left, y_root_ss)
-        result = self.finished(result, fit, y_root_ss)
+        result = self.finished(X, result, fit, y_root_ss)
         pvalue = on_side(self.side, result.pvalue, result.effect, fit.is_testable)
         return result._replace(pvalue=pvalue)
 
@@ -169,11 +169,11 @@ class CovariateAdjusted(Score):
         return F_TAIL
 
     def finished(
-        self, result: ScoreResult, fit: PartialFit, y_root_ss: NDArray
+        self, X: Matrix, result: ScoreResult, fit: PartialFit, y_root_ss: NDArray
     ) -> ScoreResult:
         return result
 
-    def two_sided(self, fit: PartialFit) -> NDArray:
+    def two_sided(self, X: Block, fit: PartialFit) -> NDArray:
         return fit.f_test()[1]
 
     def scale_factors(self, block: Block, fit: PartialFit) -> NDArray:
@@ -200,7 +200,7 @@ class _Refitted(Refitted):
         model = self.score.model
         permuted = replace(model, y_basis=model.permuted_bases(rows[None])[:, 0].T)
         return _pvalues_of(
-            self.score, fit_columns(block, permuted, self.score.transformed)
+            self.score, block, fit_columns(block, permuted, self.score.transformed)
         )
 
 
@@ -215,6 +215,7 @@ class _RefittedAtOnce(_Refitted):
         super().__init__(score, X, columns)
         confounders = score.model.confounders
         x = dense(score.transformed(gather_columns(X, columns)))
+        self.x = x
         self.fit, self.residuals = stable_fit(x, confounders, score.model.y_basis)
         self.observed = (~np.isnan(x)).astype(float)
         terms = np.hstack([confounders.members.T.toarray(), confounders.basis.vectors])
@@ -245,12 +246,12 @@ class _RefittedAtOnce(_Refitted):
             unexplained=np.where(unexplained > ROUNDING * fit.total, unexplained, 0),
             coefficients=solved[:, 0].T,
         )
-        pvalues = _pvalues_of(self.score, fit).reshape(len(permutations), -1)
+        pvalues = _pvalues_of(self.score, self.x, fit).reshape(len(permutations), -1)
         # Rounded down, so that a near-perfect fit that lost digits still ties with y.
         return OnOneScale(-np.fmin(pvalues * (1 - 1e-7), 1))
 
 
-def _pvalues_of(score: CovariateAdjusted, fit: PartialFit) -> NDArray:
+def _pvalues_of(score: CovariateAdjusted, X: Block, fit: PartialFit) -> NDArray:
     """Return those of a fit on a permuted basis, whose first vector points as y does."""
     effect = np.where(fit.is_testable, fit.coefficients[:, 0], 0)
-    return on_side(score.side, score.two_sided(fit), effect, fit.is_testable)
+    return on_side(score.side, score.two_sided(X, fit), effect, fit.is_testable)

@@ -66,7 +66,7 @@ class ScoreMaker:
         if options.min_estimate and not info.takes_min_estimate:
             return (
                 f"min_estimate does not work with {info.name}, which has no estimate with a t"
-                " distribution. It needs f_classif, welch_classif, moderated_classif or"
+                " distribution. It needs f_classif, welch_classif, a moderated score or"
                 " f_regression."
             )
         if options.alternative != "two-sided" and info.no_direction:

@@ -1,34 +1,28 @@
 """The moderated F test, which borrows variance across columns.
 
-The columns' variances are taken as draws from a scaled inverse chi-squared prior, with d0
-degrees of freedom and the scale s0². Both are estimated from the mean and the variance of the
-log variances. A column's own s², on d degrees of freedom, is then replaced in F by
+The columns' variances are taken as draws from a prior with d0 degrees of freedom and the scale
+s0², which `_variance_prior.py` estimates. A column's own s², on d degrees of freedom, is then
+replaced in F by
 
     (d0 s0² + d s²) / (d0 + d),
 
 on d0 + d degrees of freedom. Sums of squares are kept in logs, since they could overflow.
-
-References
-----------
-Smyth, G. K. (2004). Linear models and empirical Bayes methods for assessing differential
-expression in microarray experiments. Statistical Applications in Genetics and Molecular
-Biology 3, Article 3.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, cast
+from typing import ClassVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import optimize, special
+from scipy import special
 
-from skfwer._compute.moments import Moments
+from skfwer._compute.moments import Moments, ratio
 from skfwer._compute.regression import PartialFit
 from skfwer._compute.sums import measure_columns
 from skfwer._compute.tails import FTail
 from skfwer._design.adjustment import CovariateModel
-from skfwer._input.matrix import Block, scale_columns
+from skfwer._input.matrix import Block, Matrix, scale_columns
 from skfwer._input.target import Classes
 from skfwer._null.permutation import PermutationNull
 from skfwer._score import ScoreInfo, ScoreResult
@@ -36,25 +30,13 @@ from skfwer._warnings import Caveat
 from skfwer.scores._adjusted import CovariateAdjusted
 from skfwer.scores._linear import Anova, Linear, describe_classes
 from skfwer.scores._maker import Options, ScoreMaker
+from skfwer.scores._variance_prior import Prior
 
 # These change results.
 
-_MAX_PRIOR_DF = 1e8  # stands for infinity
-# Of the median, as in limma: less is rounding, and would swamp the others.
-_MIN_VARIANCE = 1e-5
 # P-values after Bonferroni's correction: of a column's test, and of its variance.
 _SIGNIFICANT = 0.05
 _OUTLYING = 1e-3
-
-
-class Prior(NamedTuple):
-    df: float
-    log_variance: float
-
-    @property
-    def log_squares(self) -> float:
-        """The log of what it adds to a sum of squares."""
-        return np.log(self.df) + self.log_variance if self.df else -np.inf
 
 
 @dataclass(frozen=True)
@@ -65,6 +47,8 @@ class Moderated(Anova):
     """
 
     prior: Prior | None = None
+
+    n_knots: ClassVar[int] = 1  # of the spline by which the prior follows the mean
 
     info = ScoreInfo(
         "skfwer's moderated_classif",
@@ -100,39 +84,46 @@ class Moderated(Anova):
             log_unit = 2 * np.log(classes.unit)
             log_squares = np.log([classes.between, classes.within]) + log_unit
             df = moments.n.sum(axis=0) - n_classes
-            result, log_variance = self._moderate(log_squares, n_classes - 1, df)
+            result, log_variance = self._moderate(
+                log_squares, n_classes - 1, df, _means(moments)
+            )
             variance = np.exp(log_variance - log_unit) * (1 / moments.n).sum(axis=0)
         described = describe_classes(result, moments.n, classes, self.side, variance)
         return described._replace(
             moments=moments, prior=result.prior, caveats=result.caveats
         )
 
-    def test_adjusted(self, fit: PartialFit) -> tuple[ScoreResult, NDArray]:
-        """Return the two-sided partial tests, and the logs of the moderated variances."""
+    def test_adjusted(self, fit: PartialFit, X: Matrix) -> tuple[ScoreResult, NDArray]:
+        """Return the two-sided partial tests, and the logs of the moderated variances.
+
+        The fit may go through the columns of X several times, once for each permutation.
+        """
+        means = np.resize(_means(measure_columns(X)), len(fit.explained))
         with np.errstate(all="ignore"):
             log_shares = np.log([fit.explained, fit.unexplained])
             log_squares = log_shares + 2 * np.log(fit.root_ss)
-            return self._moderate(log_squares, fit.df, fit.df_residual)
+            return self._moderate(log_squares, fit.df, fit.df_residual, means)
 
     def scaled(self, block: Block) -> Block:
-        factors = self.shrinkage(measure_columns(block).root_ss[0])
+        moments = measure_columns(block)
+        factors = self.shrinkage(moments.root_ss[0], _means(moments))
         return scale_columns(super().scaled(block), factors)
 
-    def shrinkage(self, root_ss: NDArray) -> NDArray:
+    def shrinkage(self, root_ss: NDArray, means: NDArray) -> NDArray:
         """Return the factor by which the prior's rows shorten each column's correlation."""
         with np.errstate(divide="ignore"):
             log_squares = np.maximum(2 * np.log(root_ss), -1e4)
-        log_prior = self.prior.log_squares if self.prior else -np.inf
+        log_prior = (self.prior or Prior()).log_squares(means)
         return np.sqrt(special.expit(log_squares - log_prior))
 
     def _moderate(
-        self, log_squares: NDArray, df_model: NDArray, df: NDArray
+        self, log_squares: NDArray, df_model: NDArray, df: NDArray, means: NDArray
     ) -> tuple[ScoreResult, NDArray]:
         """Return the two-sided tests, and the logs of the moderated variances."""
         log_between, log_within = log_squares
         df_model, df, _ = np.broadcast_arrays(df_model, df, log_within)
-        prior = self.prior or _estimate_prior(log_within, df)
-        log_variance = np.logaddexp(prior.log_squares, log_within) - np.log(
+        prior = self.prior or Prior.of(log_within, df, means, self.n_knots)
+        log_variance = np.logaddexp(prior.log_squares(means), log_within) - np.log(
             df + prior.df
         )
         # No more can be known of a variance than all the columns tell.
@@ -142,12 +133,21 @@ class Moderated(Anova):
         pvalue = np.where(testable, special.fdtrc(df_model, total_df, statistic), 1)
 
         best = (df > 0) & (log_within > -np.inf) & (pvalue <= _SIGNIFICANT / len(df))
-        ratios = np.exp(log_within[best] - prior.log_variance) / df[best]
+        ratios = np.exp(log_within[best] - prior.log_variance(means[best])) / df[best]
         tails = special.fdtrc(df[best], prior.df, ratios)
         n_outlying = np.count_nonzero(tails * len(tails) < _OUTLYING)
         caveats = (Caveat("variance_outliers", (n_outlying,)),) if n_outlying else ()
         test = ScoreResult(statistic, pvalue, df=total_df, prior=prior, caveats=caveats)
         return test, log_variance
+
+
+class ModeratedTrend(Moderated):
+    n_knots = 4
+    info = replace(
+        Moderated.info,
+        name="skfwer's moderated_trend_classif",
+        remark="The prior variance is a smooth function of each column's mean.",
+    )
 
 
 @dataclass(frozen=True)
@@ -168,10 +168,10 @@ class _ModeratedAdjusted(CovariateAdjusted):
         return replace(self, score=self.score.held_fixed(result))
 
     def finished(
-        self, result: ScoreResult, fit: PartialFit, y_root_ss: NDArray
+        self, X: Matrix, result: ScoreResult, fit: PartialFit, y_root_ss: NDArray
     ) -> ScoreResult:
         """Moderate the partial F test, and its standard errors."""
-        test, log_variance = self.score.test_adjusted(fit)
+        test, log_variance = self.score.test_adjusted(fit, X)
         with np.errstate(all="ignore"):
             std_error = np.exp(log_variance / 2) / y_root_ss
             std_error[np.isnan(result.estimate) | np.isinf(std_error)] = np.nan
@@ -180,12 +180,14 @@ class _ModeratedAdjusted(CovariateAdjusted):
             std_error=std_error, **{f: getattr(result, f) for f in kept}
         )
 
-    def two_sided(self, fit: PartialFit) -> NDArray:
-        return self.score.test_adjusted(fit)[0].pvalue
+    def two_sided(self, X: Block, fit: PartialFit) -> NDArray:
+        return self.score.test_adjusted(fit, X)[0].pvalue
 
     def scale_factors(self, block: Block, fit: PartialFit) -> NDArray:
         factors = super().scale_factors(block, fit)
-        return factors * self.score.shrinkage(fit.root_ss_left)
+        return factors * self.score.shrinkage(
+            fit.root_ss_left, _means(measure_columns(block))
+        )
 
     def df_of_effect(self, result: ScoreResult) -> NDArray:
         """A prior adds degrees of freedom to the estimate's error, and none to the effect."""
@@ -214,24 +216,7 @@ class ModeratedMaker(ScoreMaker):
         return _ModeratedAdjusted(cast(Moderated, score), model)
 
 
-def _estimate_prior(log_within: NDArray, df: NDArray) -> Prior:
-    informs = (df > 0) & (log_within > -np.inf)
-    log_variances = log_within[informs] - np.log(df[informs])
-    df = df[informs]
-    if len(df) < 2:
-        return Prior(0, 0)
-    lowest = np.median(log_variances) + np.log(_MIN_VARIANCE)
-    log_variances = np.maximum(log_variances, lowest)
-    unbiased = log_variances - special.digamma(df / 2) + np.log(df / 2)
-    distinct, counts = np.unique(df, return_counts=True)
-    expected = np.average(special.polygamma(1, distinct / 2), weights=counts)
-    excess = unbiased.var(ddof=1) - expected
-    if excess <= special.polygamma(1, _MAX_PRIOR_DF / 2):
-        log_mean = special.logsumexp(log_variances) - np.log(len(df))
-        return Prior(_MAX_PRIOR_DF, log_mean)
-
-    def miss(half_df: float) -> float:
-        return special.polygamma(1, half_df) - excess
-
-    half = optimize.brentq(miss, 1e-8, _MAX_PRIOR_DF / 2, xtol=1e-14, maxiter=500)
-    return Prior(2 * half, unbiased.mean() + special.digamma(half) - np.log(half))
+def _means(moments: Moments) -> NDArray:
+    """Return that of each column over all its rows, which no permutation of y changes."""
+    shares = ratio(moments.n, moments.n.sum(axis=0))
+    return (shares * (moments.anchor + moments.offset)).sum(axis=0)

@@ -101,6 +101,7 @@ def test_equals_pandas(name, options, table):
 
 
 @pytest.mark.parametrize("argument", ["groups", "covariates"])
+@pytest.mark.filterwarnings("ignore:y varies within only")
 def test_a_design_and_a_least_effect(argument, table):
     table["z"] = np.arange(300) // 3 if argument == "groups" else np.sin(np.arange(300))
     fits = [

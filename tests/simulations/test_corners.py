@@ -9,7 +9,12 @@ from statsmodels.duration.hazard_regression import PHReg
 
 from benchmarks.sweep.arguments import ArguedStudy, MissingStudy
 from benchmarks.sweep.boundary import BoundaryStudy
-from benchmarks.sweep.corners import FewRowsStudy, OtherScoreStudy, SignalStudy
+from benchmarks.sweep.corners import (
+    FewRowsStudy,
+    OtherScoreStudy,
+    SignalStudy,
+    TrendStudy,
+)
 from benchmarks.sweep.designs import DesignedStudy
 from benchmarks.sweep.errors import judge, pooled, run_once
 from benchmarks.sweep.forecasts import ForecastStudy
@@ -363,6 +368,7 @@ def test_hard_studies_of_the_sweep(seed):
         (DesignedStudy, 60, 0.3),
         (ArguedStudy, 60, 0.3),
         (OtherScoreStudy, 40, 0.3),
+        (TrendStudy, 30, 0.3),
         (SignalStudy, 40, 0.3),
         (FewRowsStudy, 40, 0.02),
         (SeriesStudy, 30, 0.3),

@@ -109,12 +109,12 @@ def test_welch_still_allows_unequal_variances(sizes, rng):
 
 def test_too_few_arrangements_keep_the_nominal_pvalues_and_warn(rng):
     X, y = rng.normal(size=(6, 500)), np.arange(6) < 3
-    X[:, :3] += 50 * np.c_[y, np.roll(y, 1), np.arange(6) % 2]
+    X[:, :4] += 50 * np.c_[y, np.roll(y, 1), np.roll(y, 2), np.arange(6) % 2]
     others = [np.isin(range(6), [0, *rows]) for rows in combinations(range(1, 6), 2)][
         1:
     ]
     n_failures = sum(scores.f_classif(X, other)[1].min() <= 1e-4 for other in others)
-    with pytest.warns(ValidityWarning, match=f"normality alone.*{n_failures} of 9"):
+    with pytest.warns(ValidityWarning, match=f"rests on normality.*{n_failures} of 9"):
         assert SelectKFWER().fit(X, y).rejected_[0]
 
 

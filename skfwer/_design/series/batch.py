@@ -22,9 +22,6 @@ from skfwer._input.matrix import Pair, Sparse
 # These change results.
 
 _ROUNDING = 1e-20  # a sum of squares that is left of a series of length 1
-_CANCELLED = (
-    1e-10  # of a sum of squares: what rounding leaves once the mean is taken out
-)
 # Of the variance of all a series' changes, below which that of its past ones may not go. It
 # keeps a calm start from giving one series all the weight.
 _MIN_PAST_VARIANCE = 1 / 16
@@ -62,18 +59,17 @@ class PreparedY(NamedTuple):
     scale: NDArray  # see `_scale_and_weights`
     weights: NDArray
     twice: NDArray  # the changes of the changes
-    sums_of_twice: NDArray
-    deviations_of_twice: NDArray
+    squares_of_twice: NDArray
 
     @classmethod
     def of(cls, y: NDArray, filters: Filters, y_range: float) -> "PreparedY":
         scaled = standardised(y)
         length = _products(scaled, y)[None, :, None]
-        members = filters.by_stretch
-        forward = filters.forward(scaled)[..., None]
+        members = filters.changes.by_stretch
+        forward = filters.changes.of_y(scaled)[..., None]
         squares = _added(members, forward**2)
-        past_squares = _added(members, filters.backward(scaled)[..., None] ** 2)
-        twice = filters.twice(scaled)[..., None]
+        past_squares = _added(members, filters.changes.of_x(scaled)[..., None] ** 2)
+        twice = filters.followers.of_y(scaled)[..., None]
         return cls(
             filters.levels(scaled)[..., None],
             length,
@@ -83,7 +79,7 @@ class PreparedY(NamedTuple):
             _autocorrelation(forward, squares),
             *_scale_and_weights(past_squares, _n_rows(members)),
             twice,
-            *_sums_and_deviations(filters.twice_by_stretch, twice),
+            _squares(filters.followers.by_stretch, twice),
         )
 
 
@@ -113,20 +109,19 @@ class Batch:
             regression = self._regression(left.reshape(cells.shape), length)
         if left is not x:  # rounding is all that the covariates leave of some
             x *= left.any(axis=0)
-        changes = self.filters.backward(x).reshape(-1, *length.shape)
+        changes = self.filters.changes.of_x(x).reshape(-1, *length.shape)
         return regression, *self._changes(changes)
 
     def followers(self, cells: NDArray) -> tuple[StretchSums]:
-        members = self.filters.twice_by_stretch
+        members = self.filters.followers.by_stretch
         n = _n_rows(members)
-        x = self.filters.twice(standardised(_flat(_filled(cells))))
+        x = self.filters.followers.of_x(standardised(_flat(_filled(cells))))
         x = x.reshape(-1, *cells.shape[1:])
-        x_sums, x_squares = _sums_and_deviations(members, x)
-        y_squares = self.y.deviations_of_twice
+        x_squares = _squares(members, x)
+        y_squares = self.y.squares_of_twice
         products = _added(members, x * self.y.twice)
-        products -= ratio(x_sums * self.y.sums_of_twice, n)
         counts = n * ((x_squares > 0) & (y_squares > 0) & (n >= _MIN_CORRELATED))
-        if self.filters.terms is not None:
+        if self.filters.basis is not None:
             # In a calm stretch, much of both is the error of the covariates' fit.
             counts = counts * _spread(x_squares, n) * _spread(y_squares, n)
         sums = ratio(counts * products, np.sqrt(x_squares * y_squares))
@@ -151,7 +146,7 @@ class Batch:
 
     def _changes(self, x: NDArray) -> tuple[StretchSums, ...]:
         y = self.y
-        members = self.filters.by_stretch
+        members = self.filters.changes.by_stretch
         n = _n_rows(members)
         sums = _added(members, x * y.forward)
         squares = _added(members, x * x)
@@ -192,7 +187,7 @@ def batches_of(timeline: Timeline, y: NDArray) -> list[Batch]:
         terms = None
         if timeline.has_covariates:
             terms = terms_of(timeline.covariates, rows[:, 0], linear=timeline.linear)
-        filters = Filters(numbers, timeline.window, terms)
+        filters = Filters.of(numbers, timeline.window, terms)
         prepared = PreparedY.of(y[rows], filters, y_range)
         batch = Batch(rows, stretches, filters, prepared, timeline.n_series == 1)
         varying = np.flatnonzero(batch.y.left.any(axis=0))
@@ -228,12 +223,10 @@ def _autocorrelation(x: NDArray, squares_by_stretch: NDArray) -> NDArray:
     return ratio(products, squares_by_stretch.sum(axis=0, keepdims=True))
 
 
-def _sums_and_deviations(members: Sparse, x: NDArray) -> Pair:
-    """Return each stretch's sum, and its sum of squared deviations."""
-    sums = _added(members, x)
+def _squares(members: Sparse, x: NDArray) -> NDArray:
+    """Add them up in each stretch. What is only rounding becomes 0."""
     squares = _added(members, x * x)
-    deviations = squares - ratio(sums**2, _n_rows(members))
-    return sums, deviations * (deviations > np.maximum(_ROUNDING, _CANCELLED * squares))
+    return squares * (squares > _ROUNDING)
 
 
 def _n_rows(members: Sparse) -> NDArray:

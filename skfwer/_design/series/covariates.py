@@ -2,7 +2,11 @@
 
 A fit on all rows carries the future into the past. With p terms on T rows, that gives a lag of
 pure noise a correlation of up to -p / T with it, which many series make significant. So the
-test of changes predicts x from earlier stretches, and y from later ones.
+tests of movement predict x from earlier stretches, and y from later ones.
+
+Let R take y to the errors of that prediction. One wild stretch of y is in all the earlier ones,
+so their sums would not be independent. But R y = R e for the residuals e of a fit on all rows,
+and so x' R y = (R' x)' e. That has the same total, and gives each stretch only its own noise.
 
 References
 ----------
@@ -14,12 +18,13 @@ regression relationships over time. Journal of the Royal Statistical Society, Se
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from skfwer._compute.moments import unit_columns, unit_vector
-from skfwer._design.covariates import Covariates
+from skfwer._design.covariates import Covariates, normal_scores, spline
 from skfwer._input.columns import number_rows
 
 # These change results.
@@ -34,24 +39,25 @@ def terms_of(covariates: Covariates, rows: NDArray, *, linear: bool) -> NDArray:
     """Return centred columns for these rows of one series, each of length 1 or 0."""
     factors = [number_rows(codes[rows]) for codes in covariates.factors]
     numeric = [values[rows] for values in covariates.numeric]
-    if not linear:
+    if numeric and not linear:
         numeric = _curves(numeric, max(len(rows) - sum(map(np.max, factors)) - 1, 0))
     dummies = [codes[:, None] == np.arange(1, codes.max() + 1) for codes in factors]
     return unit_columns(np.column_stack([np.zeros(len(rows)), *dummies, *numeric]))
 
 
 def _curves(numeric: list[NDArray], df_residual: int) -> list[NDArray]:
-    """Add splines and, if there is room for those, cubics of the values themselves.
+    """Return fine splines of the values themselves, and their normal scores in case of skew.
 
-    Normal scores are a rough function of the values. Beside a strong effect, what their spline
-    misses of a smooth curve is the same in x and in y, and shows as a link between them.
+    What a curve misses of a strong effect is the same in x and in y, and many series make that
+    significant. A spline of the normal scores, which are rough, missed a hundred times as much.
     """
-    splines = Covariates([], numeric).with_splines(df_residual).numeric
-    if len(splines) <= 3 * len(numeric):
-        return splines
-    return splines + [
-        unit_vector(each) ** power for each in numeric for power in (2, 3)
+    n_terms = Covariates([], numeric).spline_size(df_residual, detail=2) - 1
+    if n_terms < 1:
+        return numeric
+    splines = [
+        term for values in numeric for term in spline(unit_vector(values), n_terms)
     ]
+    return splines + list(map(normal_scores, numeric))
 
 
 def basis_of(terms: NDArray) -> NDArray:
@@ -99,3 +105,29 @@ class RecursiveFit:
             errors[at] = x[at] - self.gains[at] @ products
             products += self.basis[at].T @ x[at]
         return errors * self.weights[:, None]
+
+    def transposed(self, x: NDArray) -> NDArray:
+        """Apply the transpose of the linear map that `residuals` is."""
+        x = x * self.weights[:, None]
+        totals = np.zeros((self.basis.shape[1], x.shape[1]))
+        for at in reversed(self.blocks):
+            passed_on = self.gains[at].T @ x[at]
+            x[at] -= self.basis[at] @ totals
+            totals += passed_on
+        return x
+
+
+class OppositeFits(NamedTuple):
+    on_earlier: RecursiveFit  # of x
+    on_later: RecursiveFit  # of y
+
+    @classmethod
+    def of(cls, for_x: NDArray, for_y: NDArray, blocks: list[slice]) -> "OppositeFits":
+        return cls(RecursiveFit.of(for_x, blocks), RecursiveFit.of(for_y, blocks[::-1]))
+
+    def of_x(self, x: NDArray) -> NDArray:
+        return self.on_later.transposed(self.on_earlier.residuals(x))
+
+    def of_y(self, y: NDArray) -> NDArray:
+        basis = self.on_later.basis
+        return y - basis @ (basis.T @ y)

@@ -1,15 +1,20 @@
 """Turn series into their local changes, and take the covariates out of those."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from skfwer._compute.confounders import membership
-from skfwer._design.series.covariates import RecursiveFit, basis_of, residuals_of
+from skfwer._compute.moments import ratio
+from skfwer._design.series.covariates import OppositeFits, basis_of, residuals_of
 from skfwer._input.matrix import Sparse
+
+Changes = Callable[[NDArray], NDArray]
 
 # These change results.
 
@@ -30,89 +35,86 @@ def less_earlier_mean(x: NDArray, window: int) -> NDArray:
 
 
 @dataclass(frozen=True)
-class Filters:
-    """What the tests make of any column at these times, given these covariates."""
+class Filter:
+    """Turns x and y into the changes whose products a test adds up."""
 
-    stretch_of_row: NDArray  # numbered from 0, among those that occur
+    changes_of_x: Changes
+    changes_of_y: Changes
+    by_stretch: Sparse  # adds up the rows of the changes in each stretch
+    fits: OppositeFits | None = None
+
+    def given(self, terms: NDArray | None) -> "Filter":
+        """The covariates are filtered as x and y are, and only then fitted.
+
+        A fit to the levels of two trends would put the same teeth into both.
+        """
+        if terms is None:
+            return self
+        edges = np.unique(self.by_stretch.indptr).tolist()
+        blocks = [slice(start, stop) for start, stop in pairwise(edges)]
+        fits = OppositeFits.of(
+            self.changes_of_x(terms), self.changes_of_y(terms), blocks
+        )
+        return replace(self, fits=fits)
+
+    def of_x(self, x: NDArray) -> NDArray:
+        changes = self.changes_of_x(x)
+        return self.fits.of_x(changes) if self.fits else changes
+
+    def of_y(self, y: NDArray) -> NDArray:
+        changes = self.changes_of_y(y)
+        return self.fits.of_y(changes) if self.fits else changes
+
+
+class Filters(NamedTuple):
+    """What the tests make of any series, at some times and given some covariates."""
+
     window: int
-    terms: NDArray | None  # of the covariates
+    basis: NDArray | None  # of the covariates
+    changes: Filter
+    followers: Filter
 
-    @cached_property
-    def basis(self) -> NDArray | None:
-        return None if self.terms is None else basis_of(self.terms)
+    @classmethod
+    def of(cls, stretches: NDArray, window: int, terms: NDArray | None) -> "Filters":
+        """`stretches` numbers that of each row, from 0 and with no gaps."""
+        members = membership(stretches)
+        inner = members[:, window:-window]
+        n_rows = inner.shape[1]
+        degree = min(n_rows // (_WINDOWS_PER_DEGREE * window), _MAX_DEGREE)
+        drifts = np.linalg.qr(np.vander(np.linspace(-1, 1, n_rows), degree + 1))[0]
+        backward = partial(_from_earlier, window, drifts)
+        forward = partial(_from_later, window, drifts)
+        later = members[:, 2 * window :]
+        twice = partial(_twice, window, later)
+        return cls(
+            window,
+            None if terms is None else basis_of(terms),
+            Filter(backward, forward, inner).given(terms),
+            Filter(twice, twice, later).given(terms),
+        )
+
+    @property
+    def n_terms(self) -> int:
+        return 0 if self.basis is None else self.basis.shape[1]
 
     def levels(self, x: NDArray) -> NDArray:
         return x if self.basis is None else residuals_of(self.basis, x)
 
-    def backward(self, x: NDArray) -> NDArray:
-        """Return the changes from the earlier values, on the rows that have both windows."""
-        changes = self._from_earlier(x)
-        return (
-            changes if self.terms is None else self._fit_on_earlier.residuals(changes)
-        )
 
-    def forward(self, x: NDArray) -> NDArray:
-        changes = self._from_later(x)
-        return changes if self.terms is None else self._fit_on_later.residuals(changes)
+def _from_earlier(window: int, drifts: NDArray, x: NDArray) -> NDArray:
+    """Return the changes on the rows that have a window on both sides, less any slow drift."""
+    changes = less_earlier_mean(x[:-window], window)
+    changes -= drifts @ (drifts.T @ changes)
+    return changes
 
-    def twice(self, x: NDArray) -> NDArray:
-        """Return the changes of the changes, on all but the first two windows of rows."""
-        changes = self._of_changes(x)
-        return (
-            changes
-            if self.terms is None
-            else residuals_of(self._basis_of_twice, changes)
-        )
 
-    @cached_property
-    def by_stretch(self) -> Sparse:
-        """It adds up the rows of `backward` and `forward` in each stretch."""
-        return self._members[:, self.window : -self.window]
+def _from_later(window: int, drifts: NDArray, x: NDArray) -> NDArray:
+    return _from_earlier(window, drifts, x[::-1])[::-1]
 
-    @cached_property
-    def twice_by_stretch(self) -> Sparse:
-        return self._members[:, 2 * self.window :]
 
-    @cached_property
-    def _members(self) -> Sparse:
-        return membership(self.stretch_of_row)
-
-    @cached_property
-    def _drifts(self) -> NDArray:
-        """Orthonormal polynomials in time, from a constant up."""
-        n_rows = len(self.stretch_of_row) - 2 * self.window
-        degree = min(n_rows // (_WINDOWS_PER_DEGREE * self.window), _MAX_DEGREE)
-        return np.linalg.qr(np.vander(np.linspace(-1, 1, n_rows), degree + 1))[0]
-
-    def _from_earlier(self, x: NDArray) -> NDArray:
-        changes = less_earlier_mean(x[: -self.window], self.window)
-        changes -= self._drifts @ (self._drifts.T @ changes)
-        return changes
-
-    def _from_later(self, x: NDArray) -> NDArray:
-        return self._from_earlier(x[::-1])[::-1]
-
-    def _of_changes(self, x: NDArray) -> NDArray:
-        return less_earlier_mean(less_earlier_mean(x, self.window), self.window)
-
-    # The covariates are filtered as x is, and only then taken out. A fit to the levels of two
-    # trends would put the same teeth into both.
-
-    @cached_property
-    def _basis_of_twice(self) -> NDArray:
-        return basis_of(self._of_changes(np.asarray(self.terms)))
-
-    @cached_property
-    def _fit_on_earlier(self) -> RecursiveFit:
-        return RecursiveFit.of(self._from_earlier(np.asarray(self.terms)), self._blocks)
-
-    @cached_property
-    def _fit_on_later(self) -> RecursiveFit:
-        return RecursiveFit.of(
-            self._from_later(np.asarray(self.terms)), self._blocks[::-1]
-        )
-
-    @property
-    def _blocks(self) -> list[slice]:
-        edges = np.unique(self.by_stretch.indptr).tolist()
-        return [slice(start, stop) for start, stop in pairwise(edges)]
+def _twice(window: int, by_stretch: Sparse, x: NDArray) -> NDArray:
+    """Return the changes of the changes, centred in each stretch. Two windows are lost."""
+    changes = less_earlier_mean(less_earlier_mean(x, window), window)
+    sizes = np.diff(by_stretch.indptr)
+    changes -= ratio(by_stretch @ changes, sizes[:, None]).repeat(sizes, axis=0)
+    return changes

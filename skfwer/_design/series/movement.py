@@ -79,15 +79,23 @@ class MovementModel:
     def batches(self) -> list[Batch]:
         return batches_of(self.timeline, self.y)
 
+    @cached_property
+    def _variance_left(self) -> float:
+        """The share of the noise in y that a fit of the covariates leaves."""
+        fitted = sum(each.filters.n_terms * each.rows.shape[1] for each in self.batches)
+        return 1 - fitted / sum(each.rows.size for each in self.batches)
+
     def test(self, X: NDArray) -> Found:
         every = np.arange(X.shape[1])
         of_fit, alike, *by_size = self._totals(Batch.regression_and_changes, X, every)
         fit = Regression(*of_fit.sum(axis=1))
         correlation = ratio(fit.correlations, fit.n_rows).clip(-1, 1)
-        tests = {"changes": _t_test(StretchSums(*alike))}
+        tests = {"changes": _t_test(StretchSums(*alike), self._variance_left)}
         tests["followers"] = self._followers(X, correlation)
         if by_size:
-            tests["changes by size"] = _t_test(StretchSums(*by_size[0]))
+            tests["changes by size"] = _t_test(
+                StretchSums(*by_size[0]), self._variance_left
+            )
         with np.errstate(all="ignore"):
             return Found(tests, correlation, fit.xy / fit.xx, fit.xy / fit.yy)
 
@@ -96,7 +104,7 @@ class MovementModel:
         close = np.flatnonzero(np.abs(correlation) > _FOLLOWS)
         if len(close):
             (totals,) = self._totals(Batch.followers, X, close)
-            t, df = _t_test(StretchSums(*totals))
+            t, df = _t_test(StretchSums(*totals), self._variance_left)
             test.t[close] = np.where(t * correlation[close] > 0, t, 0)
             test.df[close] = df
         return test
@@ -138,7 +146,7 @@ def _cells(X: NDArray, rows: NDArray, columns: NDArray) -> NDArray:
     return X[rows[..., None], columns]
 
 
-def _t_test(by_stretch: StretchSums) -> TTest:
+def _t_test(by_stretch: StretchSums, variance_left: float) -> TTest:
     """Test whether the total over the stretches is 0."""
     counts = by_stretch.counts
     # The weights of each stretch get the mean 1, or the first stretches would count most.
@@ -161,4 +169,6 @@ def _t_test(by_stretch: StretchSums) -> TTest:
     variance = np.maximum(
         squares * factor * n_stretches / (n_stretches - 1), least_variance
     )
-    return TTest(ratio(total, np.sqrt(variance)), (n_stretches - 1) / factor)
+    return TTest(
+        ratio(total, np.sqrt(variance / variance_left)), (n_stretches - 1) / factor
+    )

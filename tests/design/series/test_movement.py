@@ -81,6 +81,8 @@ def test_the_recursive_fit_equals_least_squares_on_the_earlier_rows(rng):
     errors = (x[20:, 0] - later.predicted_mean) / later.se_obs * prediction.scale**0.5
     assert_allclose(found[20:], errors, rtol=1e-5)
     assert np.abs(found[:20]).max() < 0.01
+    fit = RecursiveFit.of(terms, [slice(0, 9), slice(9, 20), slice(20, 30)])
+    assert_allclose(fit.transposed(np.eye(30)), fit.residuals(np.eye(30)).T, atol=1e-9)
 
 
 def test_a_cycle_beside_a_trend_and_the_lag_of_a_walk_are_found(rng):
@@ -315,13 +317,16 @@ def test_covariates_discount_what_is_shared(kind, n_series, rng):
         assert straight.fit(X, y, groups=groups, covariates=covariates).rejected_.all()
 
 
-def test_the_error_of_a_fit_makes_no_followers_in_a_calm_start(rng):
-    known = rng.normal(size=400)
-    statistics = []
-    for _ in range(10):
-        table = np.exp(np.linspace(0, 6, 400))[:, None] * rng.normal(1, 0.03, (400, 21))
-        statistics.append(moved(table[:, 1:], table[:, 0], None, known)["followers"].t)
-    assert np.max(statistics) < 3.5
+def test_the_error_of_a_fit_makes_no_followers_where_both_are_calm(rng):
+    time = np.arange(400)[:, None]
+    scale = np.where(np.abs(time - 200) > 170, 300, 1)
+    pvalues = []
+    for _ in range(20):
+        table = 5 * time + scale * rng.normal(size=(400, 81))
+        weekday = pd.Categorical(time[:, 0] % 7)
+        t, df = moved(table[:, 1:], table[:, 0], None, weekday)["followers"]
+        pvalues.append(stats.t.sf(t, df))
+    assert np.mean(np.array(pvalues) < 0.01) < 0.017
 
 
 def test_what_several_series_cannot_do_is_refused(panel):
