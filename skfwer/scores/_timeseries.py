@@ -44,6 +44,7 @@ _VARIANTS = "levels", "changes", "followers", "changes by size"
 # These change only speed or memory.
 
 _DENSE_AT_ONCE = 2**22  # values of a sparse X
+_MAX_WIDTH = 2**11  # columns, each of which has some 500 sums
 
 
 def _info(name: str, plain: ScoreInfo) -> ScoreInfo:
@@ -93,10 +94,11 @@ class _Movement:
         return join_blocks(reduce_whole_columns(self._of_columns, operator.add, X))
 
     def _of_columns(self, X: Block, _: slice) -> list[ScoreResult]:
-        if isinstance(X, np.ndarray):
-            return [self._of_array(X)]
-        X = column_major(X)
-        parts = slices(X.shape[1], _DENSE_AT_ONCE // X.shape[0])
+        width = _MAX_WIDTH
+        if not isinstance(X, np.ndarray):
+            X = column_major(X)
+            width = min(width, _DENSE_AT_ONCE // X.shape[0])
+        parts = slices(X.shape[1], width)
         return [self._of_array(dense(X[:, at])) for at in parts]
 
     def _of_array(self, X: NDArray) -> ScoreResult:

@@ -30,14 +30,14 @@ dependent panel data. Review of Economics and Statistics 80, 549-560.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from skfwer._compute.blocks import thread_imap
+from skfwer._compute.blocks import thread_map
 from skfwer._compute.moments import ratio
 from skfwer._design.series.batch import Batch, Regression, StretchSums, batches_of
 from skfwer._design.series.timeline import Timeline
@@ -53,6 +53,9 @@ _MIN_VARIANCE = 2 / 3
 # These change only speed or memory.
 
 _TASK_ELEMENTS = BLOCK_ELEMENTS // 2  # since a few arrays of that size are held at once
+# The tasks are shared out among threads, and each share has totals of its own.
+_N_SHARES = 16
+_MIN_SHARE = 4
 
 
 class TTest(NamedTuple):
@@ -120,20 +123,20 @@ class MovementModel:
             parts = map(batch.some, slices(n_series, width // len(columns)))
             tasks += product(parts, slices(len(columns), width))
 
-        def run(task: tuple[Batch, slice]) -> list[NDArray]:
-            batch, at = task
-            return list(
-                map(np.array, sums_of(batch, _cells(X, batch.rows, columns[at])))
-            )
-
         shape = self.timeline.stretches.max() + 1, len(columns)
-        totals: list[NDArray] = []
-        results = thread_imap(run, tasks, work=len(X) * len(columns))
-        for (batch, at), records in zip(tasks, results, strict=True):
-            totals = totals or [np.zeros((len(each), *shape)) for each in records]
-            for total, each in zip(totals, records, strict=True):
-                total[:, batch.stretches[: each.shape[1]], at] += each
-        return totals
+
+        def added_up(some: slice) -> list[NDArray]:
+            totals: list[NDArray] = []
+            for batch, at in tasks[some]:
+                records = sums_of(batch, _cells(X, batch.rows, columns[at]))
+                totals = totals or [np.zeros((len(each), *shape)) for each in records]
+                for total, each in zip(totals, map(np.array, records), strict=True):
+                    total[:, batch.stretches[: each.shape[1]], at] += each
+            return totals
+
+        shares = slices(len(tasks), max(len(tasks) // _N_SHARES, _MIN_SHARE))
+        by_share = thread_map(added_up, shares, work=len(X) * len(columns), blas=True)
+        return [reduce(np.add, each) for each in zip(*by_share, strict=True)]
 
 
 def _cells(X: NDArray, rows: NDArray, columns: NDArray) -> NDArray:
