@@ -51,12 +51,24 @@ def one_series():
         yield name, partial(SelectKFWER(scores.timeseries_regression).fit, X, y)
 
 
-SUITES = {"permutations": permutations_with_a_covariate, "series": one_series}
+def shapes():
+    from benchmarks.shapes import every_row
+
+    return every_row()
+
+
+SUITES = {
+    "shapes": shapes,
+    "permutations": permutations_with_a_covariate,
+    "series": one_series,
+}
 
 
 def serve(checkout, suite, pipe):
     """Name each case, and time it as often as asked."""
-    sys.path.insert(0, str(checkout))
+    sys.path.insert(
+        0, str(checkout)
+    )  # `benchmarks` is ours, since it is imported already
     warnings.simplefilter("ignore")
     import skfwer
 

@@ -2,8 +2,10 @@
 
 import argparse
 import warnings
+from collections.abc import Callable
 from functools import partial
 from tempfile import TemporaryDirectory
+from typing import NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -83,8 +85,8 @@ def draw(ratios, path):
     figure.savefig(path, dpi=100)
 
 
-def search():
-    """Six settings in five folds, as a predictor is tuned."""
+def searches():
+    """Yield a name, and the search with `SelectKBest`, with ours, and with ours cached."""
 
     def run(selector, grid, data, classifier, cached=False):
         model = Pipeline([("select", selector), ("model", classifier)])
@@ -94,37 +96,69 @@ def search():
 
     best = {"select__k": [3, 10, 30, 100, 300, 1000]}
     ours = {"select__k": [1, 10, 100], "select__alpha": [0.05, 0.5]}
-    header("Search", "`SelectKBest`, s", "Time ratio", "Time ratio with `memory=`")
     for name, *problem in [
         ("Leukemia genes, logistic", golub(), LogisticRegression()),
         ("Words, naive Bayes", words(), MultinomialNB()),
     ]:
         tuned = partial(run, SelectKFWER(min_features=1), ours, *problem)
         peer = partial(run, SelectKBest(), best, *problem)
-        theirs, *mine = median_seconds(peer, tuned, partial(tuned, True), rounds=3)
+        yield name, peer, tuned, partial(tuned, True)
+
+
+def search():
+    """Six settings in five folds, as a predictor is tuned."""
+    header("Search", "`SelectKBest`, s", "Time ratio", "Time ratio with `memory=`")
+    for name, *contenders in searches():
+        theirs, *mine = median_seconds(*contenders, rounds=3)
         row(name, f"{theirs:.2f}", *(f"{each / theirs:.1f}" for each in mine))
 
 
+class Option(NamedTuple):
+    work: str
+    yardstick: str
+    without: Callable
+    fit: Callable
+    rounds: int = 3
+
+
 def growth():
-    def compare(work, yardstick, small, large, rounds=3):
-        base, seconds = median_seconds(small, large, rounds=rounds)
+    header("Work", "ms", "Beside", "Time ratio")
+    for work, yardstick, *both, rounds in options():
+        base, seconds = median_seconds(*both, rounds=rounds)
         row(work, f"{1000 * seconds:.0f}", yardstick, f"{seconds / base:.2g}")
 
-    header("Work", "ms", "Beside", "Time ratio")
+
+def every_row():
+    """Yield the name and our own fit of each, to be set beside an earlier release."""
+    for name, data, y in data_sets():
+        yield (
+            name,
+            fit(data, y, scores.f_regression if y.dtype == float else scores.f_classif),
+        )
+    for name, _, tuned, cached in searches():
+        yield name, tuned
+        yield f"{name}, with `memory=`", cached
+    for option in options():
+        yield option.work, option.fit
+
+
+def options():
     frame = pd.DataFrame(X[:79, :5000]).add_prefix("gene ")
     for dtype in ("object", "Float64"):
         both = fit(frame, two[:79]), fit(frame.astype(dtype), two[:79])
-        compare(f"A frame of 79 x 5,000, as `{dtype}`", "floats", *both, rounds=7)
+        yield Option(f"A frame of 79 x 5,000, as `{dtype}`", "floats", *both, rounds=7)
     z, rows = rng.normal(size=50_000), X.reshape(-1, 200)[:50_000]
     three = (np.outer(z, [-0.5, 0, 0.5]) + rng.gumbel(size=(50_000, 3))).argmax(axis=1)
     design = {"covariates": {"z": z, "batch": rng.integers(5, size=50_000).astype(str)}}
     both = fit(rows, three), fit(rows, three, design=design)
-    compare("A covariate and a batch, 50,000 x 200, 3 classes", "none", *both)
+    yield Option("A covariate and a batch, 50,000 x 200, 3 classes", "none", *both)
     square = X[:, :1000].copy(), two[:1000]
     both = partial(mutual_info_classif, *square), fit(*square, scores.binned_classif)
-    compare("`binned_classif`, 1,000 x 1,000", "`mutual_info_classif`", *both, rounds=1)
+    yield Option(
+        "`binned_classif`, 1,000 x 1,000", "`mutual_info_classif`", *both, rounds=1
+    )
     targets = rng.integers(2, size=(1000, 20))
-    compare(
+    yield Option(
         "20 targets, 1,000 x 50,000",
         "one target",
         fit(X, targets[:, 0]),
@@ -135,7 +169,7 @@ def growth():
         ("the words", words()),
     ]:
         balanced = fit(*data, pvalue_method="corrected", **PERMUTATIONS)
-        compare(
+        yield Option(
             f"999 prepivoted permutations of {name}",
             "plain permutations",
             fit(*data, **PERMUTATIONS),
@@ -143,7 +177,7 @@ def growth():
         )
 
     tall, few = X.reshape(-1, 20), PERMUTATIONS | {"n_permutations": 99}
-    compare(
+    yield Option(
         "99 permutations of 1,000,000 x 20",
         "drawing them",
         lambda: [rng.random(10**6).argsort()[0] for _ in range(99)],
@@ -160,7 +194,9 @@ def growth():
         )
         for n in (840, 8040)
     ]
-    compare("Permutations with 8,000 groups of one row", "800 such groups", *singles)
+    yield Option(
+        "Permutations with 8,000 groups of one row", "800 such groups", *singles
+    )
 
     data, incomplete = (tall[:10_000], two[:10_000]), tall[:10_000].copy()
     incomplete[0] = np.nan
@@ -169,11 +205,13 @@ def growth():
         for n in (1000, 400)
     )
     both = [fit(*data, design={"covariates": factors}) for factors in (large[0], large)]
-    compare("Two factors of 1,000 levels, 10,000 x 20", "one factor", *both, rounds=1)
+    yield Option(
+        "Two factors of 1,000 levels, 10,000 x 20", "one factor", *both, rounds=1
+    )
     both = [
         fit(x, data[1], design={"covariates": medium}) for x in (data[0], incomplete)
     ]
-    compare("Two factors of 400 levels, a row of NaN", "no NaN", *both, rounds=1)
+    yield Option("Two factors of 400 levels, a row of NaN", "no NaN", *both, rounds=1)
 
 
 if __name__ == "__main__":

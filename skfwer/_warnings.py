@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from types import FrameType
 from typing import Any, NamedTuple
 
 
@@ -27,6 +26,7 @@ class ValidityWarning(UserWarning):
 
 # A warning does not point at their frames.
 _LIBRARIES = "skfwer.", "sklearn.", "joblib."
+_SHOWN = "__skfwer_warnings_shown__"
 
 _CAVEATS = {
     "small_expected_counts": (
@@ -114,13 +114,29 @@ def sentence_start(name: str) -> str:
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn, and point at the user's own line, even from inside a Pipeline or a search."""
-    frame: FrameType | None = sys._getframe()
-    level = 1
-    while frame and frame.f_globals.get("__name__", "").startswith(_LIBRARIES):
+    """Warn, and point at the user's own line, even from inside a Pipeline or a search.
+
+    Python's default filter shows a warning once for each line, but forgets that whenever the
+    filters are saved, as scikit-learn does for each fit of a search. So the call that the user
+    has made keeps the record, until it returns.
+    """
+    frame = call = sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_LIBRARIES):
+        call = frame
         frame = frame.f_back
-        level = level + 1
-    warnings.warn(message, category, stacklevel=level)
+    shown = call.f_locals.setdefault(_SHOWN, set())
+    if (message, category) in shown:
+        return
+    registry = frame.f_globals.setdefault("__warningregistry__", {})
+    place = (
+        frame.f_code.co_filename,
+        frame.f_lineno,
+        frame.f_globals.get("__name__", "<string>"),
+    )
+    warnings.warn_explicit(message, category, *place, registry)
+    # Only a filter that shows it once leaves this entry.
+    if registry.get((message, category, frame.f_lineno)):
+        shown.add((message, category))
 
 
 _ignoring: ContextVar[bool] = ContextVar("ignoring", default=False)

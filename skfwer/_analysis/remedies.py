@@ -1,5 +1,7 @@
 """Which remedies are possible, for nominal p-values that are at fault."""
 
+from math import ceil
+
 from skfwer._analysis.record import Analysis, Settings
 from skfwer._family.choice import correctable
 from skfwer._validity.check import Fault
@@ -17,9 +19,22 @@ def can_permute(analysis: Analysis, settings: Settings) -> bool:
     alpha = settings.rate.alpha
     if settings.least:  # a permutation has no effect at all, and so cannot test for one
         return False
-    if alpha < _MIN_PERMUTED_ALPHA or family.scheme.min_adjusted_pvalue() > alpha:
+    if lacks_permutations(settings) or family.scheme.min_adjusted_pvalue() > alpha:
         return False
     return not caveats_of_permutations(family, analysis.results)
+
+
+def permutations_needed(alpha: float) -> int:
+    return ceil(2 / alpha) - 1
+
+
+def lacks_permutations(settings: Settings) -> bool:
+    """Whether alpha needs more than were asked for, and too many to run unasked."""
+    alpha = settings.rate.alpha
+    return (
+        alpha < _MIN_PERMUTED_ALPHA
+        and settings.n_permutations < permutations_needed(alpha)
+    )
 
 
 def prefers_permutations(analysis: Analysis, settings: Settings) -> bool:

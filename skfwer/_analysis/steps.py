@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import partial
-from math import ceil
 from numbers import Integral
 from typing import cast
 
@@ -10,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skfwer._analysis.record import Analysis, PValues, Settings, feature_pvalues
+from skfwer._analysis.remedies import permutations_needed
 from skfwer._cache import Cache, NoCache, cached, open_cache
 from skfwer._family.absence import with_absence_prepivoted
 from skfwer._family.choice import correctable, remade
@@ -138,7 +138,9 @@ def by_fallback(nominal: Analysis, settings: Settings) -> Analysis:
     permuting = replace(
         settings,
         method="permutation",
-        n_permutations=max(settings.n_permutations, ceil(2 / settings.rate.alpha) - 1),
+        n_permutations=max(
+            settings.n_permutations, permutations_needed(settings.rate.alpha)
+        ),
         random_state=0 if settings.random_state is None else settings.random_state,
         verbose=False,
     )

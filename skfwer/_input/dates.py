@@ -26,21 +26,26 @@ class Times(NamedTuple):
 
 
 def read_dates(index: "pd.Index") -> Times | None:
+    dates = as_dates(index)
+    if dates is None:
+        return None
+    return Times(dates.asi8, np.asarray(dates.isna()), _hour_of(dates))
+
+
+def as_dates(index: "pd.Index") -> "pd.Index | None":
     """Return None unless it has one level, of dates, periods or durations."""
     pandas = sys.modules["pandas"]
     if any(is_instance(index, "pandas", kind) for kind in _KINDS):
-        return Times(index.asi8, np.asarray(index.isna()), _hour_of(index))
+        return index
     if index.nlevels > 1 or index.dtype.kind in "biuf":
         return None
+    index = index.get_level_values(0)
     # One value spares a look at a million labels that are no dates.
     if _parsed(pandas.Index(index[:1000].dropna()[:1].tolist())) is None:
         return None
     codes, distinct = index.factorize()
     dates = _parsed(pandas.Index(distinct.tolist()))
-    if dates is None:
-        return None
-    missing = (codes < 0) | dates.isna()[codes]
-    return Times(dates.asi8[codes], missing, _hour_of(dates))
+    return None if dates is None else dates.take(codes, fill_value=pandas.NaT)
 
 
 def _parsed(labels: "pd.Index") -> "pd.Index | None":

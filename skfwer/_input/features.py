@@ -175,6 +175,13 @@ def _refuse_unreadable(X: object) -> None:
     kind = type(X).__name__
     if kind in {"AnnData", "MuData"}:
         raise TypeError(f"X is an {kind} object. Pass its matrix, such as adata.X.")
+    library = type(X).__module__.lstrip("_")
+    if library.startswith(("duckdb", "pyarrow._dataset", "pyarrow.dataset")):
+        load = "X.df()" if library.startswith("duckdb") else "X.to_table()"
+        raise TypeError(
+            f"X is a {kind}, a table that is not loaded. Load it, with {load}. If it is too"
+            " large, save it as Parquet and pass dask.dataframe.read_parquet(path)."
+        )
     readable = (
         hasattr(X, "__array__") or isinstance(X, memoryview) or sparse.issparse(X)
     )

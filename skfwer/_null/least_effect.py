@@ -35,6 +35,9 @@ from skfwer._warnings import warnings_ignored
 
 # Of a product of two normal variables, which an influence value is.
 _NORMAL_KURTOSIS = 9
+_FAR_BELOW = 9  # standard errors, from which a p-value is 1 to all its digits
+_UNDERFLOW = 1e-300
+_OVERWHELMING = 1e-100  # a p-value that passes any threshold
 
 
 class Influence(NamedTuple):
@@ -57,19 +60,23 @@ class Influence(NamedTuple):
 
     def allowed_for(self, pvalues: NDArray) -> NDArray:
         """Raise p-values that allow for the variance ratio already."""
-        z = -special.ndtri(pvalues.clip(1e-300, 0.5))
+        z = -special.ndtri(pvalues.clip(_UNDERFLOW, 0.5))
         a = self.skewness / 3
         z = np.minimum(z + a * z**2 + a**2 * z**3 / 3 + a / 2, z)
         tails = special.stdtr(1 / np.maximum(self.inverse_df, 1e-9), -z)
         is_changed = (self.skewness < 0) | (self.inverse_df > 0)
+        # Past an underflow z is unknown. Raising only some of those would rank the columns by
+        # their shape, and not by their statistic.
+        is_changed &= (pvalues > _UNDERFLOW) | (tails > _OVERWHELMING)
         return np.where(is_changed, np.maximum(pvalues, tails), pvalues)
 
 
 def central_moments(values: NDArray, observed: NDArray) -> NDArray:
+    """`observed` says how many times each row counts."""
     n = np.maximum(observed.sum(axis=0), 1)
-    centred = (values - (values * observed).sum(axis=0) / n) * observed
-    squares = centred**2
-    return np.array([squares, squares * centred, squares**2]).sum(axis=1) / n
+    centred = values - (values * observed).sum(axis=0) / n
+    squares = centred**2 * observed
+    return np.array([squares, squares * centred, squares * centred**2]).sum(axis=1) / n
 
 
 def noncentral_f_tail(
@@ -114,10 +121,13 @@ def noncentral_chi2_tail(
     if side:
         pvalues = special.ndtr(np.sqrt(scale) * (least - side * effect))
     else:
+        # SciPy overflows at a tiny statistic and a large noncentrality.
+        is_near = np.sqrt(scale) * (least - np.abs(effect)) < _FAR_BELOW
         with warnings_ignored():
             pvalues = stats.ncx2.sf(
-                scale * effect**2, np.maximum(df, 1), scale * least**2
+                scale * effect**2, np.maximum(df, 1), scale * least**2 * is_near
             )
+        pvalues = np.where(is_near, pvalues, 1)
     at = df > 0
     return _or_by_size(np.where(at, pvalues, 1), at, np.abs(effect[at]) > least)
 

@@ -18,11 +18,13 @@ from skfwer._analysis.routes import analyse, choose_family
 from skfwer._cache import as_memory
 from skfwer._compute import lazy
 from skfwer._compute.inputs import Inputs, opened
+from skfwer._design.design import Design
 from skfwer._family.absence import read_absence
 from skfwer._family.data import Data
 from skfwer._family.family import Family, mirrored_classes
 from skfwer._input.by_feature import Names, Numbered
 from skfwer._input.columns import (
+    Column,
     column_names,
     frame_library,
     header_of,
@@ -41,9 +43,9 @@ from skfwer._selectors.losses import warn_of_losses
 from skfwer._selectors.migration import State, migrated, packed
 from skfwer._selectors.missingness import warn_of_missingness
 from skfwer._selectors.support import (
+    check_design,
     check_has_estimates,
     check_options,
-    check_timeline,
 )
 from skfwer._selectors.weights import (
     read_feature_weights,
@@ -200,14 +202,8 @@ class ScoringEstimator(BaseEstimator, ABC):
         if inputs.y is not None:
             y = maker.as_meant(read_complete(inputs.y, n_rows, n_columns=n_columns))
         design, tested_y = maker.read_design(inputs, y, n_rows, settings.as_written)
-        if design and design.timeline:
-            check_timeline(design.timeline, settings)
-        may_repeat = inputs.groups is not None or bool(design and design.timeline)
-        warn_of_misread_data(
-            given, column_names(X), y, maker.info.target_type, may_repeat=may_repeat
-        )
-        if design and design.averaged_into is None and y:
-            warn_of_numbered_batches(design.covariates.numeric, given, y)
+        check_design(design, settings)
+        _hint(inputs, given, y, design, maker.info.target_type)
 
         tested = coded = maker.coded(given)
         # Labels can be neither averaged nor weighed by their variance.
@@ -285,6 +281,12 @@ class ScoringEstimator(BaseEstimator, ABC):
             self.targets_ = classes.labels
             self.target_pvalues_ = self.target_pvalues_.repeat(2, axis=0)
         is_nominal = analysis.kind is PValues.NOMINAL
+        if (
+            analysis.fell_back
+        ):  # which may have compared other p-values, as it does for chi2
+            is_nominal = np.allclose(
+                self.pvalues_, self.nominal_pvalues_, 1e-9, 0, True
+            )
         self.pvalue_method_ = "nominal" if is_nominal else "corrected"
         self.method_ = analysis.method(settings)
         self.inflation_ = analysis.inflation
@@ -374,6 +376,21 @@ class ScoringEstimator(BaseEstimator, ABC):
         if "text/html" in bundle:
             bundle["text/html"] = _outcome_as_html(self) + bundle["text/html"]
         return bundle
+
+
+def _hint(
+    inputs: Inputs,
+    X: Features,
+    y: Column | None,
+    design: Design | None,
+    target_type: type,
+) -> None:
+    may_repeat = inputs.groups is not None or bool(design and design.timeline)
+    warn_of_misread_data(
+        X, column_names(inputs.X), y, target_type, may_repeat=may_repeat
+    )
+    if design and design.averaged_into is None and y:
+        warn_of_numbered_batches(design.covariates.numeric, X, y)
 
 
 def _outcome_as_html(estimator: ScoringEstimator) -> str:

@@ -3,18 +3,25 @@
 from math import ceil
 
 import numpy as np
+from scipy.stats import false_discovery_control
 
 from skfwer._analysis.record import Analysis, PValues, Settings, feature_pvalues
 from skfwer._analysis.remedies import can_permute
 from skfwer._permutation.schemes import AllRelabellings
+from skfwer._score import LeastEffect
 from skfwer._selectors.guarantee import direction
 from skfwer._selectors.losses import TEXTBOOK, permutations_for
 from skfwer._validity.check import Diagnosis
+from skfwer._validity.normality import looks_skewed
 from skfwer._validity.small import has_too_few_rows
-from skfwer._warnings import EmptySelectionWarning, warn
+from skfwer._warnings import Caveat, EmptySelectionWarning, warn
 from skfwer.procedures._control import weighted
 from skfwer.procedures._rates import FDP
 from skfwer.scores._maker import Options
+
+# These change results.
+
+_PROMISING = 0.2  # a false discovery rate, at which null features alone pass so often
 
 
 def warn_of_empty(analysis: Analysis, settings: Settings, is_topped_up: bool) -> None:
@@ -66,8 +73,8 @@ def _lost_to_the_check(analysis: Analysis, settings: Settings) -> str:
         return (
             f"nominal p-values would select {analysis.n_nominal}, but {_reason(analysis)}, and"
             " the permutation test that ran in their place has little power on so few rows."
-            " This is no evidence that all are null. Put skewed features on a log scale, or"
-            f" collect more rows. {TEXTBOOK}"
+            " This is no evidence that all are null. Collect more rows."
+            f"{_about_logs(analysis)} {TEXTBOOK}"
         )
     if np.isnan(analysis.inflation):
         cause = "they were tail-corrected"
@@ -86,7 +93,7 @@ def _lost_to_the_check(analysis: Analysis, settings: Settings) -> str:
             " There are too few rows, or too few in a class, for a corrected p-value to pass"
             " a threshold meant for so many features."
         )
-    advice = f"{_remedy(analysis, settings)} {TEXTBOOK}"
+    advice = f"{_remedy(analysis, settings)}{_about_logs(analysis)} {TEXTBOOK}"
     return f"{lost} This is no evidence that all are null. {advice}"
 
 
@@ -94,12 +101,35 @@ def _reason(analysis: Analysis) -> str:
     return (analysis.diagnosis or Diagnosis()).reason
 
 
+def _about_logs(analysis: Analysis) -> str:
+    return f" {Caveat('skewed').words}" if looks_skewed(analysis.family) else ""
+
+
 def _remedy(analysis: Analysis, settings: Settings) -> str:
     if not can_permute(analysis, settings):
-        return "Put skewed features on a log scale, test fewer features, or collect more rows."
+        return "Test fewer features, or collect more rows."
+    return f"Try {permutations_for(analysis)}, which sets one threshold for all the features."
+
+
+def _lost_to_least_effect(analysis: Analysis, least: LeastEffect) -> str | None:
+    """Name a least effect that no feature is well beyond, if some would pass without it."""
+    family = analysis.family
+    plain = family.join(analysis.results)
+    is_strong = plain.pvalue <= analysis.decision.critical_values[0] / len(
+        family.targets
+    )
+    if not is_strong.any():
+        return None
+    asked = {"effect": least.effect, "estimate": least.estimate}
+    sizes = [
+        f"min_{name}={size:g}, and their largest {name} is"
+        f" {np.fmax.reduce(np.abs(getattr(plain, name)[is_strong])):.3g}"
+        for name, size in asked.items()
+        if size
+    ]
     return (
-        f"Try {permutations_for(analysis)}, which sets one threshold for all the features"
-        " together; or put skewed features on a log scale."
+        f"some features go with y, but none is surely beyond {'; or beyond '.join(sizes)}. Ask"
+        " for less, or set min_features so that the next step always has columns."
     )
 
 
@@ -107,23 +137,34 @@ def _nothing_passed(analysis: Analysis, settings: Settings) -> str:
     family = analysis.family
     pvalues = feature_pvalues(analysis.pvalues, family)
     weights = family.data.weights
+    too_weak = settings.least and _lost_to_least_effect(analysis, settings.least)
+    if too_weak:
+        return too_weak
     looked_for = ""
     if family.data.side:
         looked_for = f" The tests look for features that are {direction(family)}."
-    if not (pvalues < 1).any():
+    if not (pvalues < 1).any() and not np.nansum(np.abs(analysis.nominal.statistic)):
         return (
             "every p-value is 1 or NaN. Check that X and y vary, and that they suit"
             f" score_func.{looked_for}"
         )
     threshold = max(analysis.decision.critical_values[0], 0)
-    looser = "alpha" if isinstance(settings.rate, FDP) else "alpha or k"
     smallest = "p-value" if weights is None else "weighted p-value"
     return (
-        f"the smallest {smallest}, {np.nanmin(weighted(pvalues, weights)):.3g}, missed its"
-        f" threshold of {threshold:.3g}.{looked_for} Try more"
-        f" rows, a larger {looser}, or {_stronger_option(analysis)}; or set min_features so"
-        " that the next step always has columns."
+        f"the smallest {smallest}, {np.fmin.reduce(weighted(pvalues, weights)):.3g}, missed its"
+        f" threshold of {threshold:.3g}.{looked_for} {_prospects(analysis, settings)} Set"
+        " min_features so that the next step always has columns."
     )
+
+
+def _prospects(analysis: Analysis, settings: Settings) -> str:
+    """More rows, or a looser threshold, are advised only if something is there to be found."""
+    pvalues = np.fmin(feature_pvalues(analysis.pvalues, analysis.family), 1)
+    if false_discovery_control(pvalues).min() > _PROMISING:
+        return "The p-values look like those of null features."
+    looser = "alpha" if isinstance(settings.rate, FDP) else "alpha or k"
+    stronger = "fewer features" if settings.least else _stronger_option(analysis)
+    return f"Some are small, so try more rows, a larger {looser}, or {stronger}."
 
 
 def _stronger_option(analysis: Analysis) -> str:

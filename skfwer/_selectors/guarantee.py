@@ -158,19 +158,7 @@ def _about_permutations(analysis: Analysis) -> Iterator[str]:
             " direction, return the absolute value."
         )
     if analysis.diagnosis and analysis.fell_back:
-        yield (
-            f"The study is small and {analysis.diagnosis.reason}, so this test ran in place of"
-            " the method that was asked for."
-        )
-        if analysis.permuted_family and analysis.family.data.maker.stand_in:
-            yield f"It compares the columns by their {analysis.permuted_family.info.test}s."
-        if analysis.floor is not None:
-            yield (
-                "A feature must pass that method too, by a test for normal data, so that it"
-                f" is enough that {analysis.family.info.null_hypothesis}."
-            )
-        if _has_prior(analysis):
-            yield "The prior of the variances is held fixed, which is approximate."
+        yield from _about_fallback(analysis, analysis.diagnosis)
     if analysis.second_method and analysis.family.data.timeline:
         yield (
             "Rows in time are never quite exchangeable, so a feature must pass"
@@ -181,6 +169,22 @@ def _about_permutations(analysis: Analysis) -> Iterator[str]:
             "The p-values are prepivoted: each is mapped to about its probability under"
             " permutations, for y and every permutation alike."
         )
+
+
+def _about_fallback(analysis: Analysis, diagnosis: Diagnosis) -> Iterator[str]:
+    yield (
+        f"The study is small and {diagnosis.reason}, so this test ran in place of"
+        " the method that was asked for."
+    )
+    if analysis.permuted_family and analysis.family.data.maker.stand_in:
+        yield f"It compares the columns by their {analysis.permuted_family.info.test}s."
+    if analysis.floor is not None:
+        yield (
+            "A feature must pass that method too, by a test for normal data, so that it"
+            f" is enough that {analysis.family.info.null_hypothesis}."
+        )
+    if _has_prior(analysis):
+        yield "The prior of the variances is held fixed, which is approximate."
 
 
 def _about_pvalues(analysis: Analysis) -> Iterator[str]:
@@ -357,19 +361,14 @@ def describe_test(
     """Name the test of a row of the table, its statistic, and the kind of its p-value."""
     info = column_set.score.info
     design = analysis.family.data.design
-    timeline = analysis.family.data.timeline
     name = info.test
     if len(info.variants) > 1:
         name += f" of {info.variants[variant]}"
     words = [f"{name} ({info.statistic})" if info.statistic else name]
     if column_set.score.side:
         words.append("one-sided")
-    if design and design.within_groups:
-        words.append("within groups")
-    if timeline and timeline.n_series > 1:
-        words.append("within series")
-    if (design and design.has_covariates) or (timeline and timeline.has_covariates):
-        words.append("given the covariates")
+    if design:
+        words += _allowed_for(design)
     kind = analysis.kind
     if analysis.fell_back:
         words.append("adjusted by permutations")
@@ -377,6 +376,13 @@ def describe_test(
         by = " by prepivoting" if kind is PValues.PREPIVOTED else ""
         words.append(f"p-value tail-corrected{by}")
     return ", ".join(words)
+
+
+def _allowed_for(design: Design) -> Iterator[str]:
+    if design.compared_within is not None:
+        yield "within series" if design.timeline else "within groups"
+    if (design.timeline or design).has_covariates:
+        yield "given the covariates"
 
 
 def _is_of_text(family: Family, column_set: ColumnSet) -> bool:

@@ -6,12 +6,18 @@ import numpy as np
 from scipy.stats import false_discovery_control
 
 from skfwer._analysis.record import Analysis, PValues, Settings, feature_pvalues
-from skfwer._analysis.remedies import can_permute
+from skfwer._analysis.remedies import (
+    can_permute,
+    lacks_permutations,
+    permutations_needed,
+    prefers_permutations,
+)
 from skfwer._analysis.steps import by_nominal_pvalues
 from skfwer._family.choice import remade
 from skfwer._family.family import Family
 from skfwer._family.scoring import compute
 from skfwer._score import USUAL_ALPHA, ScoreResult
+from skfwer._validation import MAX_PERMUTATIONS
 from skfwer._validity.small import has_too_few_rows
 from skfwer._warnings import ValidityWarning, warn
 from skfwer.scores._maker import Options
@@ -29,6 +35,7 @@ _MAX_CAUTIOUS_VALUES = 2**18
 
 def warn_of_losses(analysis: Analysis, settings: Settings) -> None:
     n_rejected = int(analysis.decision.rejected.sum())
+    _warn_if_permutations_lack(analysis, settings, n_rejected)
     enough = max(2 * n_rejected, _MANY_LOST)
     if enough > analysis.family.n_features:
         return
@@ -38,6 +45,27 @@ def warn_of_losses(analysis: Analysis, settings: Settings) -> None:
     if cause:
         warn(
             f"True features may be lost: {n_rejected} pass, because {cause}",
+            ValidityWarning,
+        )
+
+
+def _warn_if_permutations_lack(
+    analysis: Analysis, settings: Settings, n_rejected: int
+) -> None:
+    if not (analysis.diagnosis and lacks_permutations(settings)):
+        return
+    count = permutations_needed(settings.rate.alpha)
+    with_enough = replace(settings, n_permutations=count)
+    has_lost = analysis.n_nominal > n_rejected and count <= MAX_PERMUTATIONS
+    if (
+        has_lost
+        and prefers_permutations(analysis, settings)
+        and can_permute(analysis, with_enough)
+    ):
+        warn(
+            f"True features may be lost: {n_rejected} pass, because a study this small needs a"
+            " permutation test, which at this alpha is too long to run unasked. The nominal"
+            f" p-values pass {analysis.n_nominal}. Set n_permutations={count} to run it.",
             ValidityWarning,
         )
 

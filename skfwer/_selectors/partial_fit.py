@@ -49,10 +49,11 @@ _GROSS_INFLATION = 5
 
 
 def can_merge_batches(selector: ScoringEstimator) -> bool:
-    if selector.method == "permutation":
+    option = _option_that_needs_all_rows(selector)
+    if option:
         raise AttributeError(
-            "partial_fit is not available with method='permutation', which permutes "
-            "all the rows at once. Call fit, with a memmap or a Dask array if X is large."
+            f"partial_fit is not available with {option}, which needs all the rows at once."
+            " Call fit, with a memmap or a Dask array if X is large."
         )
     info = info_of(selector.score_func)
     if not info.mergeable:
@@ -68,10 +69,10 @@ def partial_fit(self: Self, X: Any, y: Any, classes: Any = None, **others: Any) 
     """Add a batch of rows to those seen so far, and decide again.
 
     The result equals one `fit` on all the rows with `pvalue_method="nominal"`. Batches
-    cannot be corrected, so "auto" warns once if the rows look as if they should be. The
-    method exists for `f_classif`, `welch_classif`, the moderated scores and `f_regression`,
-    and not with `method="permutation"`. It takes one target, no function as weights, no
-    least effect, and not `missing="test"`.
+    cannot be corrected, so "auto" warns once if the rows look as if they should be. It
+    takes one target. The method exists for the F, Welch and moderated scores, and not with
+    permutations, "corrected", `per_class`, a function as weights, a least effect or
+    `missing="test"`.
 
     Parameters
     ----------
@@ -97,7 +98,6 @@ def partial_fit(self: Self, X: Any, y: Any, classes: Any = None, **others: Any) 
     refuse_arguments(f"{type(self).__name__}.partial_fit", others)
     settings = self._settings()
     X = native(X)
-    _refuse_what_needs_all_rows(self)
     earlier = _earlier_rows(self)
     with self._all_or_nothing(X), opened(X, y=y) as inputs:
         batch, target, order = _read_batch(self, inputs, reset=earlier is None)
@@ -126,23 +126,17 @@ def partial_fit(self: Self, X: Any, y: Any, classes: Any = None, **others: Any) 
     return self
 
 
-def _refuse_what_needs_all_rows(selector: ScoringEstimator) -> None:
-    if selector.per_class:
-        what = "per_class=True"
-    elif callable(selector.feature_weights):
-        what = "a function as feature_weights"
-    elif selector.pvalue_method == "corrected":
-        what = "pvalue_method='corrected'"
-    elif selector.missing == "test":
-        what = "missing='test'"
-    elif selector.min_effect or selector.min_estimate:
-        what = "min_effect" if selector.min_effect else "min_estimate"
-    else:
-        return
-    raise ValueError(
-        f"partial_fit does not work with {what}, which needs all the rows at once. Call fit,"
-        " with a memmap or a Dask array if X is large."
-    )
+def _option_that_needs_all_rows(selector: ScoringEstimator) -> str | None:
+    options = {
+        "method='permutation'": selector.method == "permutation",
+        "pvalue_method='corrected'": selector.pvalue_method == "corrected",
+        "per_class=True": selector.per_class,
+        "a function as feature_weights": callable(selector.feature_weights),
+        "missing='test'": selector.missing == "test",
+        "min_effect": selector.min_effect,
+        "min_estimate": selector.min_estimate,
+    }
+    return next((name for name, is_set in options.items() if is_set), None)
 
 
 def _score_of(

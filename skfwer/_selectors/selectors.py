@@ -93,8 +93,9 @@ class BaseSelector(SelectorMixin, ScoringEstimator):
             rank score and partial with covariates. It is signed for a numeric y, for
             survival (positive for higher risk) and for two classes (positive when the later
             label is higher). Otherwise it is the root of R², or Cramér's V for a table. It
-            is NaN for a user-defined score. The effects of selected features
-            overstate the truth, because large estimates are what gets selected.
+            is NaN for a user-defined score. Where absence is tested, `effect_of` says whether
+            it is that of the "values" or of their "missingness". The effects of selected
+            features overstate the truth, because large estimates are what gets selected.
         estimates : bool, default=False
             Add `test`, `estimate`, `std_error`, `contrast`, `ci_low` and `ci_high`. `test`
             names the statistic, and says if the p-value is tail-corrected. `estimate` is in

@@ -12,6 +12,8 @@ from skfwer._selectors.migration import State
 from skfwer.procedures._control import step_down
 from skfwer.procedures._rates import ErrorRate
 
+OF_ABSENCE = "missingness: "  # before the name of such a test
+
 
 def sufficient_statistics(analysis: Analysis) -> State | None:
     family = analysis.family
@@ -116,7 +118,7 @@ def _words(
     test = describe_test(analysis, column_set, variant, bool(is_corrected))
     contrast = describe_contrast(family, column_set)
     if of_absence:
-        test = f"missingness: {test}"
+        test = OF_ABSENCE + test
         contrast = contrast.replace("unit of the feature", "missing value")
     classes = mirrored_classes(family)
     if classes and is_mirrored and contrast:

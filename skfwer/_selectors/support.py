@@ -1,7 +1,7 @@
 """Refuse the combinations of parameters that a score cannot honour."""
 
 from skfwer._analysis.record import Settings
-from skfwer._design.series.timeline import Timeline
+from skfwer._design.design import Design
 from skfwer._family.family import Family
 from skfwer._input.features import MixedColumns
 from skfwer.scores._maker import Options, ScoreMaker
@@ -31,9 +31,9 @@ def check_has_estimates(family: Family) -> None:
         )
 
 
-def check_timeline(timeline: Timeline, settings: Settings) -> None:
+def check_design(design: Design | None, settings: Settings) -> None:
     """Several series get no test of levels, which alone can be permuted or corrected."""
-    if timeline.n_series == 1:
+    if not (design and design.timeline and design.timeline.n_series > 1):
         return
     if settings.method == "permutation":
         raise ValueError(

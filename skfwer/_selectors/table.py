@@ -9,6 +9,7 @@ from scipy import special
 from skfwer._compute.moments import SufficientStatistics
 from skfwer._selectors.base import ScoringEstimator
 from skfwer._selectors.migration import State
+from skfwer._selectors.state import OF_ABSENCE
 from skfwer._validation import import_extra
 from skfwer.procedures._control import best_first, step_down, weighted
 from skfwer.procedures._rates import rate_from
@@ -54,7 +55,7 @@ def summary_table(
     columns["selected"] = selector._support[order]
     if (selector.feature_weights_ != 1).any():
         columns["weight"] = selector.feature_weights_[order]
-    columns |= more if effects else {}
+    columns |= (more | _subject_of_effects(selector, tests)) if effects else {}
     columns |= _estimate_columns(selector, tests) if estimates else {}
     names = selector._names_of(order, feature_names)
     return pandas.DataFrame({"name": names, **columns}, index=order)
@@ -111,6 +112,18 @@ def _estimate_columns(selector: ScoringEstimator, tests: NDArray) -> Columns:
         "ci_low": estimate - half_width,
         "ci_high": estimate + half_width,
     }
+
+
+def _subject_of_effects(selector: ScoringEstimator, tests: NDArray) -> Columns:
+    """Say which effects are those of a column's absence, if that was tested."""
+    names = (selector._estimates or {}).get("tests", [])
+    is_of_absence = np.array(
+        [name.startswith(OF_ABSENCE) for name in names], dtype=bool
+    )
+    if not is_of_absence.any():
+        return {}
+    which = stored_estimate(selector, "which", tests)
+    return {"effect_of": np.where(is_of_absence[which], "missingness", "values")}
 
 
 def _pair_columns(

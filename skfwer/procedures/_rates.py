@@ -123,7 +123,8 @@ FDP_METHODS = {
         "are valid and those of the null features either are independent of the rest "
         "or satisfy Simes' inequality",
         "are valid and those of the null features are independent of the rest",
-        leading_parts="still covered if the null p-values satisfy Simes' inequality",
+        # The proof of Theorem 3.1 holds for a cap c, with min(j, c) in place of its j.
+        leading_parts="still covered",
     ),
     "stepdown-harmonic": Method(
         f"{_STEPDOWN} with the harmonic divisor",

@@ -16,7 +16,15 @@ from skfwer._compute.confounders import Confounders
 from skfwer._compute.moments import ratio, unit_columns
 from skfwer._compute.regression import stable_fit
 from skfwer._compute.tables import count_tables
-from skfwer._input.matrix import BLOCK_ELEMENTS, Block, Matrix, Pair, dense, slices
+from skfwer._input.matrix import (
+    BLOCK_ELEMENTS,
+    Block,
+    Matrix,
+    Pair,
+    columns_where,
+    dense,
+    slices,
+)
 from skfwer._input.target import Classes, Numbers
 from skfwer._null.least_effect import (
     Influence,
@@ -26,10 +34,15 @@ from skfwer._null.least_effect import (
     treat_tail,
 )
 from skfwer._score import LeastEffect, ScoreResult, Transform
+from skfwer.scores._sparse_influence import fitted_sparse
 
 # These change results.
 
 _MAX_PVALUE = 0.5  # above which a column cannot pass, and needs no influence values
+
+# These change only speed or memory.
+
+_MAX_DENSITY = 1 / 8  # of a column, up to which its zeros are taken together
 
 
 class Regression(NamedTuple):
@@ -65,10 +78,13 @@ def linear_beyond(
         return treat_tail(result.estimate[at], std_error, t_df, least.estimate, side)
 
     if least.effect:
-        pvalues = robustly(of_effect, partial(_influence_on_effect, model), X, least)
+        pvalues = robustly(
+            of_effect, partial(_of_fit, influence_on_r_squared, model), X, least
+        )
     if least.estimate:
+        influence = partial(_influence_on_estimate, model)
         of_estimates = robustly(
-            of_estimate, partial(_influence_on_estimate, model), X, least
+            of_estimate, partial(_of_fit, influence, model), X, least
         )
         pvalues = np.maximum(pvalues, of_estimates)
     return pvalues
@@ -84,8 +100,7 @@ def robustly(
     pvalues = tail(slice(None), np.ones(1))
     columns = np.flatnonzero(pvalues < _MAX_PVALUE)
     if least.robust and len(columns):
-        each = partial(_in_dense_blocks, influence_of)
-        influence = join_blocks(map_blocks(each, X, columns=columns, blas=True))
+        influence = join_blocks(map_blocks(influence_of, X, columns=columns, blas=True))
         robust = influence.allowed_for(tail(columns, influence.variance_ratio))
         pvalues[columns] = np.maximum(pvalues[columns], robust)
     return pvalues
@@ -96,6 +111,35 @@ def _in_dense_blocks(
 ) -> Influence:
     pieces = slices(block.shape[1], BLOCK_ELEMENTS // block.shape[0])
     return join_blocks([influence_of(dense(block[:, at])) for at in pieces])
+
+
+def _of_fit(
+    influence_of: Callable[..., Influence], model: Regression, block: Block
+) -> Influence:
+    def of_dense(few: NDArray) -> Influence:
+        return influence_of(*_fitted(model, few))
+
+    confounders = model.confounders
+    has_design = confounders.df_residual < block.shape[0] - 1
+    if isinstance(block, np.ndarray) or has_design:
+        return _in_dense_blocks(of_dense, block)
+    n_stored = np.diff(block.indptr)
+    is_sparse = (n_stored < _MAX_DENSITY * block.shape[0]) & ~columns_where(
+        np.isnan, block
+    )
+    # Columns with about as many values go together, since all get the rows of the fullest.
+    sizes = np.where(is_sparse, np.ceil(np.log2(n_stored + 1)), -1)
+    found = []
+    for size in np.unique(sizes):
+        alike = block[:, np.flatnonzero(sizes == size)]
+        if size < 0:
+            found.append(_in_dense_blocks(of_dense, alike))
+        else:
+            found.append(
+                influence_of(*fitted_sparse(model.transformed(alike), model.y_basis))
+            )
+    places = np.argsort(np.argsort(sizes, kind="stable"))
+    return Influence(*(each[places] for each in join_blocks(found)))
 
 
 def _fitted(model: Regression, block: NDArray) -> tuple[NDArray, NDArray, NDArray]:
@@ -110,23 +154,20 @@ def _fitted(model: Regression, block: NDArray) -> tuple[NDArray, NDArray, NDArra
     return x * scale, fitted * of_y_fit.root_ss * scale, observed
 
 
-def _influence_on_effect(model: Regression, block: NDArray) -> Influence:
-    return influence_on_r_squared(*_fitted(model, block))
-
-
 def influence_on_r_squared(x: NDArray, fitted: NDArray, observed: NDArray) -> Influence:
     n = observed.sum(axis=0)
-    r_squared = ratio((fitted**2).sum(axis=0), n)
+    r_squared = ratio((fitted**2 * observed).sum(axis=0), n)
     values = 2 * x * fitted - fitted**2 - r_squared * x**2
     # What the noncentral F implies, in which y is fixed.
     normal = 4 * r_squared * (1 - r_squared) ** 2 * (1 - r_squared / 2)
     return Influence.of(central_moments(values, observed), normal, n)
 
 
-def _influence_on_estimate(model: Regression, block: NDArray) -> Influence:
-    x, fitted, observed = _fitted(model, block)
+def _influence_on_estimate(
+    model: Regression, x: NDArray, fitted: NDArray, observed: NDArray
+) -> Influence:
     n = observed.sum(axis=0)
-    r = np.sqrt(ratio((fitted**2).sum(axis=0), n))
+    r = np.sqrt(ratio((fitted**2 * observed).sum(axis=0), n))
     # Standardised, and with the sign that makes the estimate positive.
     y = ratio(fitted, r)
     regressor, response = (x, y) if model.regresses_y else (y, x)
@@ -135,7 +176,9 @@ def _influence_on_estimate(model: Regression, block: NDArray) -> Influence:
     residuals = (response - r * regressor) / np.sqrt(1 - leverage)
     moments = central_moments(regressor * residuals, observed)
     normal = (
-        ratio((residuals**2).sum(axis=0), n) if model.pools_variances else moments[0]
+        ratio((residuals**2 * observed).sum(axis=0), n)
+        if model.pools_variances
+        else moments[0]
     )
     return Influence.of(moments, normal, n)
 
@@ -197,7 +240,9 @@ def levels_beyond(
             result.effect[at], df[at], result.df[at], least.effect, 0, ratios
         )
 
-    return robustly(tail, partial(_influence_on_levels, target), X, least)
+    return robustly(
+        tail, partial(_in_dense_blocks, partial(_influence_on_levels, target)), X, least
+    )
 
 
 def _influence_on_levels(target: Numbers, block: NDArray) -> Influence:

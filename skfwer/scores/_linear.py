@@ -24,7 +24,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skfwer._compute.blocks import join_blocks, map_blocks, thread_map
-from skfwer._compute.confounders import Confounders
+from skfwer._compute.confounders import Confounders, membership
 from skfwer._compute.moments import (
     ROUNDED,
     ClassMeans,
@@ -99,13 +99,17 @@ class Linear(Score, Generic[Y]):
         return self.from_moments(measure(X, self.target))
 
     def for_permutations(self, X: Block, columns: NDArray) -> list[PermutedColumns]:
-        if self.target.df >= MAX_SUMMED_CLASSES:
-            return [Refitted(self, X, columns)]
         complete, incomplete = split_incomplete(X, columns)
-        prepared = [self.with_missing(X, incomplete)] if len(incomplete) else []
+        has_many_classes = self.target.df >= MAX_SUMMED_CLASSES
+        prepared: list[PermutedColumns] = []
+        if len(incomplete) and has_many_classes:
+            prepared.append(Refitted(self, X, incomplete))
+        elif len(incomplete):
+            prepared.append(self.with_missing(X, incomplete))
         if len(complete):
             scale = RSquared(self.tail, X.shape[0], self.target.df, self.side)
-            prepared.append(Projection(self, X, complete, scale))
+            kind = _ClassTotals if has_many_classes else Projection
+            prepared.append(kind(self, X, complete, scale))
         return prepared
 
     @cached_property
@@ -441,6 +445,23 @@ class Projection:
         # No test: p = 1.
         signed[:, unmoved[column_totals(abs(self.scaled[:, unmoved])) == 0]] = -1
         return OnOneScale(signed, self.scale)
+
+
+class _ClassTotals(Projection):
+    """The same from the totals of the classes, whose cost does not grow with their number."""
+
+    def statistics(self, permutations: NDArray) -> OnOneScale:
+        target = cast(Anova, self.score).target
+        weights = 1 / target.sizes
+        # A sparse column is not centred.
+        of_mean = column_totals(self.scaled) ** 2 / len(target.values)
+        r_squared = np.empty((len(permutations), len(self.columns)))
+        for row, rows in zip(r_squared, permutations, strict=True):
+            totals = membership(target.values[rows]) @ self.scaled
+            row[:] = weights @ (
+                totals * totals if isinstance(totals, np.ndarray) else totals.power(2)
+            )
+        return OnOneScale(np.maximum(r_squared - of_mean, 0), self.scale)
 
 
 class _AnovaSums(FromSums):

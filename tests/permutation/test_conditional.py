@@ -213,3 +213,14 @@ def test_the_audit_keeps_the_confounding(rng):
     )
     assert ours.rate <= 0.3
     assert unadjusted.rate == 1
+
+
+def test_draws_of_survival_keep_a_spread_that_follows_a_covariate(drawn, rng):
+    z = rng.normal(size=800)
+    latent = np.exp(0.7 * z) * rng.normal(size=800)
+    y = np.c_[np.ones(800), np.exp(latent / 10)]
+    selector = SelectKFWER(scores.logrank_survival, **PERMUTING)
+    selector.fit(rng.normal(size=(800, 2)), y, covariates=z)
+    observed = stats.spearmanr(np.abs(latent), z)[0]
+    permuted = [stats.spearmanr(np.abs(latent[rows]), z)[0] for rows in drawn()]
+    assert np.mean(permuted) > 0.8 * observed

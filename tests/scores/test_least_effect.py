@@ -211,7 +211,7 @@ def test_text_and_batches_are_refused(rng):
     X, y = planted(rng)
     with pytest.raises(ValueError, match="'a' of X holds text.*min_estimate"):
         SelectKFWER(min_estimate=1).fit(pd.DataFrame({"a": y.astype(str)}), y)
-    with pytest.raises(ValueError, match="partial_fit does not work with min_effect"):
+    with pytest.raises(AttributeError, match="partial_fit"):
         SelectKFWER(min_effect=0.1).partial_fit(X, y)
 
 

@@ -184,9 +184,7 @@ def test_what_cannot_take_it_says_so(rng):
     X, y = study(rng)
     with pytest.raises(ValueError, match="missing='test' does not work with the user"):
         SelectKFWER(lambda X, y: X[0], missing="test").fit(X, y)
-    with pytest.raises(
-        ValueError, match="partial_fit does not work with missing='test'"
-    ):
+    with pytest.raises(AttributeError, match="partial_fit"):
         SelectKFWER(missing="test").partial_fit(X, y)
     with pytest.raises(ValueError, match="missing must be one of"):
         SelectKFWER(missing="drop").fit(X, y)

@@ -22,6 +22,7 @@ ESTIMATORS = [
     SelectFDP(scores.kruskal_classif, min_features=1),
     SelectKFWER(method="permutation", n_permutations=39, min_features=1),
     SelectFDP(method="permutation", n_permutations=39, alpha=0.9),
+    SelectKFWER(min_effect=0.01, missing="test", min_features=1),
 ]
 
 

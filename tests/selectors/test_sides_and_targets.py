@@ -192,7 +192,7 @@ def test_text_has_no_side_and_batches_one_target(X):
         SelectKFWER(alternative="less").fit(
             pd.DataFrame({"town": THREE.astype(str)}), Y
         )
-    with pytest.raises(ValueError, match="partial_fit.*per_class"):
+    with pytest.raises(AttributeError, match="partial_fit"):
         SelectKFWER(per_class=True).partial_fit(X, Y)
     with pytest.raises(ValueError, match="partial_fit takes one target"):
         SelectKFWER().partial_fit(X, np.c_[Y, THREE])

@@ -169,7 +169,7 @@ def test_what_refuses_them(rng):
         SelectKFWER(scores.moderated_classif, feature_weights="variance").fit(
             *planted(rng)
         )
-    with pytest.raises(ValueError, match="partial_fit.*function"):
+    with pytest.raises(AttributeError, match="partial_fit"):
         SelectKFWER(feature_weights=len).partial_fit(*planted(rng))
 
 

@@ -172,7 +172,7 @@ def test_partial_fit_warns_once_on_rare_counts(sort, rng):
     assert selector.pvalue_method_ == "nominal"
     assert_allclose(selector.pvalues_, scores.f_classif(X, y)[1])
     SelectKFWER(pvalue_method="nominal").partial_fit(X, y)
-    with pytest.raises(ValueError, match="partial_fit.*'corrected'"):
+    with pytest.raises(AttributeError, match="partial_fit"):
         SelectKFWER(pvalue_method="corrected").partial_fit(X, y)
 
 

@@ -49,7 +49,7 @@ def _curves(numeric: list[NDArray], df_residual: int) -> list[NDArray]:
     """Return fine splines of the values themselves, and their normal scores in case of skew.
 
     What a curve misses of a strong effect is the same in x and in y, and many series make that
-    significant. A spline of the normal scores, which are rough, missed a hundred times as much.
+    significant. A spline of the jagged normal scores missed a hundred times as much.
     """
     n_terms = Covariates([], numeric).spline_size(df_residual, detail=2) - 1
     if n_terms < 1:

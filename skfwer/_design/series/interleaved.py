@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from scipy import signal
 
 from skfwer._compute.moments import unit_vector
+from skfwer._input.misread import hint
 from skfwer._warnings import ValidityWarning, warn
 
 # These change results.
@@ -22,10 +23,11 @@ _MAX_DIFFERENCE_BEYOND_PHASES = 0.5
 _NEAR_THE_LEAST = 4  # times; a whole year of turns may differ less than one turn does
 _ROUNDING = 1e-9
 # A season of more steps than this is smooth, and has such an autocorrelation at lag one.
-_MAX_ROUGH_SEASON = 12
+_MAX_JAGGED_SEASON = 12
 _SMOOTH = 0.7
 
 
+@hint
 def warn_if_interleaved(y: NDArray) -> None:
     n_series = _number_of_series(unit_vector(y[:_MAX_ROWS]))
     if n_series > 1:
@@ -40,8 +42,6 @@ def warn_if_interleaved(y: NDArray) -> None:
 
 def _number_of_series(y: NDArray) -> int:
     """y is centred, and has length 1."""
-    if len(y) < 2 * _MIN_TURNS:
-        return 1
     differences = _squared_differences(y, len(y) // _MIN_TURNS)
     limit = min(
         _MAX_DIFFERENCE * differences[1], _NEAR_THE_LEAST * differences[1:].min()
@@ -51,7 +51,7 @@ def _number_of_series(y: NDArray) -> int:
         return 1
     lag = int(lags[0])
     autocorrelation = 1 - differences[1] * len(y) / 2
-    if lag > _MAX_ROUGH_SEASON and autocorrelation < _SMOOTH:
+    if lag > _MAX_JAGGED_SEASON and autocorrelation < _SMOOTH:
         return lag
     phase = np.arange(len(y)) % lag
     left = _squared_differences(

@@ -12,6 +12,7 @@ from skfwer._design.series.index import Layout, read_layout
 from skfwer._design.series.interleaved import warn_if_interleaved
 from skfwer._design.series.levels import MIN_ROWS
 from skfwer._input.columns import Column, number_rows
+from skfwer._input.misread.index import are_the_same
 from skfwer._input.target import RawTarget
 
 if TYPE_CHECKING:
@@ -85,8 +86,7 @@ def read_timeline(
 ) -> Timeline:
     named = None if groups is None else read_groups(groups, n_rows)
     series, ticks = _layout(indexes, named, n_rows)
-    if series is None and ticks is None and y is not None:
-        warn_if_interleaved(RawTarget(y.values).columns()[:, -1])
+    is_unlabelled = series is None and ticks is None
     if series is None or not series.any():
         series = np.zeros(n_rows, np.intp)
         times = np.arange(n_rows)
@@ -99,6 +99,8 @@ def read_timeline(
         known = read_covariates(covariates, n_rows)
     timeline = Timeline(series, times, known, linear)
     _refuse_if_short(timeline)
+    if is_unlabelled and y is not None:
+        warn_if_interleaved(RawTarget(y.values).columns()[:, -1])
     return timeline
 
 
@@ -110,17 +112,13 @@ def _layout(
     series = groups
     ticks = None
     for name, index in indexes.items():
-        if len(index) != n_rows or any(_are_the_same(index, each) for each in seen):
+        if len(index) != n_rows or any(are_the_same(index, each) for each in seen):
             continue
         seen.append(index)
         layout = read_layout(name, index, series)
         series = layout.series
         ticks = layout.ticks if ticks is None else ticks
     return Layout(series, ticks)
-
-
-def _are_the_same(a: "pd.Index", b: "pd.Index") -> bool:
-    return a.is_(b) or (type(a) is type(b) and a.dtype == b.dtype and a.equals(b))
 
 
 def _aligned_at_the_end(series: NDArray) -> NDArray:

@@ -6,13 +6,35 @@ few percent of a fit, and they ask for plain evidence, since a false alarm teach
 ignore them all.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import wraps
+from typing import ParamSpec
+
+import numpy as np
 
 from skfwer._warnings import ValidityWarning, warn
+
+Arguments = ParamSpec("Arguments")
 
 # These change results.
 
 _MAX_NAMED = 10  # values or columns, so that a warning stays readable
+
+
+def hint(look: Callable[Arguments, None]) -> Callable[Arguments, None]:
+    """Let a look at the data give up on what it cannot read, since that must not stop a fit."""
+
+    @wraps(look)
+    def guarded(*args: Arguments.args, **kwargs: Arguments.kwargs) -> None:
+        try:
+            with np.errstate(all="ignore"):
+                look(*args, **kwargs)
+        except ValidityWarning:  # the user has asked for it as an error
+            raise
+        except Exception:
+            return
+
+    return guarded
 
 
 def report(found: str, done: str, remedy: str) -> None:

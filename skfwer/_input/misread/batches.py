@@ -1,8 +1,9 @@
 """Notice a numeric covariate that numbers batches.
 
 A quantity, such as an age in whole years, acts smoothly. A batch number does not: the means of
-neighbouring batches differ by more than a curve and the noise explain. That is the lack-of-fit
-F test, and it must find that in X and in y, since only both together give false positives.
+neighbouring batches differ by more than a curve, one step and the noise explain. That is the
+lack-of-fit F test, and it must find that in X and in y, since only both together give false
+positives.
 
 References
 ----------
@@ -17,7 +18,7 @@ from scipy.stats import rankdata
 from skfwer._input.columns import Column, computed
 from skfwer._input.features import Features, MixedColumns
 from skfwer._input.matrix import dense, sample_columns
-from skfwer._input.misread import report
+from skfwer._input.misread import hint, report
 from skfwer._input.target import RawTarget
 
 # These change results.
@@ -33,6 +34,7 @@ _SAMPLED_COLUMNS = 32
 _SAMPLED_ROWS = 2**12
 
 
+@hint
 def warn_of_numbered_batches(covariates: list[NDArray], X: Features, y: Column) -> None:
     if isinstance(X, MixedColumns):
         X = X.numeric
@@ -74,7 +76,14 @@ def _lack_of_fit(values: NDArray, batch: NDArray) -> NDArray:
     curves = np.polynomial.chebyshev.chebvander(np.linspace(-1, 1, len(sizes)), degree)
     basis = np.linalg.qr(curves * root)[0]
     off_the_curve = means * root - basis @ (basis.T @ (means * root))
-    df_lack = len(sizes) - degree - 1
+    # A quantity may act by one step too, as an age of retirement does. The best is taken out.
+    steps = np.tri(len(sizes), k=-1)[:, :-1] * root
+    steps -= basis @ (basis.T @ steps)
+    of_step = ((steps.T @ off_the_curve) ** 2 / (steps**2).sum(axis=0)[:, None]).max(
+        axis=0
+    )
+    df_lack = len(sizes) - degree - 2
     df_within = len(batch) - len(sizes)
-    statistic = (off_the_curve**2).sum(axis=0) / df_lack / (within + 1e-6) * df_within
+    lack = np.maximum((off_the_curve**2).sum(axis=0) - of_step, 0)
+    statistic = lack / df_lack / (within + 1e-6) * df_within
     return special.fdtrc(df_lack, df_within, statistic)

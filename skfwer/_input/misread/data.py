@@ -27,7 +27,7 @@ def warn_of_misread_data(
     if X.shape[1]:
         warn_of_missing_codes(X, "X", names)
         if not may_repeat:
-            warn_of_repeated_rows(X)
+            warn_of_repeated_rows(X, y.values if y else None)
     if y is None or target_type is Survival or y.values.dtype.names:
         return
     if y.values.ndim == 1:

@@ -5,11 +5,11 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
-from skfwer._input.misread import listed, report
-from skfwer._input.misread.values import MISSING_CODES
+from skfwer._input.misread import hint, listed, report
 
-_NO_LABEL = {"", "?", ".", "-", "na", "n/a", "#n/a", "nan", "<na>", "null"}
-_CENSORING = re.compile("censor|alive", re.IGNORECASE)
+_NO_LABEL = {"", "?", "na", "n/a", "#n/a", "nan", "<na>"}
+_MISSING_CODES = [-9, -99, -999, -9999, 99, 999, 9999, -127, -128, -32767, -32768]
+_CENSORING = re.compile(r"(is[ _]?)?(censor(ed|ing)?|alive)", re.IGNORECASE)
 
 # These change results.
 
@@ -19,6 +19,7 @@ _MAX_INSPECTED = 2**12  # values, spread over all the rows
 _MIN_DISTANCE = 3  # of a code from the nearest class
 
 
+@hint
 def warn_of_misread_classes(labels: NDArray, name: str) -> None:
     """Numeric `labels` hold each class once."""
     if labels.dtype.kind in "iuf":
@@ -39,7 +40,7 @@ def warn_of_misread_classes(labels: NDArray, name: str) -> None:
 
 def _codes_among(labels: NDArray) -> list:
     """Return the codes for a missing value that stand far from two or more other classes."""
-    is_code = np.isin(labels, [*MISSING_CODES, 99])
+    is_code = np.isin(labels, _MISSING_CODES)
     others = labels[~is_code].astype(float)
     if len(others) < 2:
         return []
@@ -49,6 +50,7 @@ def _codes_among(labels: NDArray) -> list:
     ].tolist()
 
 
+@hint
 def warn_of_misspelt_labels(values: NDArray, name: str) -> None:
     spellings: dict[str, list[str]] = {}
     for word in _words(values):
@@ -73,9 +75,10 @@ def _words(values: NDArray) -> list[str]:
     return list(dict.fromkeys(each for each in some if isinstance(each, str)))
 
 
+@hint
 def warn_if_censoring_is_the_event(name: object) -> None:
     """`name` is that of the column of y that is read as the event."""
-    if _CENSORING.search(str(name)):
+    if _CENSORING.fullmatch(str(name)):
         report(
             f"The column {name!r} of y is named as if it marked the censored rows",
             "1 or True in it is read as an event",

@@ -7,7 +7,7 @@ from itertools import islice
 import numpy as np
 
 from skfwer._input.columns import Column
-from skfwer._input.misread import listed, report
+from skfwer._input.misread import hint, listed, report
 from skfwer._input.misread.labels import warn_of_misspelt_labels
 
 # Also with a detection limit, a currency, separators of thousands or a decimal comma.
@@ -25,6 +25,7 @@ _MAX_INSPECTED = 2000  # distinct values: plenty to judge by, and quick to match
 _FEW_CODES = 6
 
 
+@hint
 def warn_of_misread_text(columns: dict[str, Column], where: str) -> None:
     """Give one warning for all the columns, which come by the names that it should use."""
     reasons = {name: _misread(column) for name, column in columns.items()}

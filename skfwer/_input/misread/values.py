@@ -7,23 +7,7 @@ from numpy.typing import NDArray
 
 from skfwer._input.columns import computed
 from skfwer._input.matrix import Matrix, Pair, column_ranges, dense, is_in_memory
-from skfwer._input.misread import listed, report
-
-# What statistics packages, instruments and integer types use in place of NaN.
-MISSING_CODES = [
-    -9,
-    -99,
-    -999,
-    -9999,
-    -99999,
-    999,
-    9999,
-    99999,
-    -127,
-    -128,
-    -32767,
-    -32768,
-]
+from skfwer._input.misread import hint, listed, report
 
 # These change results.
 
@@ -32,47 +16,57 @@ _SAMPLED_SHARE = 1 / 512
 _MIN_SAMPLED = 2**13
 _MAX_SAMPLED = 2**17
 _MIN_ROWS = 128
-_MIN_CODED = 3  # values; one or two could be outliers that hit a code by luck
+_MIN_CODED = 3  # values; one or two could be outliers
+# The nearest to 0 that a code lies: below whole numbers, such as genotypes, and beside others.
+_HIGHEST_NEGATIVE_CODE = -9
+_SMALLEST_CODE = 99
 _COUNTED_ROWS = 32  # in which a counter must rise by 1
 _MIN_COUNTED_ROWS = 20
 _COMPARED_COLUMNS = 8  # in which two rows must agree
 _COMPARED_ROWS = 2**11
 _MIN_CONTINUOUS = 3  # of those columns; in fewer, rows can agree by chance
+_MAX_OTHER_Y = 0.05  # of the repeated rows
 _MIN_REPEATED = 0.08  # of the rows. Fewer change an error rate little
 
 
+@hint
 def warn_of_missing_codes(X: Matrix, where: str, names: Sequence[object] = ()) -> None:
-    """Warn of a code that stands far outside all the other values of its column."""
-    if X.dtype.kind not in "if" or not X.size:
+    """Warn of a value that repeats, far outside all the others of its column."""
+    if X.dtype.kind not in "iuf" or not X.size:
         return
     x, columns = _sample(X)
-    is_beyond = (
-        np.fmin.reduce(x, axis=None) <= -9 or np.fmax.reduce(x, axis=None) >= 999
-    )
-    if not is_beyond:
-        return
     ends = column_ranges(x)
-    for code in np.intersect1d(ends, MISSING_CODES):
-        suspects = np.flatnonzero((ends == code).any(axis=0))
-        values = x[:, suspects].astype(float)
-        is_code = values == code
-        low, high = column_ranges(np.where(is_code, np.nan, values))
-        distance = np.maximum(low - code, code - high)
-        is_coded = distance > np.maximum(high - low, 3)
-        if is_code[:, is_coded].sum() < _MIN_CODED:
+    are_large = (ends <= _HIGHEST_NEGATIVE_CODE) | (ends >= _SMALLEST_CODE)
+    side, suspects = np.nonzero(are_large)
+    codes = ends[side, suspects]
+    counts = _counts_of_codes(x[:, suspects].astype(float), codes)
+    for code in np.unique(codes[counts > 1]):
+        is_coded = (codes == code) & (counts > 0)
+        if counts[is_coded].sum() < _MIN_CODED:
             continue
-        found = [
-            repr(names[j] if len(names) else j)
-            for j in columns[suspects[is_coded]].tolist()
-        ]
-        within = f", in the columns {listed(found)}" if where == "X" else ""
+        found = np.sort(columns[suspects[is_coded]]).tolist()
+        named = [repr(names[j] if len(names) else j) for j in found]
+        within = f", in the columns {listed(named)}" if where == "X" else ""
         report(
             f"{where} has the value {code:g} far from all the others{within}",
-            "It is taken as a measurement, which can hide true features",
+            "It is taken as a measurement, which can hide true features or select false ones",
             "If it stands for a missing value, replace it by NaN"
             + ("" if where == "X" else " and drop those rows"),
         )
         return
+
+
+def _counts_of_codes(x: NDArray, codes: NDArray) -> NDArray:
+    """Count each column's suspect value, or give 0 if that may well be a measurement."""
+    is_code = x == codes
+    others = np.where(is_code, np.nan, x)
+    low, high = column_ranges(others)
+    distance = np.maximum(low - codes, codes - high)
+    # Beside one or two other values, it is another level.
+    has_range = ((others > low) & (others < high)).any(axis=0)
+    # A log of almost nothing is -9 too, but lies among fractions.
+    is_plain = (np.abs(codes) >= _SMALLEST_CODE) | ~(others % 1 > 0).any(axis=0)
+    return is_code.sum(axis=0) * (has_range & is_plain & (distance > high - low))
 
 
 def _sample(X: Matrix) -> Pair:
@@ -110,13 +104,16 @@ def warn_of_row_counters(names: list[str]) -> None:
         )
 
 
-def warn_of_repeated_rows(X: Matrix) -> None:
-    """Warn if many rows agree in several continuous columns, as no two measurements do."""
-    x = _compared_cells(X)
+@hint
+def warn_of_repeated_rows(X: Matrix, y: NDArray | None) -> None:
+    """Warn if many rows agree in y and in continuous columns, as no two measurements do."""
+    x, rows = _compared_cells(X)
     if x.shape[1] < _MIN_CONTINUOUS:
         return
-    # Rows that are mostly NaN agree by chance.
-    x = x[np.isnan(x).mean(axis=1) <= 0.5]
+    # Rows that are mostly NaN, or all zero, agree with no copying.
+    is_filled = np.mean(np.isnan(x) | (x == 0), axis=1) <= 0.5
+    x = x[is_filled]
+    rows = rows[is_filled]
     # Equal rows have equal sums, and others all but never do.
     sums = (
         np.nan_to_num(x, posinf=0, neginf=0) * np.sqrt(np.arange(2, x.shape[1] + 2))
@@ -124,6 +121,13 @@ def warn_of_repeated_rows(X: Matrix) -> None:
     order = np.argsort(sums, kind="stable")
     repeats = np.flatnonzero(sums[order[1:]] == sums[order[:-1]])
     if len(repeats) < max(_MIN_REPEATED * len(x), 3):
+        return
+    # A design point that is measured again has another y.
+    if (
+        y is not None
+        and np.mean(y[rows[order[repeats]]] != y[rows[order[repeats + 1]]])
+        > _MAX_OTHER_Y
+    ):
         return
     distinct = np.sort(np.delete(x, order[repeats], axis=0), axis=0)
     shares = (np.diff(distinct, axis=0) > 0).sum(axis=0) / len(distinct)
@@ -135,16 +139,16 @@ def warn_of_repeated_rows(X: Matrix) -> None:
         )
 
 
-def _compared_cells(X: Matrix) -> NDArray:
-    """Return a few columns, and of many rows some that keep copies together."""
+def _compared_cells(X: Matrix) -> Pair:
+    """Return a few columns, and their rows: of many, some that keep copies together."""
     n_rows, s = X.shape
     columns = np.unique(np.linspace(0, s - 1, _COMPARED_COLUMNS).astype(int))
     if not is_in_memory(X):  # whose rows would all have to be read again
-        return np.empty((0, 0))
+        return np.empty((0, 0)), np.empty(0)
     if not isinstance(X, np.ndarray):
         # A mostly empty column is no continuous one.
         if X.nnz < n_rows * s / 2:
-            return np.empty((0, 0))
+            return np.empty((0, 0)), np.empty(0)
         X = X[:, columns].toarray()
         columns = np.arange(len(columns))
     rows = np.arange(min(n_rows, _COMPARED_ROWS))
@@ -154,4 +158,4 @@ def _compared_cells(X: Matrix) -> NDArray:
         spread = np.sort(key[:: n_rows // _COMPARED_ROWS])
         cut = spread[max(len(spread) * _COMPARED_ROWS // n_rows // 2, 1)]
         rows = np.flatnonzero(key <= cut)[: 2 * _COMPARED_ROWS]
-    return X[np.ix_(rows, columns)].astype(float)
+    return X[np.ix_(rows, columns)].astype(float), rows

@@ -394,3 +394,11 @@ def test_groups_are_routed_through_a_search(panel, tmp_path):
     assert_allclose(
         search.best_estimator_[0].pvalues_, fitted(*panel[:2], groups=panel[2]).pvalues_
     )
+
+
+def test_covariates_with_no_room_for_curves_are_straight_lines(rng):
+    known = rng.normal(size=(60, 8))
+    X, y = rng.normal(size=(60, 3)) + known[:, :3], rng.normal(size=60)
+    straight = SelectKFWER(timeseries_regression, pvalue_method="nominal")
+    expected = straight.fit(X, y, covariates=known).pvalues_
+    assert_allclose(fitted(X, y, covariates=known).nominal_pvalues_, expected)

@@ -1,0 +1,182 @@
+"""What a fit says of itself is so, and its advice works."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.dataset
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse
+from sklearn.dummy import DummyClassifier
+from sklearn.feature_selection import chi2
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+
+from skfwer import (
+    EmptySelectionWarning,
+    SelectKFWER,
+    ValidityWarning,
+    kfwer_control,
+    scores,
+)
+from tests.data import fit_on_pvalues, planted
+
+
+def test_the_table_says_when_an_effect_is_that_of_absence(rng):
+    X, y = planted(rng)
+    X[y == 1, 7] = X[0, 0] = np.nan
+    table = SelectKFWER(missing="test").fit(X, y).summary(effects=True).sort_index()
+    assert table["effect_of"][[0, 1, 7]].tolist() == ["values", "values", "missingness"]
+    assert "effect_of" not in SelectKFWER().fit(X[:, :7], y).summary(effects=True)
+
+
+def test_a_small_study_gives_the_true_reason_and_the_true_label(rng):
+    y = np.arange(28) % 2
+    X = rng.random((28, 200)) < 0.3
+    X[:, 0] = y
+    fisher = SelectKFWER(scores.fisher_classif).fit(X, y)
+    assert "too few values" in fisher.guarantee_
+    assert (fisher.method_, fisher.pvalue_method_) == ("permutation", "nominal")
+    counts = SelectKFWER(chi2).fit(X * rng.integers(5, 9, X.shape), y)
+    assert (counts.method_, counts.pvalue_method_) == ("permutation", "corrected")
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_under_welch_pairs_pass_the_same_two_tests_as_features(rng):
+    y = np.arange(15) % 3
+    X = rng.normal(size=(15, 1)) + rng.normal(size=(15, 40)) / 9 + 3 * (y == 0)[:, None]
+    selector = SelectKFWER(scores.welch_classif, per_class=True).fit(X, y)
+    table = selector.summary(per_target=True)
+    assert selector.method_ == "permutation"
+    assert (
+        table["adjusted_pvalue"] >= kfwer_control(table["pvalue"]).adjusted_pvalues
+    ).all()
+
+
+@pytest.mark.parametrize(("name", "size"), [("min_effect", 0.95), ("min_estimate", 50)])
+def test_an_empty_selection_names_the_least_effect(name, size, rng):
+    X, y = planted(rng)
+    table = SelectKFWER().fit(X, y).summary(effects=True, estimates=True)
+    largest = table[name[4:]].abs().max()
+    with pytest.warns(
+        EmptySelectionWarning, match=f"{name}={size}.* is {largest:.3g}. Ask"
+    ):
+        SelectKFWER(**{name: size}).fit(X, y)
+    assert SelectKFWER(**{name: largest / 3}).fit(X, y).rejected_.any()
+
+
+def test_more_rows_are_advised_only_where_something_shows(rng):
+    X, y = planted(rng, n_rows=400, n_columns=200, effect=0)
+    uniform = np.linspace(0, 1, 202)[1:-1]
+    with pytest.warns(EmptySelectionWarning, match="look like those of null") as caught:
+        fit_on_pvalues(SelectKFWER(), uniform)
+    assert "more rows" not in str(caught[0].message)
+    X[:, :100] += 0.4 * y[:, None]
+    with pytest.warns(EmptySelectionWarning, match="try more rows"):
+        SelectKFWER(alpha=1e-3).fit(X[:100], y[:100])
+    assert SelectKFWER(alpha=1e-3).fit(X, y).rejected_.sum() > 10
+
+
+@pytest.mark.parametrize(("action", "count"), [("default", 1), ("always", 7)])
+def test_a_search_repeats_a_warning_only_if_the_filter_says_so(action, count, rng):
+    X, y = planted(rng)
+    X[::4, 9] = -999
+    model = make_pipeline(SelectKFWER(pvalue_method="nominal"), DummyClassifier())
+    search = GridSearchCV(model, {"selectkfwer__min_effect": [0, 0.1]}, cv=3)
+    for _ in range(2):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter(action)
+            search.fit(X, y)
+        assert [each.filename for each in caught] == [__file__] * count
+
+
+def test_a_table_that_is_not_loaded_is_named(rng):
+    X, y = planted(rng)
+    dataset = pyarrow.dataset.dataset(pa.table(pd.DataFrame(X).add_prefix("x")))
+    with pytest.raises(TypeError, match=r"not loaded.*to_table\(\).*read_parquet"):
+        SelectKFWER().fit(dataset, y)
+    assert SelectKFWER().fit(dataset.to_table(), y).rejected_[0]
+    relation = type("DuckDBPyRelation", (), {"shape": (80, 2), "__module__": "_duckdb"})
+    with pytest.raises(TypeError, match=r"not loaded.*X\.df\(\)"):
+        SelectKFWER().fit(relation(), y)
+
+
+def test_a_table_that_is_all_but_independent_is_within_any_least_effect(rng):
+    cells = rng.permutation(np.repeat(range(4), [1000, 999, 1001, 1000]))
+    X = pd.DataFrame({"word": np.where(cells < 2, "a", "b")})
+    assert SelectKFWER(min_effect=0.3, min_features=1).fit(X, cells % 2).pvalues_ == 1
+
+
+def test_a_cap_keeps_the_strongest_where_pvalues_underflow(rng):
+    y = np.arange(30_000) % 2
+    X = rng.normal(size=(30_000, 10)) + np.outer(y, np.linspace(1, 3, 10))
+    X[:, 9] += rng.standard_t(7, 30_000) / 4
+    for least in {"min_estimate": 0.2}, {"min_effect": 0.1}:
+        selector = SelectKFWER(max_features=3, **least).fit(X, y)
+        assert selector.get_support(indices=True).tolist() == [7, 8, 9]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    ("score", "n_values", "least"),
+    [
+        (scores.f_classif, 2, "min_estimate"),
+        (scores.welch_classif, 2, "min_estimate"),
+        (scores.f_regression, 0, "min_estimate"),
+        (scores.f_classif, 4, "min_effect"),
+        (scores.f_regression, 0, "min_effect"),
+        (scores.spearman_regression, 0, "min_effect"),
+    ],
+)
+def test_a_least_effect_on_sparse_columns_equals_that_on_dense_ones(
+    score, n_values, least, rng
+):
+    y = rng.integers(n_values, size=600) if n_values else rng.lognormal(size=600)
+    rates = (
+        np.geomspace(0.005, 0.3, 30)
+        * (0.2 + 1.6 * (y > np.median(y) - 0.5 * bool(n_values)))[:, None]
+    )
+    X = (rng.random((600, 30)) < rates) * rng.lognormal(size=(600, 30))
+    X[0, ::7] = np.nan
+    selector = SelectKFWER(score, **{least: 0.005})
+    expected = selector.fit(X, y).pvalues_
+    assert (expected > selector.nominal_pvalues_).any()
+    assert_allclose(selector.fit(sparse.csr_array(X), y).pvalues_, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("container", [np.array, sparse.csr_array])
+@pytest.mark.parametrize("score", [scores.f_classif, scores.kruskal_classif])
+def test_permutations_of_many_classes_equal_calls_of_the_score(container, score, rng):
+    y = np.arange(210) % 70
+    X = rng.poisson(np.exp(rng.normal(size=(70, 8))[y] * np.linspace(0, 1, 8))) * 1.0
+    X[0, 0] = np.nan
+    fits = (
+        SelectKFWER(each, method="permutation", n_permutations=39, random_state=0).fit(
+            container(X), y
+        )
+        for each in (score, lambda X, y: score(X, y))
+    )
+    assert_allclose(*(each.adjusted_pvalues_ for each in fits))
+
+
+@pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
+def test_a_small_alpha_names_the_permutations_that_it_needs(rng):
+    y = np.arange(20) % 2
+    X = np.exp(rng.normal(size=(20, 30)) * 1.5) + 900 * np.outer(y, np.arange(30) < 5)
+    with pytest.warns(ValidityWarning, match="0 pass.*Set n_permutations=22222"):
+        SelectKFWER(alpha=9e-5).fit(X, y)
+    assert SelectKFWER(alpha=9e-5, n_permutations=22222).fit(X, y).rejected_.sum() == 5
+
+
+def test_a_function_that_had_no_permutation_to_fail_on_is_unchecked(rng):
+    def constant_pvalues(X, y, covariates):
+        return np.ones(3), np.full(3, 1e-9)
+
+    y = np.arange(6) % 2
+    pairs = pd.DataFrame({"a": [0, 0, 1, 1, 2, 2], "b": [0, 1, 1, 2, 2, 0]}, dtype=str)
+    selector = SelectKFWER(constant_pvalues).fit(
+        rng.random((6, 3)), y, covariates=pairs
+    )
+    assert "nominal, and unchecked" in selector.guarantee_
