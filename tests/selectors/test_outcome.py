@@ -81,7 +81,7 @@ def test_only_testable_features_top_up(score_func):
     ("selector", "ending"),
     [
         (SelectKFWER(), "still covered."),
-        (SelectFDP(), "still covered if the null p-values satisfy Simes"),
+        (SelectFDP(), "still covered."),
         (SelectFDP(method="stepdown-harmonic"), "still covered."),
         (SelectFDP(method="permutation", random_state=0), "still covered."),
         (SelectFDP(method="guo-romano"), "not covered"),

@@ -116,7 +116,7 @@ def test_welch_waits_for_a_second_row_of_a_new_class(rng):
 @pytest.mark.parametrize(
     ("options", "why"),
     [
-        ({"method": "permutation"}, "permutes all the rows"),
+        ({"method": "permutation"}, "needs all the rows"),
         ({"score_func": scores.kruskal_classif}, "kruskal_classif.*cannot be merged"),
         ({"score_func": user_f_test}, "user-defined score user_f_test"),
     ],

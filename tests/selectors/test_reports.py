@@ -180,3 +180,18 @@ def test_a_function_that_had_no_permutation_to_fail_on_is_unchecked(rng):
         rng.random((6, 3)), y, covariates=pairs
     )
     assert "nominal, and unchecked" in selector.guarantee_
+
+
+def test_series_are_not_advised_to_permute(rng):
+    X, y = rng.normal(size=(200, 20)), rng.normal(size=200)
+    X[:, 0] += y / 2
+    with pytest.warns(EmptySelectionWarning, match="or fewer features. Set"):
+        SelectKFWER(scores.timeseries_regression, alpha=1e-30).fit(X, y)
+
+
+@pytest.mark.filterwarnings("ignore::skfwer.ValidityWarning")
+def test_a_correction_that_no_test_asked_for_gives_its_reason(rng):
+    y = np.arange(8) % 2
+    X = rng.normal(size=(8, 100)) + 40 * np.outer(y, np.arange(100) < 3)
+    with pytest.warns(EmptySelectionWarning, match="would select 3, but (?!they were)"):
+        SelectKFWER(scores.welch_classif, min_estimate=1).fit(X, y)

@@ -51,6 +51,7 @@ def _compare_indexes(first: str, reference: Any, name: str, index: Any) -> None:
     if n_unmatched and (_is_reset(index) or _is_reset(reference)):
         return
     row = is_moved.argmax()
+    label, expected = (each[[row]].tolist()[0] for each in (index, reference))
     remedy = f"To pair them by index, pass {name}.loc[{first}.index]"
     if n_unmatched:
         stranger = index.tolist()[is_known.argmin()]
@@ -61,7 +62,7 @@ def _compare_indexes(first: str, reference: Any, name: str, index: Any) -> None:
         remedy += ", once both indexes have the same type and spelling"
     report(
         f"{name} has the index of {first} in another order: its row {row} is"
-        f" {index[[row]].tolist()[0]!r}, and that of {first} is {reference[[row]].tolist()[0]!r}",
+        f" {label!r}, and that of {first} is {expected!r}",
         "Rows are paired by position",
         remedy,
     )

@@ -17,9 +17,8 @@ _MIN_SAMPLED = 2**13
 _MAX_SAMPLED = 2**17
 _MIN_ROWS = 128
 _MIN_CODED = 3  # values; one or two could be outliers
-# The nearest to 0 that a code lies: below whole numbers, such as genotypes, and beside others.
-_HIGHEST_NEGATIVE_CODE = -9
-_SMALLEST_CODE = 99
+_SMALLEST_CODE = 99  # in size; smaller values that stand apart are mostly real
+_GENOTYPE_CODE = -9  # which counts too, among whole numbers
 _COUNTED_ROWS = 32  # in which a counter must rise by 1
 _MIN_COUNTED_ROWS = 20
 _COMPARED_COLUMNS = 8  # in which two rows must agree
@@ -36,7 +35,7 @@ def warn_of_missing_codes(X: Matrix, where: str, names: Sequence[object] = ()) -
         return
     x, columns = _sample(X)
     ends = column_ranges(x)
-    are_large = (ends <= _HIGHEST_NEGATIVE_CODE) | (ends >= _SMALLEST_CODE)
+    are_large = (np.abs(ends) >= _SMALLEST_CODE) | (ends == _GENOTYPE_CODE)
     side, suspects = np.nonzero(are_large)
     codes = ends[side, suspects]
     counts = _counts_of_codes(x[:, suspects].astype(float), codes)

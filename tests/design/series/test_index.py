@@ -92,7 +92,7 @@ def test_a_shuffled_integer_index_warns_and_its_advice_works(study):
 @pytest.mark.parametrize("form", ["dates", "ISO", "Arrow", "periods", "a level"])
 def test_a_missing_date_is_named(form, study):
     with pytest.raises(ValueError, match=r"missing date \(NaT\), first in row 7"):
-        fitted(*study, FORMS[form](DAYS.where(np.arange(120) != 7)))
+        fitted(*study, FORMS[form](pd.DatetimeIndex([*DAYS[:7], None, *DAYS[8:]])))
 
 
 @pytest.mark.parametrize("form", ["dates", "text"])
@@ -221,3 +221,8 @@ def test_groups_alone_do_not_silence_the_warning_about_neighbouring_rows(by_time
     with pytest.warns(ValidityWarning, match="groups alone is then no remedy"):
         SelectKFWER(f_regression).fit(table[:, 1:], table[:, 0], groups=groups.ravel())
     assert not fitted(table[:, 1:], table[:, 0], groups=groups.ravel()).rejected_.any()
+
+
+def test_series_of_one_row_each_are_too_short(study):
+    with pytest.raises(ValueError, match="120 series are too short"):
+        fitted(*study, DAYS, groups=np.arange(120))
