@@ -6,6 +6,7 @@ from functools import cache, partial
 
 import numpy as np
 import pandas as pd
+from sklearn.feature_selection import f_regression
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import TimeSeriesSplit, cross_val_score
 from sklearn.pipeline import make_pipeline
@@ -13,7 +14,7 @@ from sklearn.pipeline import make_pipeline
 from benchmarks import real_data
 from benchmarks.timing import describe_machine, header, median_seconds, peak_bytes, row
 from skfwer import EmptySelectionWarning, SelectKFWER
-from skfwer.scores import f_regression, timeseries_regression
+from skfwer.scores import timeseries_regression
 
 MUST_BE_FOUND = {
     "Metro": (real_data.metro, ["weekend", "lag 7", "lag 14"]),
@@ -146,7 +147,7 @@ def report_cost():
         X[:, :5] += y[:, None]
         groups = np.arange(n_series).repeat(1000)
         ours = partial(SelectKFWER(timeseries_regression).fit, X, y, groups=groups)
-        plain = partial(SelectKFWER(f_regression).fit, X, y)
+        plain = partial(f_regression, X, y)
         theirs, mine = median_seconds(plain, ours, rounds=3)
         memory = peak_bytes(ours) / X.nbytes
         row(
@@ -163,7 +164,4 @@ if __name__ == "__main__":
     describe_machine()
     report_findings()
     report_errors(parser.parse_args().runs)
-    warnings.simplefilter(
-        "ignore"
-    )  # f_regression is told that these rows are dependent
     report_cost()

@@ -6,6 +6,7 @@ import warnings
 from collections import Counter
 
 import dask
+import dask.array as da
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from distributed import Client, SubprocessCluster
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 
 from skfwer import PostHocBound, SelectKFWER, audit_error_rate, scores
 from skfwer._compute import graphs, lazy
@@ -454,3 +456,22 @@ def test_real_houses_joined_to_their_neighbourhoods(ames):
     )
     assert_allclose(found.scores_, expected.scores_)
     assert found.rejected_.tolist() == [True, True, False, True, True]
+
+
+def test_a_frame_that_a_filter_has_emptied_is_refused(folder):
+    frame = dd.read_parquet(folder)
+    frame = frame[frame["strong"] > 1e9]
+    with pytest.raises(ValueError, match="every partition is empty"):
+        SelectKFWER().fit(frame[["strong"]], frame["y"])
+
+
+def test_a_sparse_array_whose_order_changes_for_no_known_reason():
+    seeds = itertools.count()
+
+    def reordered(chunk):
+        return sparse.csr_array(np.random.default_rng(next(seeds)).permutation(chunk))
+
+    X = da.from_array(TABLE[["strong", "noise"]].to_numpy(), chunks=(N // 2, 2))
+    X = X.map_blocks(reordered, meta=sparse.csr_array((0, 0)), dtype=float)
+    with pytest.raises(ValueError, match="another order of rows"):
+        SelectKFWER().fit(X, TABLE["y"].to_numpy())

@@ -18,6 +18,7 @@ from skfwer import (
     EmptySelectionWarning,
     SelectKFWER,
     ValidityWarning,
+    audit_error_rate,
     kfwer_control,
     scores,
 )
@@ -41,6 +42,7 @@ def test_a_small_study_gives_the_true_reason_and_the_true_label(rng):
     assert (fisher.method_, fisher.pvalue_method_) == ("permutation", "nominal")
     counts = SelectKFWER(chi2).fit(X * rng.integers(5, 9, X.shape), y)
     assert (counts.method_, counts.pvalue_method_) == ("permutation", "corrected")
+    assert "compares the columns by their ANOVA F tests" in counts.guarantee_
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
@@ -195,3 +197,25 @@ def test_a_correction_that_no_test_asked_for_gives_its_reason(rng):
     X = rng.normal(size=(8, 100)) + 40 * np.outer(y, np.arange(100) < 3)
     with pytest.warns(EmptySelectionWarning, match="would select 3, but (?!they were)"):
         SelectKFWER(scores.welch_classif, min_estimate=1).fit(X, y)
+
+
+@pytest.mark.filterwarnings("ignore::skfwer.ValidityWarning")
+def test_the_moderated_score_is_never_advised_to_permute(rng):
+    rows = rng.permutation(200)
+    X, y = np.tile(rows[:, None] < 2, 30), rows < 20
+    with pytest.warns(
+        EmptySelectionWarning, match="Try f_classif with method='permutation'"
+    ):
+        SelectKFWER(scores.moderated_classif).fit(X, y)
+    unchecked = SelectKFWER(scores.moderated_classif, pvalue_method="nominal")
+    X = rng.random((200, 500)) < 0.01
+    verdict = str(audit_error_rate(unchecked, X, y, n_permutations=20, random_state=0))
+    assert "not compatible" in verdict
+    assert "method='permutation'" not in verdict
+
+
+def test_absence_that_is_tested_is_no_fault_of_permutations(rng):
+    X, y = planted(rng)
+    X[rng.random(X.shape) < 0.4 * y[:, None]] = np.nan
+    selector = SelectKFWER(missing="test", method="permutation", n_permutations=39)
+    assert "may not hold" not in selector.fit(X, y).guarantee_

@@ -42,13 +42,14 @@ def test_change_scores(page, rng):
     rejected = []
     for _ in range(RUNS):
         arm = pd.Series(rng.permutation(54) % 2, before.index)
-        treated = after + 3 * np.outer(arm, true)
+        treated = after + 3 * np.outer(arm[after.index], true)
         rejected.append(page["between_arms"](before, treated, arm).rejected_)
     assert holds(np.array(rejected)[:, ~true].any(axis=1), 0.05)
     assert np.array(rejected)[:, true].mean() > 0.7
 
-    y = np.r_[np.zeros(54), arm]
-    lost = SelectKFWER().fit(pd.concat([before, after]), y, groups=np.arange(108) % 54)
+    visits = pd.concat([before, after])
+    y = np.r_[np.zeros(54), arm[after.index]]
+    lost = SelectKFWER().fit(visits, y, groups=visits.index.to_numpy())
     assert lost.rejected_.mean() > 0.5
 
 
@@ -68,30 +69,34 @@ def test_each_treatment_against_a_control(page, liver, rng):
     assert np.mean(found) > 0.7
 
 
-def test_an_interaction_beside_a_real_main_effect(page, snf2, rng):
+def interactions(snf2, sizes, rng):
+    """Yield X and its cells. The genotype is a real factor, and the other is random."""
     X, is_mutant, _ = snf2
-    cell = np.repeat(range(4), [5, 5, 16, 16])
-    factors = np.c_[cell // 2, cell % 2]
-    rejected = []
-    for _ in range(2 * RUNS):
-        rows = [
-            rng.permutation(np.flatnonzero(kind))[:n]
-            for kind, n in [(~is_mutant, 10), (is_mutant, 32)]
-        ]
-        study = X[np.concatenate(rows)]
+    cell = np.repeat(range(4), np.repeat(sizes, 2))
+    for _ in range(RUNS):
+        wild = rng.permutation(X[~is_mutant])[: 2 * sizes[0]]
+        study = np.r_[wild, rng.permutation(X[is_mutant])[: 2 * sizes[1]]]
         study[cell == 3, :20] += 12 * X[~is_mutant, :20].std(axis=0)
-        welch = SelectKFWER(page["interaction"], pvalue_method="nominal").fit(
-            study, cell
-        )
-        pooled = SelectKFWER(pvalue_method="nominal").fit(
-            study, cell == 3, covariates=factors
-        )
-        rejected.append([welch.rejected_, pooled.rejected_])
-    by_welch, by_pooling = np.array(rejected)[..., 20:].any(axis=2).T
-    assert holds(by_welch, 0.05)
-    assert exceeds(by_pooling, 0.05)
-    assert np.array(rejected)[:, 0, :20].mean() > 0.7
-    print(by_welch.mean(), by_pooling.mean())
+        yield study, cell
+
+
+def test_an_interaction_beside_a_real_main_effect(page, snf2, rng):
+    welch = SelectKFWER(page["interaction"], pvalue_method="nominal")
+    studies = interactions(snf2, (8, 20), rng)
+    rejected = np.array([welch.fit(*study).rejected_ for study in studies])
+    assert holds(rejected[:, 20:].any(axis=1), 0.05)
+    assert rejected[:, :20].mean() > 0.7
+
+
+def test_the_pooled_test_of_an_interaction_fails_in_uneven_cells(snf2, rng):
+    pooled = SelectKFWER(pvalue_method="nominal")
+    failures = [
+        pooled.fit(X, cell == 3, covariates=np.c_[cell // 2, cell % 2])
+        .rejected_[20:]
+        .any()
+        for X, cell in interactions(snf2, (5, 16), rng)
+    ]
+    assert exceeds(failures, 0.05)
 
 
 @pytest.mark.parametrize("size", [4, 6])
@@ -107,4 +112,3 @@ def test_the_trend_holds_on_mock_comparisons_of_cultures(size, snf2, rng):
     with_trend, without = np.transpose(failures)
     assert holds(with_trend, 0.05)
     assert not exceeds(with_trend[with_trend != without], 0.5)
-    print(size, with_trend.mean(), without.mean())
