@@ -165,7 +165,10 @@ def check_chains(folder, schedulers, count):
             warnings.simplefilter("ignore")
             outcomes[check_chain(folder, source, chain, form)] += 1
 
-    check()
+    with warnings.catch_warnings():
+        # A cluster's threads draw from `random` at any time, which hypothesis notices.
+        warnings.filterwarnings("ignore", "Do not use the `random` module")
+        check()
     assert outcomes["fitted"] > count / 2
 
 

@@ -67,7 +67,7 @@ def test_equals_twice_the_smaller_of_two_tests(rng):
 )
 @pytest.mark.parametrize("container", ["csr", "dask", "polars"])
 def test_every_score_method_and_container(name, options, container, rng):
-    if name == "moderated_classif" and "method" in options:
+    if name.startswith("moderated") and "method" in options:
         options = {}
     X, y = study(rng, name)
     selector = SelectFDP(
