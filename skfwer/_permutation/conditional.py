@@ -46,7 +46,7 @@ _MAX_AT_ONCE = 256
 class _Sweep(NamedTuple):
     first: NDArray  # the rows of each pair
     second: NDArray
-    differences: NDArray  # of their parameters, of shape (n_terms, n_pairs, 1)
+    differences: NDArray  # of their parameters, of shape (n_pairs, n_terms, 1)
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ class ConditionalPermutations:
 
     @cached_property
     def _statistics(self) -> NDArray:
-        return np.ascontiguousarray(self.likelihood.statistics.T)
+        return np.ascontiguousarray(self.likelihood.statistics, float)
 
     def _generator(self, number: int) -> np.random.Generator:
         key = _SPAWN_KEY, number
@@ -99,7 +99,7 @@ class ConditionalPermutations:
         at = np.flatnonzero(is_first[:-1] & (blocks[:-1] == blocks[1:]))
         first = order[at]
         second = order[at + 1]
-        differences = (parameters[first] - parameters[second]).T[..., None]
+        differences = (parameters[first] - parameters[second])[..., None]
         return _Sweep(first, second, differences)
 
     def _swept(
@@ -113,12 +113,9 @@ class ConditionalPermutations:
             log_odds = _logistic_quantiles().take(
                 rng.integers(2**16, size=of_first.shape, dtype=np.uint16)
             )
-            for difference, statistic in zip(
-                differences, self._statistics, strict=True
-            ):
-                log_odds += difference * (
-                    statistic.take(of_second) - statistic.take(of_first)
-                )
+            gained = self._statistics.take(of_second, axis=0)
+            gained -= self._statistics.take(of_first, axis=0)
+            log_odds += (gained @ differences)[..., 0]
             change = (of_second - of_first) * (log_odds > 0)
             held[first] = of_first + change
             held[second] = of_second - change

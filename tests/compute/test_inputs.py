@@ -1,9 +1,12 @@
 """Whatever Dask has done to a frame, X is never paired with the wrong y."""
 
 import itertools
+import os
+import sys
 import uuid
 import warnings
 from collections import Counter
+from pathlib import Path
 
 import dask
 import dask.array as da
@@ -182,8 +185,10 @@ def test_many_more_chains(folder):
 
 
 @pytest.fixture
-def client():
+def client(monkeypatch):
     """Up to Python 3.11, Dask can deadlock on a sort if its scheduler shares the process."""
+    # Early releases start the program `dask`, which must be that of this environment.
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     address = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
         SubprocessCluster(n_workers=2, threads_per_worker=1, **address) as cluster,
