@@ -7,7 +7,6 @@ from numpy.typing import NDArray
 
 from skfwer._analysis.record import Analysis
 from skfwer._compute.blocks import map_blocks
-from skfwer._input.features import MixedColumns
 from skfwer._input.matrix import BLOCK_ELEMENTS, Block, column_ranges, dense, slices
 from skfwer._input.misread import listed
 from skfwer._warnings import ValidityWarning, warn
@@ -52,7 +51,8 @@ def _fixed_columns(analysis: Analysis) -> NDArray:
     found = [np.empty(0, int)]
     is_untested = analysis.pvalues.reshape(-1, family.n_features).min(axis=0) == 1
     is_untested &= analysis.nominal.statistic[analysis.best] == 0
-    n_kinds = 1 + isinstance(family.data.X, MixedColumns)
+    # Every target has the same sets of columns, so those of the first will do.
+    n_kinds = len(family.value_sets) // len(family.targets)
     for X, _, tests in family.value_sets[:n_kinds]:
         features = tests % family.n_features
         columns = np.flatnonzero(is_untested[features])
@@ -78,11 +78,9 @@ def _are_fixed(block: Block, units: NDArray) -> NDArray:
         x = dense(block[:, at])[order].astype(float)
         values = np.fmax.reduceat(x, starts)
         ranges = values - np.fmin.reduceat(x, starts)
-        is_unusual = (
-            np.abs(values - np.median(np.nan_to_num(values), axis=0)) > rounding[at]
-        )
+        varies_within = (ranges > rounding[at]).any(axis=0)
+        usual = np.median(np.nan_to_num(values), axis=0)
+        is_unusual = np.abs(values - usual) > rounding[at]
         n_repeats = (np.bincount(units) - 1) @ is_unusual
-        is_fixed[at] &= ~(ranges > rounding[at]).any(axis=0) & (
-            n_repeats >= _MIN_REPEATS
-        )
+        is_fixed[at] &= ~varies_within & (n_repeats >= _MIN_REPEATS)
     return is_fixed
