@@ -207,10 +207,13 @@ Permutations = RandomPermutations | AllRelabellings | ConditionalPermutations
 
 
 def _relabellings(codes: NDArray, n_ways: int, number: NDArray) -> NDArray:
-    """Return the arrangements with these lexicographic numbers. 0 is the observed one."""
+    """Return the arrangements with these lexicographic numbers. 0 is the observed one.
+
+    Each uses every row once, so that it can be inverted to move X in place of y.
+    """
     by_class = np.argsort(codes, kind="stable")
     sizes = np.bincount(codes)
-    a_row_of = by_class[np.cumsum(sizes) - sizes]
+    class_ends = np.cumsum(sizes)
     each = np.arange(len(number))
     left = np.tile(sizes, (len(number), 1))
     ways = np.full(len(number), n_ways)
@@ -221,8 +224,8 @@ def _relabellings(codes: NDArray, n_ways: int, number: NDArray) -> NDArray:
         chosen = (ends <= number[:, None]).sum(axis=1)
         ways = ways_by_class[each, chosen]
         number -= ends[each, chosen] - ways
+        rows[:, row] = by_class[class_ends[chosen] - left[each, chosen]]
         left[each, chosen] -= 1
-        rows[:, row] = a_row_of[chosen]
     return rows
 
 

@@ -178,6 +178,19 @@ def test_small_samples_are_enumerated(Permuting, y, rng):
     assert len(set(map(tuple, targets))) < len(targets) == len(others) - 1
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("score", [scores.f_classif, scores.welch_classif])
+def test_enumeration_moves_x_as_it_would_move_y(Permuting, score, rng):
+    """Tied and missing values make perfect fits, which are scored again on moved rows."""
+    y = np.array([1, 0, 0, 1, 1, 0, 1, 0])
+    X = rng.lognormal(size=(8, 30)) * (rng.random((8, 30)) < 0.4)
+    X[rng.random(X.shape) < 0.2] = np.nan
+    others = set(permutations(y)) - {tuple(y)}
+    fitted = Permuting(score, alpha=0.3).fit(X, y)
+    permuted = [score(X, np.array(each))[1] for each in others]
+    assert_literal(fitted, np.array(permuted))
+
+
 @may_be_empty
 def test_permutations_are_uniform_and_unrelated_to_data_from_the_same_seed():
     X = np.random.default_rng(0).random((1, 8)).T
