@@ -1,12 +1,14 @@
 """How likely each row's y would be in any other row, given the covariates.
 
-The log likelihood of the y of row j in row i is, up to terms that no permutation changes,
+In an exponential family the log likelihood of the y of row j in row i is, up to terms that no
+permutation changes,
 
     L(i, j) = parameters[i] . statistics[j].
 
 - Classes: the log odds of the multinomial model, against the indicators of the classes.
 - A number: a normal model of an increasing function of it, which starts as its normal scores.
-  The variance follows the covariates too.
+  The variance follows the covariates too. The rival model of `_design/noise.py` is taken where
+  it makes y likelier: skewed noise that is added to a mean is normal on no scale.
 - Survival: a Cox model of the events, and another of the censoring.
 - Several targets: their joint classes if those are few, or else a multivariate normal model.
 
@@ -18,7 +20,7 @@ Society, Series B 82, 175-197.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,6 +32,7 @@ from skfwer._design.adjustment import CovariateModel, best_model, nested_f_test
 from skfwer._design.covariates import normal_scores
 from skfwer._design.cox import CoxFit, fit_cox
 from skfwer._design.design import Design
+from skfwer._design.noise import AddedNoise
 from skfwer._input.columns import number_rows
 from skfwer._input.target import Classes, Numbers
 
@@ -46,13 +49,35 @@ _EVENTS_PER_TERM = 4  # in each period of a Cox model; fewer would mostly fit no
 _MAX_PERIODS = 4
 _N_ROUNDS = 4  # of fitting the mean and the variance in turn
 _N_QUANTILES = 8  # that stand for each row's normal distribution
+_N_PAIRINGS = 16  # of the rows, on which two models are compared
 
 
-class Likelihood(NamedTuple):
+class Likelihood(Protocol):
+    @property
+    def positions(self) -> NDArray:
+        """(n_rows, any). Rows that are about 1 apart in these exchange their y easily."""
+
+    def gain(
+        self, first: NDArray, second: NDArray, of_first: NDArray, of_second: NDArray
+    ) -> NDArray:
+        """Return the rise in L if each first row swaps its y with the second.
+
+        `of_first` and `of_second` say whose y they hold, with a column for each draw.
+        """
+
+
+class ExponentialFamily(NamedTuple):
     parameters: NDArray  # (n_rows, n_terms), as are the statistics
     statistics: NDArray
-    # (n_rows, any). Rows that are about 1 apart in these exchange their y easily.
     positions: NDArray
+
+    def gain(
+        self, first: NDArray, second: NDArray, of_first: NDArray, of_second: NDArray
+    ) -> NDArray:
+        differences = self.parameters[first] - self.parameters[second]
+        gained = self.statistics.take(of_second, axis=0)
+        gained -= self.statistics.take(of_first, axis=0)
+        return (gained @ differences[..., None])[..., 0]
 
 
 def likelihood_of(models: list[CovariateModel], design: Design) -> Likelihood:
@@ -61,7 +86,8 @@ def likelihood_of(models: list[CovariateModel], design: Design) -> Likelihood:
     if len(models) > 1:
         codes = np.column_stack([number_rows(each.y.values) for each in models])
         joint = number_rows(codes)
-        if joint.max() >= _MAX_JOINT_CLASSES:
+        # Classes that are each set against the rest are no more than their targets.
+        if joint.max() >= max(_MAX_JOINT_CLASSES, len(models)):
             return _of_numbers(models, design)
         model = best_model(Classes(np.arange(joint.max() + 1), joint), design)
     if model.cox:
@@ -85,26 +111,55 @@ def _of_classes(model: CovariateModel) -> Likelihood:
     _, lengths, directions = np.linalg.svd(log_odds, full_matrices=False)
     directions = directions[lengths >= 1e-6 * lengths[0]].T
     parameters = log_odds @ directions
-    return Likelihood(parameters, indicators @ directions, parameters)
+    return ExponentialFamily(parameters, indicators @ directions, parameters)
 
 
 def _of_numbers(models: list[CovariateModel], design: Design) -> Likelihood:
-    confounders = _terms_for(models, design)
+    terms = _terms_for(models, design)
+    normal = _normal_model(models, terms)
+    if any(isinstance(each.y, Classes) for each in models):
+        return normal
+    values = np.hstack([each.y.columns() for each in models])
+    added = AddedNoise.of(_uncorrelated(values, terms), terms)
+    return max(normal, added, key=lambda each: _fit_by_pairs(each, terms.strata))
+
+
+def _fit_by_pairs(likelihood: Likelihood, strata: NDArray) -> float:
+    """Sum the log probabilities that pairs of rows hold their y in the order seen.
+
+    Unlike a density of y, that does not depend on the scale on which a model takes y.
+    """
+    rng = np.random.default_rng(0)
+    total = 0.0
+    for _ in range(_N_PAIRINGS):
+        order = np.lexsort([rng.random(len(strata)), strata])
+        at = np.flatnonzero(np.diff(strata[order]) == 0)
+        first = order[at]
+        second = order[at + 1]
+        gain = likelihood.gain(first, second, first[:, None], second[:, None])
+        total += special.log_expit(-gain).sum()
+    return total
+
+
+def _uncorrelated(values: NDArray, terms: Confounders) -> NDArray:
+    """Turn several targets to the axes along which their residuals are uncorrelated."""
+    residuals = terms.remove(values)
+    return values @ np.linalg.eigh(residuals.T @ residuals)[1]
+
+
+def _normal_model(models: list[CovariateModel], confounders: Confounders) -> Likelihood:
     columns = [
         each.y.columns()[:, 1:]
         if isinstance(each.y, Classes)
         else _latent(each.y, confounders)
         for each in models
     ]
-    values = np.column_stack(columns)
-    # Along these axes the residuals of several targets are uncorrelated.
-    residuals = confounders.remove(values)
-    values = values @ np.linalg.eigh(residuals.T @ residuals)[1]
+    values = _uncorrelated(np.column_stack(columns), confounders)
     fits = [_Normal.of(column, confounders, _N_ROUNDS) for column in values.T]
     means, precisions = map(np.column_stack, zip(*fits, strict=True))
     parameters = np.hstack([means * precisions, -precisions / 2])
     positions = means * np.sqrt(np.median(precisions, axis=0))
-    return Likelihood(parameters, np.hstack([values, values**2]), positions)
+    return ExponentialFamily(parameters, np.hstack([values, values**2]), positions)
 
 
 def _terms_for(models: list[CovariateModel], design: Design) -> Confounders:
@@ -195,7 +250,7 @@ def _of_survival(of_events: CoxFit, confounders: Confounders) -> Likelihood:
         each for fit in fits for each in (fit.target.event, fit.expected / fit.risk)
     ]
     positions = [fit.log_risk for fit in fits]
-    return Likelihood(*map(np.column_stack, (parameters, statistics, positions)))
+    return ExponentialFamily(*map(np.column_stack, (parameters, statistics, positions)))
 
 
 def _strata_alone(confounders: Confounders) -> Confounders:

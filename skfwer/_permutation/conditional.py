@@ -20,13 +20,13 @@ Besag, J. and Clifford, P. (1989). Generalized Monte Carlo significance tests. B
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
 from skfwer._design.likelihood import Likelihood
+from skfwer._input.matrix import Pair
 
 _SPAWN_KEY = (
     2007  # keeps these apart from the user's data, and from uniform permutations
@@ -41,12 +41,6 @@ _PAIRING_NOISE = 1, 3
 # Draws are made so many values at a time, each time from a seed of their own.
 _VALUES_AT_ONCE = 2**16
 _MAX_AT_ONCE = 256
-
-
-class _Sweep(NamedTuple):
-    first: NDArray  # the rows of each pair
-    second: NDArray
-    differences: NDArray  # of their parameters, of shape (n_pairs, n_terms, 1)
 
 
 @dataclass(frozen=True)
@@ -71,22 +65,19 @@ class ConditionalPermutations:
         return np.ascontiguousarray(wanted.T, np.intp)
 
     @cached_property
-    def _sweeps_and_hub(self) -> tuple[list[_Sweep], NDArray]:
+    def _sweeps_and_hub(self) -> tuple[list[Pair], NDArray]:
         rng = self._generator(0)
         noises = np.resize(_PAIRING_NOISE, _N_SWEEPS)
         sweeps = [self._sweep(noise, rng) for noise in noises]
         return sweeps, self._swept(np.arange(len(self.blocks))[:, None], sweeps, rng)
 
-    @cached_property
-    def _statistics(self) -> NDArray:
-        return np.ascontiguousarray(self.likelihood.statistics, float)
-
     def _generator(self, number: int) -> np.random.Generator:
         key = _SPAWN_KEY, number
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
 
-    def _sweep(self, noise: float, rng: np.random.Generator) -> _Sweep:
-        parameters, _, positions = self.likelihood
+    def _sweep(self, noise: float, rng: np.random.Generator) -> Pair:
+        """Return the first and the second row of each pair."""
+        positions = self.likelihood.positions
         direction = rng.normal(size=positions.shape[1])
         key = positions @ (direction / np.linalg.norm(direction))
         order = np.argsort(key + noise * rng.normal(size=len(key)))
@@ -97,25 +88,20 @@ class ConditionalPermutations:
         start = sizes.cumsum() - sizes + sizes % 2 * rng.integers(2, size=len(sizes))
         is_first = (np.arange(len(order)) - start[blocks]) % 2 == 0
         at = np.flatnonzero(is_first[:-1] & (blocks[:-1] == blocks[1:]))
-        first = order[at]
-        second = order[at + 1]
-        differences = (parameters[first] - parameters[second])[..., None]
-        return _Sweep(first, second, differences)
+        return order[at], order[at + 1]
 
     def _swept(
-        self, held: NDArray, sweeps: Iterable[_Sweep], rng: np.random.Generator
+        self, held: NDArray, sweeps: Iterable[Pair], rng: np.random.Generator
     ) -> NDArray:
         """`held` says whose y each row holds, with a column for each draw. It is changed."""
-        for first, second, differences in sweeps:
+        for first, second in sweeps:
             of_first = held[first]
             of_second = held[second]
             # With logistic noise added, the log odds are positive with just those odds.
             log_odds = _logistic_quantiles().take(
                 rng.integers(2**16, size=of_first.shape, dtype=np.uint16)
             )
-            gained = self._statistics.take(of_second, axis=0)
-            gained -= self._statistics.take(of_first, axis=0)
-            log_odds += (gained @ differences)[..., 0]
+            log_odds += self.likelihood.gain(first, second, of_first, of_second)
             change = (of_second - of_first) * (log_odds > 0)
             held[first] = of_first + change
             held[second] = of_second - change

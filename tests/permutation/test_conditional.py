@@ -16,7 +16,7 @@ from statsmodels.duration.hazard_regression import PHReg
 
 from skfwer import SelectKFWER, audit_error_rate, scores
 from skfwer._analysis import steps
-from skfwer._design.likelihood import Likelihood
+from skfwer._design.likelihood import ExponentialFamily
 from skfwer._permutation.conditional import ConditionalPermutations
 from tests.permutation.literal import assert_literal
 
@@ -28,7 +28,7 @@ def sampler(n_rows, count, seed, blocks=None):
     rng = np.random.default_rng(n_rows)
     parameters, statistics = rng.normal(size=(2, n_rows, 2))
     blocks = np.zeros(n_rows, int) if blocks is None else blocks
-    likelihood = Likelihood(parameters, statistics, parameters)
+    likelihood = ExponentialFamily(parameters, statistics, parameters)
     return ConditionalPermutations(likelihood, blocks, count, seed)
 
 
@@ -224,3 +224,35 @@ def test_draws_of_survival_keep_a_spread_that_follows_a_covariate(drawn, rng):
     observed = stats.spearmanr(np.abs(latent), z)[0]
     permuted = [stats.spearmanr(np.abs(latent[rows]), z)[0] for rows in drawn()]
     assert np.mean(permuted) > 0.8 * observed
+
+
+@pytest.mark.parametrize("n_targets", [1, 2])
+def test_draws_keep_the_long_tail_of_added_noise(n_targets, drawn, rng):
+    """With a lighter one, skewed null features would match y better than they do a draw."""
+    z = rng.normal(size=400)
+    y = 2 * z[:, None] + rng.exponential(size=(400, n_targets)) * [1, 0.5][:n_targets]
+    selector = SelectKFWER(scores.f_regression, **PERMUTING)
+    selector.fit(rng.normal(size=(400, 3)), y.squeeze(), covariates=z)
+    skews = [stats.skew(y[rows, 0] - 2 * z) for rows in drawn()]
+    assert np.mean(skews) > 0.8 * stats.skew(y[:, 0] - 2 * z)
+    assert np.mean(drawn() != np.arange(400)) > 0.9
+
+
+def test_draws_keep_noise_that_multiplies(drawn, rng):
+    z, own = rng.normal(size=(2, 400))
+    y = np.exp(z + own / 3)
+    selector = SelectKFWER(scores.f_regression, **PERMUTING)
+    selector.fit(rng.normal(size=(400, 3)), y, covariates=z)
+    spreads = [np.std(np.log(y[rows]) - z) for rows in drawn()]
+    assert np.mean(spreads) == pytest.approx(1 / 3, rel=0.2)
+
+
+def test_many_classes_against_the_rest_are_permuted_as_classes(drawn, rng):
+    z, own = rng.normal(size=(2, 100))
+    y = stats.rankdata(z + own).astype(int) // 11
+    X = rng.normal(size=(100, 3))
+    SelectKFWER(**PERMUTING).fit(X, y, covariates=z)
+    expected = drawn()
+    SelectKFWER(per_class=True, **PERMUTING).fit(X, y, covariates=z)
+    spread = [np.corrcoef(y[rows], z)[0, 1] for rows in (*expected, *drawn())]
+    assert np.mean(spread[19:]) == pytest.approx(np.mean(spread[:19]), abs=0.03)
