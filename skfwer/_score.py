@@ -102,6 +102,12 @@ class LeastEffect(NamedTuple):
     effect: float
     estimate: float
     robust: bool  # or else the textbook formulas, which assume normal features
+    # The share of a column's variance that may lie in an outlier which the sample lacks.
+    unseen: float = 0.0
+
+    @property
+    def textbook(self) -> "LeastEffect":
+        return LeastEffect(self.effect, self.estimate, robust=False)
 
 
 class Statistics(Protocol):

@@ -49,11 +49,6 @@ _CAVEATS = {
     ),
     "failures": "The p-values failed on {} of {} permutations of y.",
     "skewed": "The features are skewed, so put them on a log scale.",
-    "heavy_tails": (
-        "single rows hold much of the variance of many columns, so a column that happens to"
-        " lack such outliers can seem beyond the least effect. Put the features on a log"
-        " scale, or use min_effect with kruskal_classif or spearman_regression."
-    ),
     "group_sizes": (
         "the size of a group is associated with y. Averages of few rows and of many differ"
         " in variance and in shape, which can give false positives. Keep equally many rows"

@@ -1,22 +1,16 @@
 """Collect the reasons why the guarantee of an analysis may not hold."""
 
-from skfwer._analysis.record import Analysis, PValues, Settings
-from skfwer._validity.diagnostics import (
-    caveats_of_groups,
-    caveats_of_heavy_tails,
-    caveats_of_permutations,
-)
+from skfwer._analysis.record import Analysis, PValues
+from skfwer._validity.diagnostics import caveats_of_groups, caveats_of_permutations
 from skfwer._validity.row_order import caveats_of_row_order
 from skfwer._warnings import Caveat
 
 
-def caveats_of(analysis: Analysis, settings: Settings) -> tuple[Caveat, ...]:
+def caveats_of(analysis: Analysis) -> tuple[Caveat, ...]:
     family = analysis.family
     caveats = [*_of_pvalues(analysis), *caveats_of_row_order(family)]
     if family.data.design:
         caveats += caveats_of_groups(family, family.data.design)
-    if settings.least and not settings.as_written and analysis.decision.rejected.any():
-        caveats += caveats_of_heavy_tails(family, settings.least)
     return tuple(dict.fromkeys(caveats))
 
 

@@ -82,6 +82,7 @@ class Analysis:
     # them, and the features that they alone reject.
     second_method: str | None = None
     n_by_permutations: int = 0
+    least: LeastEffect | None = None  # with what the data add to it
     caveats: tuple[Caveat, ...] = ()
 
     @cached_property

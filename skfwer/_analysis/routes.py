@@ -27,6 +27,7 @@ from skfwer._input.matrix import columns_known_as
 from skfwer._permutation.control import Rate
 from skfwer._validity.check import Diagnosis, Thresholds, diagnose, diagnose_by_stand_in
 from skfwer._validity.misspecification import has_repeated_measures, is_misspecified
+from skfwer._validity.outliers import with_unseen_outliers
 from skfwer.procedures._bounds import PostHoc, last_step
 from skfwer.procedures._control import Decision
 
@@ -36,12 +37,14 @@ def analyse(family: Family, settings: Settings, known: Cache | None = None) -> A
 
     `known` may hold what the check has found already, for another order of the same y.
     """
+    if settings.least:
+        settings = replace(settings, least=with_unseen_outliers(settings.least, family))
     analysis = _take_route(family, settings, known)
     design = family.data.design
     if design and _is_misspecified(analysis):
         richer = replace(family.data, design=replace(design, interactions=True))
         analysis = _take_route(remade(richer), settings, None)
-    return replace(analysis, caveats=caveats_of(analysis, settings))
+    return replace(analysis, caveats=caveats_of(analysis), least=settings.least)
 
 
 def _take_route(family: Family, settings: Settings, known: Cache | None) -> Analysis:
@@ -66,9 +69,8 @@ def _take_route(family: Family, settings: Settings, known: Cache | None) -> Anal
         return by_fallback(checked, settings)
     if correction_mends(diagnosis.fault, checked):
         return by_corrected_pvalues(checked, settings, cache)
-    return (
-        checked  # with the diagnosis' warning, unless the p-values are only too large
-    )
+    # The diagnosis' warning stands, unless the p-values are only too large.
+    return checked
 
 
 def choose_family(data: Data) -> Family:

@@ -59,7 +59,7 @@ def by_nominal_pvalues(
     if settings.least:
         textbook_floor, floor = (
             cached(cache, ("floor", *least), partial(floor_of, family, results, least))
-            for least in (settings.least._replace(robust=False), settings.least)
+            for least in (settings.least.textbook, settings.least)
         )
     nominal = family.joined([result.pvalue for result in results])
     pvalues, decision = _by_procedure(family, nominal, floor, settings)

@@ -11,7 +11,7 @@ from skfwer._family.family import Family
 from skfwer._input.features import MixedColumns
 from skfwer._input.target import Classes, Survival
 from skfwer._permutation.schemes import AllRelabellings
-from skfwer._score import ColumnSet, LeastEffect
+from skfwer._score import ColumnSet
 from skfwer._validity.check import Diagnosis
 from skfwer.procedures._bounds import PostHoc
 from skfwer.procedures._control import weighted
@@ -74,7 +74,7 @@ def guarantee(
         sentences += _about_size(analysis, rate, method, n_selected)
     about_pvalues = _about_permutations if method == "permutation" else _about_pvalues
     sentences += about_pvalues(analysis)
-    sentences += _about_least_effect(analysis, settings.least)
+    sentences += _about_least_effect(analysis)
     sentences += _about_tests(family)
     sentences += dict.fromkeys(_about_design(analysis))
     return " ".join([*sentences, *map(str, analysis.caveats)])
@@ -116,7 +116,8 @@ def _covers_best(analysis: Analysis, rate: KFWER | FDP, method: str, count: int)
     return rate.methods[method].leading_parts or _NOT_COVERED
 
 
-def _about_least_effect(analysis: Analysis, least: LeastEffect | None) -> Iterator[str]:
+def _about_least_effect(analysis: Analysis) -> Iterator[str]:
+    least = analysis.least
     if least is None:
         return
     sizes = []
@@ -132,6 +133,11 @@ def _about_least_effect(analysis: Analysis, least: LeastEffect | None) -> Iterat
         else "for normal features"
     )
     yield f"A feature is also null unless {' and '.join(sizes)}; that test is {how}."
+    if least.unseen:
+        yield (
+            "Many columns have outliers, so each must pass as if one more row held"
+            f" {least.unseen:.0%} of its variance."
+        )
     if least.estimate and analysis.family.tests_absence:
         yield "min_estimate does not apply to the test of missingness."
 

@@ -36,6 +36,7 @@ _MAX_CAUTIOUS_VALUES = 2**18
 def warn_of_losses(analysis: Analysis, settings: Settings) -> None:
     n_rejected = int(analysis.decision.rejected.sum())
     _warn_if_permutations_lack(analysis, settings, n_rejected)
+    _warn_if_outliers_cost(analysis, settings, n_rejected)
     enough = max(2 * n_rejected, _MANY_LOST)
     if enough > analysis.family.n_features:
         return
@@ -70,6 +71,24 @@ def _warn_if_permutations_lack(
         )
 
 
+def _warn_if_outliers_cost(
+    analysis: Analysis, settings: Settings, n_rejected: int
+) -> None:
+    if not (analysis.least and analysis.least.unseen):
+        return
+    # The settings hold the least effect as it was asked for.
+    without = by_nominal_pvalues(analysis.family, analysis.results, settings, {})
+    n_without = int(without.decision.rejected.sum())
+    if n_without >= max(2 * n_rejected, 2 * analysis.n_nominal, 1):
+        warn(
+            f"True features may be lost: {n_rejected} pass, and {n_without} would if single"
+            " rows did not hold much of the variance of many columns. A column that happens to"
+            " lack such an outlier can seem beyond the least effect. Put the features on a log"
+            " scale, or use min_effect with kruskal_classif or spearman_regression.",
+            ValidityWarning,
+        )
+
+
 def permutations_for(analysis: Analysis) -> str:
     if analysis.family.data.maker.why_refused(Options(method="permutation")):
         return "f_classif with method='permutation'"
@@ -98,7 +117,7 @@ def _lost_to_curves(analysis: Analysis, settings: Settings, enough: int) -> str 
 
 def _n_nominal(family: Family, results: list[ScoreResult], settings: Settings) -> int:
     settings = settings.without_permutations()
-    least = settings.least and settings.least._replace(robust=False)
+    least = settings.least and settings.least.textbook
     nominal = by_nominal_pvalues(family, results, replace(settings, least=least), {})
     return int(nominal.decision.rejected.sum())
 

@@ -65,17 +65,21 @@ def linear_beyond(
 ) -> NDArray:
     """`df` holds the degrees of freedom of y, and the residual ones."""
     pvalues = np.zeros(X.shape[1])
+    # An outlier would multiply R² / (1 - R²), and a slope on x, by this share.
+    seen = 1 - least.unseen
+    least_effect = least.effect / np.sqrt(seen + least.unseen * least.effect**2)
+    least_estimate = least.estimate / seen if model.regresses_y else least.estimate
 
     def of_effect(at: NDArray | slice, ratios: NDArray) -> NDArray:
         model_df, residual_df = (np.broadcast_to(each, X.shape[1])[at] for each in df)
         return noncentral_f_tail(
-            result.effect[at], model_df, residual_df, least.effect, side, ratios
+            result.effect[at], model_df, residual_df, least_effect, side, ratios
         )
 
     def of_estimate(at: NDArray | slice, ratios: NDArray) -> NDArray:
         std_error = result.std_error[at] * np.sqrt(ratios)
         t_df = np.broadcast_to(result.df, X.shape[1])[at]
-        return treat_tail(result.estimate[at], std_error, t_df, least.estimate, side)
+        return treat_tail(result.estimate[at], std_error, t_df, least_estimate, side)
 
     if least.effect:
         pvalues = robustly(

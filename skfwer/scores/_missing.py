@@ -128,7 +128,8 @@ class WithMissingness(Score):
         absence = self.absence.compute(marks)
         of_absence = absence.pvalue
         if least and least.effect:
-            of_effect = self.absence.floor(marks, absence, least._replace(estimate=0))
+            of_marks = least._replace(estimate=0, unseen=0)
+            of_effect = self.absence.floor(marks, absence, of_marks)
             of_absence = np.maximum(of_absence, np.asarray(of_effect))
         return _joined(self, X, columns, np.maximum(floor, values.pvalue), of_absence)
 

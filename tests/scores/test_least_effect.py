@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats
+from scipy import sparse, stats
 
 from skfwer import (
     PostHocBound,
@@ -215,14 +215,55 @@ def test_text_and_batches_are_refused(rng):
         SelectKFWER(min_effect=0.1).partial_fit(X, y)
 
 
-def test_heavy_tails_warn_and_ranks_do_not(rng):
-    X, y = planted(rng, n_rows=200)
-    X[:, 2:] *= np.where(rng.random((200, 28)) < 0.01, 30, 1)
-    with pytest.warns(ValidityWarning, match="single rows.*kruskal_classif"):
-        SelectKFWER(min_effect=0.2).fit(X, y)
+def with_outliers(rng, shift):
+    """In 2% of the rows a column is 20 times as large, which a fifth of them never show."""
+    y = np.arange(80) % 2
+    X = rng.normal(size=(80, 200)) + shift * y[:, None]
+    return X * np.where(rng.random(X.shape) < 0.02, 20, 1), y
+
+
+@pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
+@pytest.mark.parametrize("layout", [np.array, sparse.csc_array])
+def test_a_column_that_lacks_its_outliers_does_not_pass(layout, rng):
+    X, y = with_outliers(rng, shift=1.2)  # a true correlation of 0.215
     assert (
-        SelectKFWER(scores.kruskal_classif, min_effect=0.2)
-        .fit(X, y)
-        .rejected_[:5]
-        .all()
+        SelectKFWER(min_effect=0.22, pvalue_method="nominal").fit(X, y).rejected_.any()
     )
+    with pytest.warns(ValidityWarning, match="0 pass.*single rows.*kruskal_classif"):
+        selector = SelectKFWER(min_effect=0.22).fit(layout(X), y)
+    assert "as if one more row held" in selector.guarantee_
+    by_ranks = SelectKFWER(scores.kruskal_classif, min_effect=0.22).fit(X, y)
+    assert by_ranks.rejected_.any()
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_nor_does_its_slope(rng):
+    X, y = with_outliers(rng, shift=1.2)  # a true slope of 0.028
+    selector = SelectKFWER(scores.f_regression, min_estimate=0.05)
+    assert not selector.fit(X, y).rejected_.any()
+    assert selector.set_params(pvalue_method="nominal").fit(X, y).rejected_.any()
+
+
+def test_outliers_spare_a_strong_feature_and_the_textbook_pvalues(rng):
+    X, y = with_outliers(rng, shift=0)
+    X[:, 0] = y + rng.normal(size=80) / 10
+    selector = SelectKFWER(min_effect=0.15).fit(X, y)
+    assert selector.rejected_[0]
+    textbook = SelectKFWER(min_effect=0.15, pvalue_method="nominal").fit(X, y)
+    assert_array_equal(selector.nominal_pvalues_, textbook.pvalues_)
+
+
+@pytest.mark.parametrize("layout", [np.array, sparse.csc_array, lambda X: X - 0.1])
+def test_rare_values_are_no_outliers(layout, rng):
+    X, y = planted(rng, n_rows=400)
+    X[:, 5:] = rng.random((400, 25)) < np.geomspace(0.003, 0.1, 25)
+    assert "outliers" not in SelectKFWER(min_effect=0.3).fit(layout(X), y).guarantee_
+
+
+def test_skewed_houses_seldom_warn(ames, rng):
+    X, price = ames[0].select_dtypes("number"), ames[1]
+    for rows in rng.integers(len(X), size=(5, 500)):
+        selector = SelectKFWER(scores.f_regression, min_effect=0.3)
+        assert (
+            selector.fit(X.to_numpy()[rows], price.to_numpy()[rows]).rejected_.sum() > 4
+        )

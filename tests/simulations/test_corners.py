@@ -344,6 +344,21 @@ def test_hard_series(kind, seed):
     assert holds(failures_of(study), study.options["alpha"])
 
 
+@pytest.mark.parametrize(
+    ("kind", "seed"),
+    [
+        (Study, 5000403),
+        (ArguedStudy, 5000417),
+        (BoundaryStudy, 23),
+        (BoundaryStudy, 102),
+    ],
+    ids=["enumerated, with NaN", "ten classes", "outliers", "outliers and a covariate"],
+)
+def test_hard_studies_of_other_kinds(kind, seed):
+    study = kind.drawn(seed)
+    assert holds(failures_of(study), study.options["alpha"])
+
+
 def test_welch_on_five_rows_a_class():
     assert holds(failures_of(Study.drawn(71918)), 0.01)
 
