@@ -80,13 +80,15 @@ def cultures():
     ]
 
 
+def is_expressed(counts):
+    return (counts >= 10).sum(axis=0) >= len(counts) / 2
+
+
 def log_counts(rows):
     """Return log counts per million of these cultures, for the genes with enough reads."""
     counts = cultures()[0][rows]
-    is_expressed = (counts >= 10).sum(axis=0) >= len(counts) / 2
-    return np.log2(
-        1e6 * (counts[:, is_expressed] + 0.5) / counts.sum(axis=1, keepdims=True)
-    )
+    kept = counts[:, is_expressed(counts)]
+    return np.log2(1e6 * (kept + 0.5) / counts.sum(axis=1, keepdims=True))
 
 
 REAL = {

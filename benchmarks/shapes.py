@@ -176,6 +176,14 @@ def options():
             balanced,
         )
 
+    rare = sparse.random(16_000, 2000, density=1 / 320, format="csr", random_state=rng)
+    both = fit(rare, two[:16_000]), fit(rare, two[:16_000], min_effect=0.01)
+    yield Option("`min_effect`, CSR 16,000 x 2,000", "none", *both, rounds=7)
+    many = np.arange(1000) % 200
+    apart = np.exp(square[0] + X[many, 1000:2000] * 2 * (np.arange(1000) < 20))
+    both = fit(apart, many, pvalue_method="corrected"), fit(apart, many)
+    yield Option("1,000 x 1,000 lognormal, 200 classes", "corrected", *both, rounds=1)
+
     tall, few = X.reshape(-1, 20), PERMUTATIONS | {"n_permutations": 99}
     yield Option(
         "99 permutations of 1,000,000 x 20",

@@ -15,18 +15,25 @@ matplotlib.use("Agg")
 # Idle BLAS threads spin, and would take the core of the other test process, which inherits
 # this.
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
-settings.load_profile("seeded")
+SEEDED = settings(derandomize=True, deadline=None, database=None)
+settings.register_profile("quick", SEEDED, max_examples=12)
+settings.register_profile("thorough", SEEDED, max_examples=100)
+settings.load_profile("quick")
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Of a grid of parameters, run each value once, and mark the other combinations slow."""
+    """Of a grid of parameters, run each value once, and mark the other combinations slow.
+
+    Of a test that is marked `repetitive`, run only the first case.
+    """
     seen = set()
     for item in items:
         if hasattr(item, "callspec") and not item.get_closest_marker("slow"):
             test, parameters = item.nodeid.split("[")[0], item.callspec.params
             values = {(test, name, id(value)) for name, value in parameters.items()}
+            if item.get_closest_marker("repetitive"):
+                values = {test}
             if values <= seen:
                 item.add_marker(pytest.mark.slow)
             seen |= values

@@ -53,6 +53,7 @@ def test_examples(script, tmp_path):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.repetitive
 def test_python_blocks(page, tmp_path, monkeypatch, capsys, request):
     if not all(map(find_spec, PACKAGES.get(page.stem, []))):
         pytest.skip(f"{page.name} needs {PACKAGES[page.stem]}")

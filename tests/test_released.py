@@ -29,6 +29,7 @@ def is_conditional(name):
         "0.5.0",
     ],
 )
+@pytest.mark.repetitive
 def test_each_design_and_kind_of_column(kind, release):
     stored = json.loads(path_of(release).read_text())
     chosen = {f"{name}, {kind}": case for name, *case in cases() if case[0] == kind}

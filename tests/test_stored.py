@@ -27,13 +27,13 @@ def load(name):
         ("0.1.0", 11),
         ("0.1.0-methods", 10),
         ("0.2.0", 12),
-        ("0.2.0-methods", 10),
+        pytest.param("0.2.0-methods", 10, marks=pytest.mark.slow),
         ("0.3.0", 12),
-        ("0.3.0-methods", 10),
+        pytest.param("0.3.0-methods", 10, marks=pytest.mark.slow),
         ("0.4.0", 14),
-        ("0.4.0-methods", 10),
+        pytest.param("0.4.0-methods", 10, marks=pytest.mark.slow),
         ("0.5.0", 14),
-        ("0.5.0-methods", 10),
+        pytest.param("0.5.0-methods", 10, marks=pytest.mark.slow),
     ],
 )
 def test_stored_selectors_still_work(name, count):

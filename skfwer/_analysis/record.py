@@ -103,10 +103,6 @@ class Analysis:
         """Whether permutations have run that were not asked for."""
         return self.diagnosis is not None and self.permutation_test is not None
 
-    def method(self, settings: Settings) -> str:
-        """Return the one that ran."""
-        return "permutation" if self.permutation_test else settings.method
-
     @cached_property
     def best(self) -> NDArray:
         """The place in `nominal` of each feature's best test. The statistic breaks ties."""
@@ -127,6 +123,10 @@ class Analysis:
         s = self.family.n_features
         best_target = self.best // len(self.family.data.features)
         return best_target * s + np.arange(s)
+
+
+def method_that_ran(analysis: Analysis, settings: Settings) -> str:
+    return "permutation" if analysis.permutation_test else settings.method
 
 
 def feature_pvalues(pvalues: NDArray, family: Family) -> NDArray:

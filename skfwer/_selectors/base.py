@@ -13,7 +13,13 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import validate_data
 
-from skfwer._analysis.record import Analysis, PValues, Settings, feature_pvalues
+from skfwer._analysis.record import (
+    Analysis,
+    PValues,
+    Settings,
+    feature_pvalues,
+    method_that_ran,
+)
 from skfwer._analysis.routes import analyse, choose_family
 from skfwer._cache import as_memory
 from skfwer._compute import lazy
@@ -34,7 +40,6 @@ from skfwer._input.columns import (
 from skfwer._input.features import Features, MixedColumns, with_numeric
 from skfwer._input.frames import distinct_text_names, other_labels
 from skfwer._input.matrix import columns_known_as
-from skfwer._input.misread.batches import warn_of_numbered_batches
 from skfwer._input.misread.data import warn_of_misread_data
 from skfwer._input.target import read_complete
 from skfwer._score import LeastEffect
@@ -288,7 +293,7 @@ class ScoringEstimator(BaseEstimator, ABC):
                 self.pvalues_, self.nominal_pvalues_, 1e-9, 0, True
             )
         self.pvalue_method_ = "nominal" if is_nominal else "corrected"
-        self.method_ = analysis.method(settings)
+        self.method_ = method_that_ran(analysis, settings)
         self.inflation_ = analysis.inflation
         for caveat in analysis.caveats:
             warn(str(caveat), ValidityWarning)
@@ -389,8 +394,6 @@ def _hint(
     warn_of_misread_data(
         X, column_names(inputs.X), y, target_type, may_repeat=may_repeat
     )
-    if design and design.averaged_into is None and y:
-        warn_of_numbered_batches(design.covariates.numeric, X, y)
 
 
 def _outcome_as_html(estimator: ScoringEstimator) -> str:

@@ -3,7 +3,6 @@
 from math import ceil
 
 import numpy as np
-from scipy.stats import false_discovery_control
 
 from skfwer._analysis.record import Analysis, PValues, Settings, feature_pvalues
 from skfwer._analysis.remedies import can_permute
@@ -159,8 +158,10 @@ def _nothing_passed(analysis: Analysis, settings: Settings) -> str:
 
 def _prospects(analysis: Analysis, settings: Settings) -> str:
     """More rows, or a looser threshold, are advised only if something is there to be found."""
-    pvalues = np.fmin(feature_pvalues(analysis.pvalues, analysis.family), 1)
-    if false_discovery_control(pvalues).min() > _PROMISING:
+    pvalues = feature_pvalues(analysis.pvalues, analysis.family)
+    # Benjamini and Hochberg's rule, which only the small p-values can meet.
+    small = np.sort(pvalues[pvalues <= _PROMISING])
+    if (small > _PROMISING * np.arange(1, len(small) + 1) / len(pvalues)).all():
         return "The p-values look like those of null features."
     looser = "alpha" if isinstance(settings.rate, FDP) else "alpha or k"
     stronger = "fewer features" if settings.least else _stronger_option(analysis)

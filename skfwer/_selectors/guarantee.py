@@ -4,7 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from skfwer._analysis.record import Analysis, PValues, Settings, feature_pvalues
+from skfwer._analysis.record import (
+    Analysis,
+    PValues,
+    Settings,
+    feature_pvalues,
+    method_that_ran,
+)
 from skfwer._design.adjustment import CovariateModel
 from skfwer._design.design import Design
 from skfwer._family.family import Family
@@ -44,7 +50,7 @@ def guarantee(
     """State the procedure, the test and the guarantee, and then all that it rests on."""
     family = analysis.family
     rate = settings.rate
-    method = analysis.method(settings)
+    method = method_that_ran(analysis, settings)
     names = dict.fromkeys(
         f"{column_set.score.info.test}s" for column_set in family.column_sets
     )

@@ -37,7 +37,6 @@ from skfwer._input.matrix import (
     is_in_memory,
     widened,
 )
-from skfwer._input.misread.values import row_counters, warn_of_row_counters
 from skfwer._score import ScoreFunction
 from skfwer._selectors.base import ScoringEstimator
 from skfwer._selectors.empty import warn_of_empty
@@ -225,7 +224,6 @@ class BaseSelector(SelectorMixin, ScoringEstimator):
         self._warn_if_k_is_large()
         self._record_selection(analysis, settings, sufficient_statistics(analysis))
         self._warned_of_batches = False
-        _warn_of_counters(self, analysis)
         if not self.rejected_.any():
             warn_of_empty(analysis, settings, is_topped_up=bool(self._support.any()))
 
@@ -663,15 +661,6 @@ def _values(selector: BaseSelector, X: Any, *, allow_empty: bool = True) -> Matr
         if not selector._saw_categories:
             raise
     return as_objects(X)
-
-
-def _warn_of_counters(selector: BaseSelector, analysis: Analysis) -> None:
-    X, score, tests = analysis.family.value_sets[0]
-    # A series may have a trend, which a counter rightly stands for.
-    if not (score.info.takes_labels or analysis.family.data.timeline):
-        selected = np.flatnonzero(selector.rejected_[tests])
-        counters = tests[row_counters(X, selected)]
-        warn_of_row_counters(selector._names_of(counters))
 
 
 def _capped(selector: BaseSelector, support: NDArray) -> NDArray:

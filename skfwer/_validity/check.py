@@ -130,9 +130,11 @@ def diagnose(
     if not any(score.null for _, score, _ in family.column_sets):
         return Diagnosis()  # there is nothing to check them against
     known = _known_failure(family)
-    has_exact_test = family.scheme.min_adjusted_pvalue() <= thresholds.alpha
     # With too few arrangements, nothing would do better than a test that rests on normality.
-    if known and (has_exact_test or not checker.rests_on_normality()):
+    if known and (
+        not checker.rests_on_normality()
+        or family.scheme.min_adjusted_pvalue() <= thresholds.alpha
+    ):
         return Diagnosis(Fault.TOO_SMALL, reason=known)
     if checker.rests_on_normality():
         return checker.diagnose_on_few_rows(thresholds)

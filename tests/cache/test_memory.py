@@ -52,6 +52,7 @@ def search(selector, grid, rng):
         (SelectFDP, {"gamma": [0, 0.1], "alpha": [0.05, 0.1]}),
     ],
 )
+@pytest.mark.repetitive
 def test_a_grid_scores_each_fold_once(Selector, grid, as_memory, tmp_path, rng):
     selector = Selector(counted, pvalue_method="nominal", memory=as_memory(tmp_path))
     search(selector, grid, rng)
@@ -61,6 +62,7 @@ def test_a_grid_scores_each_fold_once(Selector, grid, as_memory, tmp_path, rng):
 @pytest.mark.parametrize(
     "selector", [SelectKFWER(counted), SelectKFWER(counted, k=2), SelectFDP(counted)]
 )
+@pytest.mark.repetitive
 def test_a_grid_over_alpha_permutes_each_fold_once(selector, tmp_path, rng):
     selector = clone(selector).set_params(
         method="permutation", n_permutations=39, random_state=0, memory=tmp_path

@@ -52,6 +52,7 @@ def test_every_block_and_any_number_of_threads(score, shape, monkeypatch, rng):
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.repetitive
 def test_many_classes(layout, rng):
     X, y = rng.normal(size=(600, 20)), rng.permutation(600) % 280
     assert_scores(f_classif(layout(X), y), reference(f_classif, X, y))

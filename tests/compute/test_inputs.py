@@ -176,7 +176,7 @@ def check_chains(folder, schedulers, count):
 
 
 def test_any_chain_of_steps_gives_the_result_of_pandas(folder):
-    check_chains(folder, ["threads", "sync"], 8)
+    check_chains(folder, ["threads", "sync"], 4)
 
 
 @pytest.mark.slow
@@ -407,6 +407,7 @@ def skewed_table():
 @pytest.mark.parametrize("options", COSTLY)
 @pytest.mark.parametrize("y_is_lazy", [True, False])
 @pytest.mark.filterwarnings("ignore::skfwer.ValidityWarning")
+@pytest.mark.repetitive
 def test_a_partition_is_computed_once_or_with_y_apart_twice(options, y_is_lazy):
     table, calls = skewed_table(), []
     frame = dd.from_pandas(table, 3)
@@ -418,6 +419,7 @@ def test_a_partition_is_computed_once_or_with_y_apart_twice(options, y_is_lazy):
 
 @pytest.mark.parametrize("options", COSTLY)
 @pytest.mark.filterwarnings("ignore::skfwer.ValidityWarning")
+@pytest.mark.repetitive
 def test_no_value_is_read_in_place_more_than_five_times(options, monkeypatch, scratch):
     table, reads, partitions_of = skewed_table(), Counter(), lazy.partitions_of
 

@@ -92,6 +92,7 @@ def assert_same(found, expected):
         {"missing": "test", "feature_weights": "variance"},
     ],
 )
+@pytest.mark.repetitive
 def test_equals_pandas(name, options, table):
     selector = SelectFDP(getattr(scores, name), random_state=0, **options)
     frame = in_partitions(table)

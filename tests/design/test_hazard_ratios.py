@@ -49,6 +49,7 @@ def test_an_outlier_at_the_earliest_event_does_not_stop_the_iteration(outlier, r
 
 @pytest.mark.parametrize("container", [np.array, sparse.csr_array])
 @pytest.mark.parametrize("n_covariates", [0, 3])
+@pytest.mark.repetitive
 def test_each_column_is_fitted_on_its_observed_rows(container, n_covariates, rng):
     z = rng.normal(size=(500, n_covariates))
     latent = rng.normal(size=(500, 4)) + z.sum(axis=1, keepdims=True) / 2

@@ -61,6 +61,7 @@ def test_nominal_pvalues_equal_statsmodels(rng, layout):
         ("time", np.asarray, {}),
     ],
 )
+@pytest.mark.repetitive
 def test_results_equal_those_of_dense_dummies(
     rng, monkeypatch, target, container, options
 ):

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -79,7 +79,6 @@ def assert_one_result(seed, containers):
     return not isinstance(expected, str)
 
 
-@settings(max_examples=40)
 @given(st.integers(0, 2**32), st.sampled_from(sorted(CONTAINERS)))
 def test_random_arguments(seed, container):
     assert_one_result(seed, ["csr", container])

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
@@ -45,7 +45,6 @@ some_score = st.sampled_from(
 )
 
 
-@settings(max_examples=40)
 @given(
     st.integers(0, 99), st.lists(st.sampled_from(PANDAS_DTYPES), min_size=1), some_score
 )
@@ -55,7 +54,6 @@ def test_any_mixture_of_pandas_dtypes(seed, dtypes, score):
     assert_same_fit(score, frame, X, y)
 
 
-@settings(max_examples=40)
 @given(
     st.integers(0, 99),
     st.sampled_from(NUMPY_DTYPES),

@@ -10,7 +10,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -27,7 +27,6 @@ def test_decimals_beside_whole_numbers(rng):
 
 
 @pytest.mark.slow
-@settings(max_examples=15)
 @given(
     seed=st.integers(0, 2**32),
     kinds=st.lists(st.integers(0, 4), min_size=1, max_size=4),

@@ -105,6 +105,7 @@ def test_rare_levels_are_pooled():
     "score", [scores.f_classif, scores.spearman_regression, scores.welch_classif]
 )
 @pytest.mark.parametrize("k", [1, 2])
+@pytest.mark.repetitive
 def test_permutations_equal_a_literal_loop(score, k, survey):
 
     frame, y = pd.DataFrame(survey[0]), survey[1]

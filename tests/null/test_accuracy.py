@@ -5,7 +5,7 @@ from math import comb, factorial
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import optimize, sparse, stats
@@ -105,7 +105,6 @@ def test_is_close_to_a_long_run_of_permutations(kind, rng):
     assert np.median(errors) > -0.3
 
 
-@settings(max_examples=60)
 @given(
     seed=st.integers(0, 2**32),
     sizes=st.lists(st.integers(2, 12), min_size=2, max_size=4),

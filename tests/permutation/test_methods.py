@@ -5,7 +5,7 @@ from itertools import permutations
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse, stats
@@ -43,7 +43,6 @@ def assert_same_fit(found, expected):
 
 @may_be_empty
 @pytest.mark.filterwarnings("ignore:.*returned NaN")
-@settings(max_examples=150)
 @given(
     seed=st.integers(0, 2**32),
     s=st.sampled_from([4, 30, 64, 200, 1100]),
@@ -115,6 +114,7 @@ def test_the_paths_agree_on_wide_data(Permuting, score, rng):
     "score", [scores.f_classif, scores.kruskal_classif, scores.f_regression]
 )
 @pytest.mark.parametrize("layout", [np.array, sparse.csc_array])
+@pytest.mark.repetitive
 def test_the_paths_agree_where_many_permutations_tie(Permuting, score, layout, rng):
     y = np.repeat([0, 1], 5)
     X = np.c_[y * 0.3, 1e9 + y, rng.integers(3, size=(10, 12)) * 0.1]

@@ -42,6 +42,7 @@ def mixed(rng, s=90):
         "greater",
     ],
 )
+@pytest.mark.repetitive
 def test_equals_a_fit_for_each_permutation(name, rng):
     X, y, score = mixed(rng), Y, getattr(scores, name, scores.f_classif)
     X = (X > 1) * 1.0 if name in ("contingency_classif", "fisher_classif") else X

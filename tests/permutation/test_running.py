@@ -56,6 +56,7 @@ def test_seeds(seeded, rng):
     assert (first != other).any()
 
 
+@pytest.mark.repetitive
 def test_fits_at_once_leave_the_thread_limits_alone(Permuting, rng):
     X, y = planted(rng, n_columns=5000)
     before = threadpool_info()

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
@@ -42,7 +42,6 @@ def assert_equals_calls(selector, X, y, width=2**14):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*could not be tested")
-@settings(max_examples=50)
 @given(
     seed=st.integers(0, 2**32),
     name=st.sampled_from(SCORES),

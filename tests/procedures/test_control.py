@@ -69,6 +69,7 @@ def test_fdp_equals_a_literal_loop(method, pvalues, gamma, alpha):
         *(partial(fdp_control, gamma=0, method=m) for m in FDP_METHODS[:3]),
     ],
 )
+@pytest.mark.repetitive
 def test_equals_holm(control, rng):
     pvalues = rng.random(500) ** 6
     rejected, adjusted, *_ = multipletests(pvalues, method="holm")

@@ -94,6 +94,7 @@ def test_a_million_features_are_thinned(kind, rng):
         [np.nan],
     ],
 )
+@pytest.mark.repetitive
 def test_every_point_is_in_view(kind, pvalues):
     display = drawn(fit_on_pvalues(SelectKFWER(), pvalues), kind=kind)
     heights = display.line_.get_ydata()

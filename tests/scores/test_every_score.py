@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 from scipy import sparse
@@ -47,7 +47,6 @@ def test_far_into_the_tail(score, rng):
 
 
 @pytest.mark.parametrize("score", ON_MEASUREMENTS)
-@settings(max_examples=25)
 @given(
     seed=st.integers(0, 2**32),
     n_rows=st.integers(40, 90),

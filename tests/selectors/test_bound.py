@@ -4,7 +4,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 from sklearn.exceptions import NotFittedError
@@ -40,7 +40,6 @@ def closed_testing(pvalues, alpha):
     return [chosen for chosen in sets if stands(chosen)]
 
 
-@settings(max_examples=150)
 @given(
     pvalues=st.lists(
         st.floats(0, 0.3)

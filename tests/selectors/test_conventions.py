@@ -24,13 +24,19 @@ ESTIMATORS = [
     SelectFDP(method="permutation", n_permutations=39, alpha=0.9),
     SelectKFWER(min_effect=0.01, missing="test", min_features=1),
 ]
+QUICK = 0, 2, 8
 
 
 # `parametrize_with_checks` puts a score's address in each name, so workers would disagree.
 @pytest.mark.parametrize(
     ("estimator", "check"),
     [
-        pytest.param(estimator, check, id=f"{number}-{check.func.__name__}")
+        pytest.param(
+            estimator,
+            check,
+            id=f"{number}-{check.func.__name__}",
+            marks=[] if number in QUICK else pytest.mark.slow,
+        )
         for number, each in enumerate(ESTIMATORS)
         for estimator, check in estimator_checks.estimator_checks_generator(each)
     ],

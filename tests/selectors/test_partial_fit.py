@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import example, given, settings
+from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 from scipy import sparse
@@ -19,7 +19,6 @@ from tests.scores.references import ON_MOMENTS, assert_scores, data_for, referen
 @pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
 @pytest.mark.filterwarnings("ignore:y has .* distinct")
 @pytest.mark.parametrize("score", ON_MOMENTS)
-@settings(max_examples=30)
 @example(cuts={28}, by_target=True, offset=0, container=np.array)
 @given(
     cuts=st.sets(st.integers(1, 89), max_size=8),
@@ -27,6 +26,7 @@ from tests.scores.references import ON_MOMENTS, assert_scores, data_for, referen
     offset=st.sampled_from([0, 2.0**30]),
     container=st.sampled_from([np.array, sparse.csr_array]),
 )
+@pytest.mark.repetitive
 def test_any_batches_equal_one_fit(score, cuts, by_target, offset, container):
     X, y = data_for(score, np.random.default_rng(0), n_rows=90)
     rows = np.argsort(-y) if by_target else np.arange(90)  # then batches lack classes

@@ -150,6 +150,7 @@ def test_a_least_effect_on_sparse_columns_equals_that_on_dense_ones(
 
 @pytest.mark.parametrize("container", [np.array, sparse.csr_array])
 @pytest.mark.parametrize("score", [scores.f_classif, scores.kruskal_classif])
+@pytest.mark.repetitive
 def test_permutations_of_many_classes_equal_calls_of_the_score(container, score, rng):
     y = np.arange(210) % 70
     X = rng.poisson(np.exp(rng.normal(size=(70, 8))[y] * np.linspace(0, 1, 8))) * 1.0

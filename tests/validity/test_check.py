@@ -81,6 +81,7 @@ def test_says_what_happened(Selector, skewed):
 
 
 @pytest.mark.parametrize("container", ["fortran", "csr", "dask", "pandas"])
+@pytest.mark.repetitive
 def test_the_check_ignores_the_container_and_the_pairing(container, skewed, rng):
     X, y = skewed
     found = SelectKFWER().fit(CONTAINERS[container](X[:, :300]), rng.permutation(y))

@@ -1,4 +1,4 @@
-"""Notice numbers that are no measurements: codes for missing values, counters and copies."""
+"""Notice numbers that are no measurements: codes for missing values, and copies."""
 
 from collections.abc import Sequence
 
@@ -19,8 +19,6 @@ _MIN_ROWS = 128
 _MIN_CODED = 3  # values; one or two could be outliers
 _SMALLEST_CODE = 99  # in size; smaller values that stand apart are mostly real
 _GENOTYPE_CODE = -9  # which counts too, among whole numbers
-_COUNTED_ROWS = 32  # in which a counter must rise by 1
-_MIN_COUNTED_ROWS = 20
 _COMPARED_COLUMNS = 8  # in which two rows must agree
 _COMPARED_ROWS = 2**11
 _MIN_CONTINUOUS = 3  # of those columns; in fewer, rows can agree by chance
@@ -82,25 +80,6 @@ def _sample(X: Matrix) -> Pair:
     if getattr(X, "format", "") == "csr":
         return X[:n_sampled, :width].toarray(), np.arange(width)
     return dense(computed(X[:, :width][:n_sampled])), np.arange(width)
-
-
-def row_counters(X: Matrix, columns: NDArray) -> NDArray:
-    """Return those of the columns that count the first rows, as a saved index does."""
-    if X.shape[0] < _MIN_COUNTED_ROWS or not len(columns):
-        return columns[:0]
-    first_rows = X[:_COUNTED_ROWS]
-    steps = np.diff(dense(computed(first_rows[:, columns])).astype(float), axis=0)
-    # A filter or a split may have left some rows out.
-    return columns[(steps >= 1).all(axis=0) & (np.mean(steps == 1, axis=0) >= 0.5)]
-
-
-def warn_of_row_counters(names: list[str]) -> None:
-    if names:
-        report(
-            f"The column {listed(list(map(repr, names)))} of X counts the rows",
-            "It is selected, since the order of the rows goes with y",
-            "If it is a row number or an ID, drop it, or read it with index_col",
-        )
 
 
 @hint

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -199,7 +199,6 @@ def test_a_panel_in_every_container(container, covariates, panel, rng):
     assert expected.pvalues_[5] == 1
 
 
-@settings(max_examples=10)
 @given(st.integers(0, 2**16))
 def test_the_order_of_the_series_and_the_units_of_x_do_not_matter(seed):
     rng = np.random.default_rng(seed)

@@ -90,13 +90,6 @@ def test_an_event_by_any_fitting_name(name, rng):
     SelectKFWER(scores.logrank_survival).fit(rng.normal(size=(80, 3)), y)
 
 
-@pytest.mark.filterwarnings("ignore:True features may be lost")
-def test_an_age_at_which_everything_steps_is_no_batch(rng):
-    age = rng.integers(40, 85, 2000)
-    X, y = np.hsplit(2.0 * (age >= 65)[:, None] + rng.normal(size=(2000, 21)), [20])
-    SelectKFWER(scores.f_regression).fit(X, y, covariates=age)
-
-
 def test_values_that_stand_apart_and_are_no_codes(rng):
     shape = 100, 20
     for X in (

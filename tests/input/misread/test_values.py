@@ -67,30 +67,6 @@ def test_counts_and_flags_repeat_rows_by_chance(rng):
         assert SelectKFWER().fit(X, np.arange(len(X)) % 2).pvalues_.min() > 1e-3
 
 
-def test_a_row_counter_warns_if_it_is_selected(rng):
-    X, y = planted(rng)
-    X = pd.DataFrame(X).add_prefix("x").assign(row=np.arange(80))
-    assert not SelectKFWER().fit(X, y).rejected_[-1]
-    with pytest.warns(ValidityWarning, match="'row' of X counts the rows.*drop it"):
-        SelectKFWER().fit(X.assign(x0=0.0)[["x0", "x9", "row"]], np.sort(y))
-
-
-def test_numbered_batches_warn_and_an_age_does_not(rng):
-    batch = rng.permutation(600) % 30
-    X = rng.normal(size=(30, 50))[batch] + rng.normal(size=(600, 50))
-    y = rng.normal(size=30)[batch] + rng.normal(size=600)
-    selector = SelectKFWER(scores.f_regression)
-    with pytest.warns(ValidityWarning, match="30 whole numbers.*batch.*as text"):
-        assert selector.fit(X, y, covariates=batch).rejected_.any()
-    assert not selector.fit(X, y, covariates=batch.astype(str)).rejected_.any()
-    age = np.exp(batch / 15)
-    X = age[:, None] + rng.normal(size=X.shape)
-    # The features share a curve with y, which a straight line would leave in both.
-    with pytest.warns(ValidityWarning, match="modelled by curves") as caught:
-        selector.fit(X, age + y, covariates=batch + 20)
-    assert not any("batch" in str(each.message) for each in caught)
-
-
 @pytest.mark.filterwarnings("ignore:Whether a value is missing")
 def test_the_other_real_data_are_quiet(arrays_of):
     ecg = arrays_of("arrhythmia")
