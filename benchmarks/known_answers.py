@@ -181,7 +181,7 @@ def cells(name, n_runs):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=400)
+    parser.add_argument("--runs", type=int, default=200)
     given = parser.parse_args()
     warnings.simplefilter("ignore")
     header("Study", "Must be found", "Found", "Selected", "Mock errors, %")

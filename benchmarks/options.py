@@ -1,4 +1,4 @@
-"""What `missing="test"` and a tuned `min_effect` do to a boosted model, on real data."""
+"""What `missing="test"` and `min_effect` do to a boosted model, on real data."""
 
 import warnings
 
@@ -29,6 +29,7 @@ GRIDS = {
     "No selection": {"select": ["passthrough"]},
     "`SelectFDP()`": {},
     '`missing="test"`': {"select__missing": ["test"]},
+    "`min_effect=0.2`": {"select__min_effect": [0.2]},
     "`min_effect`, tuned": {"select__min_effect": [0, 0.05, 0.1, 0.2]},
 }
 

@@ -110,6 +110,19 @@ def rebuild(root, folder):
     yeast.to_csv(folder / "yeast.csv.gz", index=False)
 
 
+def export_cultures(folder):
+    """Write the X of the manual's RNA-seq example for R, which cannot read the archive."""
+    stored = np.load(folder / "snf2.npz")
+    is_mutant = stored["snf2"]
+    kinds = (stored["clean"] & (is_mutant == kind) for kind in (False, True))
+    rows = np.concatenate([np.flatnonzero(each)[:4] for each in kinds])
+    counts = pd.DataFrame(stored["counts"][rows], columns=stored["genes"])
+    kept = counts.loc[:, (counts >= 10).sum() >= 4]
+    X = np.log2(1e6 * (kept + 0.5).div(counts.sum(axis=1), axis=0))
+    X.insert(0, "mutant", is_mutant[rows].astype(int))
+    X.to_csv(folder / "snf2_example.csv", index=False)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="to be the value of SKFWER_DATA")
@@ -120,3 +133,5 @@ if __name__ == "__main__":
     with TemporaryDirectory() as root:
         download(Path(root))
         rebuild(Path(root), folder)
+    if (folder / "snf2.npz").exists():
+        export_cultures(folder)

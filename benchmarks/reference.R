@@ -35,6 +35,20 @@ save_table(
   "golub_limma.csv"
 )
 
+# The RNA-seq example of the manual. No package holds these data, so they may be missing.
+if (file.exists("data/snf2_example.csv")) {
+  cultures <- read.csv("data/snf2_example.csv", check.names = FALSE)
+  fit <- limma::lmFit(t(cultures[, -1]), model.matrix(~ cultures$mutant))
+  save_table(
+    data.frame(
+      gene = names(cultures)[-1],
+      p_trend = limma::eBayes(fit, trend = TRUE)$p.value[, 2],
+      p_treat_trend = limma::treat(fit, lfc = 1, trend = TRUE)$p.value[, 2]
+    ),
+    "snf2_trend.csv"
+  )
+}
+
 # All 252 relabellings of five patients of each class.
 rows <- c(1:5, 28:32)
 genes <- c(1:40, 829, 2124, 808, 2670, 378)  # and five of the strongest

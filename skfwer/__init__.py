@@ -7,7 +7,7 @@ from skfwer._selectors.selectors import SelectFDP, SelectKFWER
 from skfwer._warnings import EmptySelectionWarning, ValidityWarning
 from skfwer.procedures._control import fdp_control, kfwer_control
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 __all__ = [
     "EmptySelectionWarning",

@@ -9,9 +9,16 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
 import pytest
+from sklearn.ensemble import HistGradientBoostingClassifier
+from sklearn.feature_extraction.text import HashingVectorizer
+from sklearn.feature_selection import VarianceThreshold
+from sklearn.pipeline import make_pipeline
 
 import skfwer
+from skfwer import SelectFDP, SelectKFWER
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.DOTALL)
@@ -27,7 +34,7 @@ FILES = {
     "trials": "microbiome.csv.gz",
 }
 PACKAGES = {
-    "recipes": ["anndata", "imblearn", "feature_engine", "skl2onnx", "onnxruntime"],
+    "recipes": ["anndata", "feature_engine", "skl2onnx", "onnxruntime"],
     "forecasting-recipes": ["skforecast", "sktime"],
 }
 PRINTS = {
@@ -78,3 +85,35 @@ def test_python_blocks(page, tmp_path, monkeypatch, capsys, request):
 def test_the_source_can_be_shown(name):
     public = getattr(skfwer, name)
     assert re.search(rf"(def|class) {name}\b", inspect.getsource(public))
+
+
+def test_the_advice_on_categories_reaches_a_boosted_model(rng):
+    site = pd.Categorical(rng.choice(list("abcd"), 200))
+    X, y = pd.DataFrame({"site": site, "noise": rng.random(200)}), site.isin(["a", "c"])
+    boosted = HistGradientBoostingClassifier(max_iter=2)
+    model = make_pipeline(SelectFDP().set_output(transform="pandas"), boosted)
+    assert model.fit(X, y)[-1].is_categorical_.tolist() == [True]
+
+
+@pytest.mark.slow
+def test_the_advice_on_hashed_features_finds_more(rng):
+    y = np.arange(400) % 2
+    is_used = rng.random((400, 200)) < 0.1 + 0.15 * np.outer(y, np.arange(200) < 50)
+    texts = [" ".join(f"word{n}" for n in np.flatnonzero(row)) for row in is_used]
+    X = HashingVectorizer(alternate_sign=False, norm=None).transform(texts)
+    filtered = make_pipeline(VarianceThreshold(), SelectKFWER()).fit_transform(X, y)
+    assert filtered.shape[1] > 5 * SelectKFWER().fit_transform(X, y).shape[1]
+
+
+@pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
+@pytest.mark.parametrize("method", ["stepdown-harmonic", "permutation"])
+def test_a_larger_gamma_can_select_fewer(method, rng):
+    y = np.arange(60) % 2
+    X = rng.normal(size=(60, 300)) + rng.normal(size=(60, 1))
+    X[:, 0] += 1.3 * y
+    selectors = (
+        SelectFDP(gamma=gamma, method=method, random_state=0).fit(X, y)
+        for gamma in (0, 0.4)
+    )
+    strict, loose = (each.adjusted_pvalues_[0] for each in selectors)
+    assert strict < loose

@@ -25,8 +25,8 @@ def is_conditional(name):
 @pytest.mark.parametrize(
     "release",
     [
-        *(pytest.param(old, marks=pytest.mark.slow) for old in ("0.3.0", "0.4.0")),
-        "0.5.0",
+        *(pytest.param(f"0.{n}.0", marks=pytest.mark.slow) for n in (3, 4, 5)),
+        "0.6.0",
     ],
 )
 @pytest.mark.repetitive
@@ -45,7 +45,8 @@ def test_each_design_and_kind_of_column(kind, release):
             ratios = np.divide(found["decided"], released["decided"])
             assert 1 - APPROXIMATE < ratios.min() <= ratios.max() < 1.2, name
             found["decided"] = released["decided"]
-        if case[0].endswith(("permutations", "prepivoted")) and is_conditional(name):
+        is_permuted = case[0].endswith(("permutations", "prepivoted"))
+        if release < "0.6.0" and is_permuted and is_conditional(name):
             # They are drawn otherwise, so only the p-values and the selection stay.
             for result in (found, released):
                 pvalues, adjusted = np.split(np.array(result["decided"]), 2)

@@ -34,6 +34,8 @@ def load(name):
         pytest.param("0.4.0-methods", 10, marks=pytest.mark.slow),
         ("0.5.0", 14),
         pytest.param("0.5.0-methods", 10, marks=pytest.mark.slow),
+        ("0.6.0", 15),
+        pytest.param("0.6.0-methods", 10, marks=pytest.mark.slow),
     ],
 )
 def test_stored_selectors_still_work(name, count):
@@ -75,6 +77,9 @@ def test_stored_selectors_still_work(name, count):
         ("0.5.0-designs", 7),
         ("0.5.0-targets", 5),
         ("0.5.0-options", 6),
+        ("0.6.0-designs", 7),
+        ("0.6.0-targets", 5),
+        ("0.6.0-options", 7),
     ],
 )
 def test_stored_designs_and_bounds_still_work(name, count):
@@ -122,7 +127,9 @@ def test_stored_estimates_and_pairs_still_work():
         pd.testing.assert_frame_equal(old.drop(columns=since), new.drop(columns=since))
 
 
-@pytest.mark.parametrize("release", ["0.1.0", "0.2.0", "0.3.0", "0.4.0", "0.5.0"])
+@pytest.mark.parametrize(
+    "release", ["0.1.0", "0.2.0", "0.3.0", "0.4.0", "0.5.0", "0.6.0"]
+)
 def test_stored_results_still_work(release):
     stored = load(f"{release}-results")
     assert [str(result) for result, _ in stored] == [text for _, text in stored]

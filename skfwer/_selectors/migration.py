@@ -1,7 +1,7 @@
 """An estimator's pickled state: keep it small, and bring an earlier release's up to date.
 
 The state is plain arrays, numbers, strings and dicts of those. Format 1 is that of 0.1.0,
-format 2 of 0.2.0, and so on up to format 5, of 0.5.0.
+format 2 of 0.2.0, and so on up to format 6, of 0.6.0, which has the keys of format 5.
 """
 
 from typing import Any

@@ -264,6 +264,13 @@ class SelectKFWER(BaseSelector):
 
     A false positive is a selected feature for which the null hypothesis of `score_func` holds.
 
+    To begin with, five parameters matter: `score_func`, which must suit y; `k` and `alpha`,
+    which set the guarantee; `method`, for an exact one; and `min_features`, in a Pipeline.
+
+    Three are easily confused. `min_features` is a count, and adds features that failed the
+    test. `min_effect` and `min_estimate` make the test stricter: the first is a correlation,
+    and the second is in the units of the data.
+
     Parameters
     ----------
     score_func : callable, default=skfwer.scores.f_classif
@@ -361,7 +368,7 @@ class SelectKFWER(BaseSelector):
         smaller alpha checks them further into the tail, and may then correct them.
     critical_values_ : ndarray of shape (n_features,)
         The thresholds by rank, from the smallest p-value to the largest. With weights they
-        apply to `pvalues_ / feature_weights_`.
+        apply to `pvalues_ / feature_weights_`. Under permutations, 0 means that none passes.
     rejected_ : ndarray of bool of shape (n_features,)
         The features that carry the guarantee. `get_support()` adds any top-up, or cap.
     targets_ : ndarray of shape (n_targets,)
@@ -456,6 +463,13 @@ class SelectFDP(BaseSelector):
     holds. Unlike `SelectFdr`, which bounds the fraction on average, this bounds it with
     confidence.
 
+    To begin with, five parameters matter: `score_func`, which must suit y; `gamma` and `alpha`,
+    which set the guarantee; `method`, for an exact one; and `min_features`, in a Pipeline.
+
+    Three are easily confused. `min_features` is a count, and adds features that failed the
+    test. `min_effect` and `min_estimate` make the test stricter: the first is a correlation,
+    and the second is in the units of the data.
+
     Parameters
     ----------
     score_func : callable, default=skfwer.scores.f_classif
@@ -464,7 +478,8 @@ class SelectFDP(BaseSelector):
         statistics alone will do, if larger is stronger. scikit-learn's `f_classif` and
         `f_regression` run as those of `skfwer.scores`.
     gamma : float in [0, 1), default=0.1
-        The tolerated fraction of false positives in the selection.
+        The tolerated fraction of false positives in the selection. Under "permutation" and
+        "stepdown-harmonic" a larger one can select fewer features.
     alpha : float in (0, 1), default=0.05
         The largest allowed probability that the fraction exceeds gamma.
     method : str, default="stepdown"
@@ -554,7 +569,7 @@ class SelectFDP(BaseSelector):
         smaller alpha checks them further into the tail, and may then correct them.
     critical_values_ : ndarray of shape (n_features,)
         The thresholds by rank, from the smallest p-value to the largest. With weights they
-        apply to `pvalues_ / feature_weights_`.
+        apply to `pvalues_ / feature_weights_`. Under permutations, 0 means that none passes.
     rejected_ : ndarray of bool of shape (n_features,)
         The features that carry the guarantee. `get_support()` adds any top-up, or cap.
     targets_ : ndarray of shape (n_targets,)

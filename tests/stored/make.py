@@ -98,9 +98,13 @@ def series_missingness_and_least_effects():
         (SelectFDP(scores.timeseries_regression), X, (X["a"] + X["b"]).to_numpy()),
         (SelectKFWER(), X[:24], (X["a"][:24] > 0).to_numpy()),
     ]
+    panel = SelectKFWER(scores.timeseries_regression), X, (X["a"] + X["b"]).to_numpy()
+    designs = [{}] * len(cases) + [{"groups": np.arange(120) // 60}]
     return [
-        (estimator.fit(frame, target), frame.to_dict("list"), target, {})
-        for estimator, frame, target in cases
+        (estimator.fit(frame, target, **more), frame.to_dict("list"), target, more)
+        for (estimator, frame, target), more in zip(
+            [*cases, panel], designs, strict=True
+        )
     ]
 
 
