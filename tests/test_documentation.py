@@ -107,13 +107,10 @@ def test_the_advice_on_hashed_features_finds_more(rng):
 
 @pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
 @pytest.mark.parametrize("method", ["stepdown-harmonic", "permutation"])
-def test_a_larger_gamma_can_select_fewer(method, rng):
-    y = np.arange(60) % 2
-    X = rng.normal(size=(60, 300)) + rng.normal(size=(60, 1))
-    X[:, 0] += 1.3 * y
-    selectors = (
-        SelectFDP(gamma=gamma, method=method, random_state=0).fit(X, y)
-        for gamma in (0, 0.4)
+def test_a_larger_gamma_can_select_fewer(method, golub):
+    X, y = (each.iloc[np.r_[7:14, 27:34]] for each in golub)
+    strict, loose = (
+        SelectFDP(gamma=gamma, method=method, random_state=0).fit(X, y).rejected_.sum()
+        for gamma in (0, 0.1)
     )
-    strict, loose = (each.adjusted_pvalues_[0] for each in selectors)
-    assert strict < loose
+    assert strict > loose

@@ -91,13 +91,14 @@ def stored_estimates(analysis: Analysis) -> State:
     tests, contrasts = zip(
         *(_words(analysis, *kind) for kind in np.ndindex(kinds)), strict=True
     )
+    df_varies = (nominal.df != nominal.df[0]).any()
     return {
         "tests": list(tests),
         "contrasts": list(contrasts),
         "which": which,
         "values": _by_row(family, nominal.estimate, signed=True),
         "errors": _by_row(family, nominal.std_error),
-        "df": _by_row(family, nominal.df) if np.ptp(nominal.df) else nominal.df[0],
+        "df": _by_row(family, nominal.df) if df_varies else nominal.df[0],
         "name": family.info.estimand if family.targets[0].df == 1 else "",
         "source": family.data.source,
         "best": best if is_several or classes else None,

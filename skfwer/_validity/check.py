@@ -197,9 +197,9 @@ class _Checker:
     ) -> None:
         self.family = family
         self.cache = cache
-        self.scored = list(zip(family.column_sets, results, strict=True))
         self.few_rows = has_too_few_rows(family, results)
         self.formula = Formula(family, results, cache)
+        self.scored = self.formula.scored
 
     def first_excess(self, thresholds: Thresholds) -> float | None:
         """Run the three tests in turn, and return the inflation of the first that fails."""

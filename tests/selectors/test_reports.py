@@ -220,3 +220,9 @@ def test_absence_that_is_tested_is_no_fault_of_permutations(rng):
     X[rng.random(X.shape) < 0.4 * y[:, None]] = np.nan
     selector = SelectKFWER(missing="test", method="permutation", n_permutations=39)
     assert "may not hold" not in selector.fit(X, y).guarantee_
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_an_empty_column_alone_draws_no_warning_from_numpy():
+    selector = SelectKFWER(scores.welch_classif)
+    assert selector.fit(np.full((40, 1), np.nan), np.arange(40) % 2).pvalues_ == 1
