@@ -17,6 +17,7 @@ from statsmodels.duration.hazard_regression import PHReg
 from skfwer import SelectKFWER, audit_error_rate, scores
 from skfwer._analysis import steps
 from skfwer._design.likelihood import ExponentialFamily
+from skfwer._design.noise import AddedNoise
 from skfwer._permutation.conditional import ConditionalPermutations
 from tests.permutation.literal import assert_literal
 
@@ -256,3 +257,11 @@ def test_many_classes_against_the_rest_are_permuted_as_classes(drawn, rng):
     SelectKFWER(per_class=True, **PERMUTING).fit(X, y, covariates=z)
     spread = [np.corrcoef(y[rows], z)[0, 1] for rows in (*expected, *drawn())]
     assert np.mean(spread[19:]) == pytest.approx(np.mean(spread[:19]), abs=0.03)
+
+
+def test_many_labels_are_no_mean_with_added_noise(monkeypatch, rng):
+    monkeypatch.delattr(AddedNoise, "of")
+    z = rng.normal(size=80)
+    Y = z[:, None] + rng.normal(size=(80, 5)) > 0
+    X = Y[:, :1] + rng.normal(size=(80, 1)) / 4
+    assert SelectKFWER(**PERMUTING).fit(X, Y, covariates=z).rejected_.all()

@@ -226,3 +226,17 @@ def test_absence_that_is_tested_is_no_fault_of_permutations(rng):
 def test_an_empty_column_alone_draws_no_warning_from_numpy():
     selector = SelectKFWER(scores.welch_classif)
     assert selector.fit(np.full((40, 1), np.nan), np.arange(40) % 2).pvalues_ == 1
+
+
+def test_the_table_says_when_a_test_is_within_groups(rng):
+    X, y = planted(rng)
+    pairs = np.argsort(np.argsort(y, kind="stable")) % 40
+    tests = SelectKFWER().fit(X, y, groups=pairs).summary(estimates=True)["test"]
+    assert tests.str.contains("within groups").all()
+
+
+def test_the_guarantee_says_that_welchs_fallback_needs_both_tests(rng):
+    y = np.arange(16) < 5
+    X = rng.normal(size=(16, 20)) + 9 * np.outer(y, np.arange(20) < 3)
+    selector = SelectKFWER(scores.welch_classif).fit(X, y)
+    assert "must pass that method too" in selector.guarantee_
