@@ -114,6 +114,7 @@ def test_a_mixed_frame(score, adjusted, rng):
 @pytest.mark.parametrize("parameter", ["min_effect", "min_estimate"])
 @pytest.mark.filterwarnings("ignore:.*single rows hold")
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:True features may be lost")
 def test_skewed_features_on_the_boundary_hold(parameter, rng):
     """A tenth of the rows are scaled by e, which gives a known difference and correlation."""
     y = np.arange(400) % 10 == 0

@@ -17,6 +17,7 @@ _MIN_SAMPLED = 2**13
 _MAX_SAMPLED = 2**17
 _MIN_ROWS = 128
 _MIN_CODED = 3  # values; one or two could be outliers
+_MIN_OTHERS = 10  # values beside them
 _SMALLEST_CODE = 99  # in size; smaller values that stand apart are mostly real
 _GENOTYPE_CODE = -9  # which counts too, among whole numbers
 _COMPARED_COLUMNS = 8  # in which two rows must agree
@@ -59,8 +60,9 @@ def _counts_of_codes(x: NDArray, codes: NDArray) -> NDArray:
     others = np.where(is_code, np.nan, x)
     low, high = column_ranges(others)
     distance = np.maximum(low - codes, codes - high)
-    # Beside one or two other values, it is another level.
+    # Beside two other values it is another level, and a few rows show no range.
     has_range = ((others > low) & (others < high)).any(axis=0)
+    has_range &= (~np.isnan(others)).sum(axis=0) >= _MIN_OTHERS
     # A log of almost nothing is -9 too, but lies among fractions.
     is_plain = (np.abs(codes) >= _SMALLEST_CODE) | ~(others % 1 > 0).any(axis=0)
     return is_code.sum(axis=0) * (has_range & is_plain & (distance > high - low))

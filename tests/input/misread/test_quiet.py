@@ -109,3 +109,8 @@ def test_any_value_that_repeats_far_from_the_rest_warns(code, rng):
     with pytest.warns(ValidityWarning, match=f"has the value {code} far") as caught:
         SelectKFWER(scores.f_regression, pvalue_method="nominal").fit(X, y)
     assert [str(each.message)[0] for each in caught] == ["X", "y"]
+
+
+def test_a_few_rows_show_no_code():
+    x = np.array([120, 120, 120, 131, 132, 134])
+    SelectKFWER(pvalue_method="nominal").fit(x[:, None], np.arange(6) % 2)
