@@ -1,6 +1,5 @@
 """Whatever Dask has done to a frame, X is never paired with the wrong y."""
 
-import itertools
 import os
 import sys
 import uuid
@@ -291,7 +290,7 @@ def mapped(frame, function):
 
 def in_a_new_order(frame):
     """Dask's names say nothing of this shuffle, and nor does the index."""
-    seeds = itertools.count()
+    seeds = iter(range(10**6))
 
     def reordered(part):
         return part.sample(frac=1, random_state=next(seeds)).set_axis(part.index)
@@ -332,7 +331,7 @@ def test_a_later_pass_notices_other_rows(column, rows, folder, monkeypatch):
 
 
 def test_a_mean_that_rounds_differently_is_no_new_order(folder):
-    wobbles = itertools.count()
+    wobbles = iter(range(10**6))
     X = dd.read_parquet(folder)[["strong"]]
     X = mapped(X, lambda part: part + 1e-7 * next(wobbles))
     assert SelectKFWER().fit(X, TABLE["y"]).rejected_.all()
@@ -476,7 +475,7 @@ def test_a_frame_that_a_filter_has_emptied_is_refused(folder):
 
 
 def test_a_sparse_array_whose_order_changes_for_no_known_reason():
-    seeds = itertools.count()
+    seeds = iter(range(10**6))
 
     def reordered(chunk):
         return sparse.csr_array(np.random.default_rng(next(seeds)).permutation(chunk))
