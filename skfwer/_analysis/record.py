@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -64,6 +65,14 @@ class PValues(Enum):
     PREPIVOTED = auto()
 
 
+class LeastEffectTest(NamedTuple):
+    """What the test against a least effect finds, beside the floor that decides."""
+
+    least: LeastEffect  # with the outliers that a column may lack
+    textbook_floor: NDArray | None  # by test, for normal features
+    n_without_outliers: int  # the features that pass if none is taken to lack any
+
+
 @dataclass(frozen=True)
 class Analysis:
     family: Family
@@ -77,21 +86,21 @@ class Analysis:
     permuted_family: Family | None = None  # the tests as that permutes them
     # By test, for a null hypothesis that is wider than independence: see `Score.floor`.
     floor: NDArray | None = None
-    textbook_floor: NDArray | None = None  # the same for normal features
+    least_effect_test: LeastEffectTest | None = None
     # If permutations do not cover every null feature: the procedure that had to agree with
     # them, and the features that they alone reject.
     second_method: str | None = None
     n_by_permutations: int = 0
-    least: LeastEffect | None = None  # with what the data add to it
     caveats: tuple[Caveat, ...] = ()
 
     @cached_property
     def nominal(self) -> ScoreResult:
         """The results, for the tests that were run."""
         joined = self.family.join(self.results)
-        if self.textbook_floor is None:
+        test = self.least_effect_test
+        if test is None or test.textbook_floor is None:
             return joined
-        floor = self.family.data.for_stored_columns(self.textbook_floor)
+        floor = self.family.data.for_stored_columns(test.textbook_floor)
         return joined._replace(pvalue=np.maximum(joined.pvalue, floor))
 
     @property

@@ -27,7 +27,6 @@ from skfwer._input.matrix import columns_known_as
 from skfwer._permutation.control import Rate
 from skfwer._validity.check import Diagnosis, Thresholds, diagnose, diagnose_by_stand_in
 from skfwer._validity.misspecification import has_repeated_measures, is_misspecified
-from skfwer._validity.outliers import with_unseen_outliers
 from skfwer.procedures._bounds import PostHoc, last_step
 from skfwer.procedures._control import Decision
 
@@ -37,14 +36,12 @@ def analyse(family: Family, settings: Settings, known: Cache | None = None) -> A
 
     `known` may hold what the check has found already, for another order of the same y.
     """
-    if settings.least:
-        settings = replace(settings, least=with_unseen_outliers(settings.least, family))
     analysis = _take_route(family, settings, known)
     design = family.data.design
     if design and _is_misspecified(analysis):
         richer = replace(family.data, design=replace(design, interactions=True))
         analysis = _take_route(remade(richer), settings, None)
-    return replace(analysis, caveats=caveats_of(analysis), least=settings.least)
+    return replace(analysis, caveats=caveats_of(analysis))
 
 
 def _take_route(family: Family, settings: Settings, known: Cache | None) -> Analysis:

@@ -8,7 +8,13 @@ from typing import cast
 import numpy as np
 from numpy.typing import NDArray
 
-from skfwer._analysis.record import Analysis, PValues, Settings, feature_pvalues
+from skfwer._analysis.record import (
+    Analysis,
+    LeastEffectTest,
+    PValues,
+    Settings,
+    feature_pvalues,
+)
 from skfwer._analysis.remedies import permutations_needed
 from skfwer._cache import Cache, NoCache, cached, open_cache
 from skfwer._family.absence import with_absence_prepivoted
@@ -17,8 +23,9 @@ from skfwer._family.family import Family, family_of_one
 from skfwer._family.scoring import compute, floor_of, held_fixed
 from skfwer._permutation.control import PermutationTest
 from skfwer._permutation.schemes import draw_seed
-from skfwer._score import USUAL_ALPHA, ScoreResult
+from skfwer._score import USUAL_ALPHA, LeastEffect, ScoreResult
 from skfwer._validity.correction import corrected_pvalues, cutoff_for
+from skfwer._validity.outliers import with_unseen_outliers
 from skfwer._warnings import sentence_start
 from skfwer.procedures._bounds import PostHoc, closed_testing_steps
 from skfwer.procedures._control import Decision, step_down
@@ -55,16 +62,27 @@ def scored(
 def by_nominal_pvalues(
     family: Family, results: list[ScoreResult], settings: Settings, cache: Cache
 ) -> Analysis:
-    floor = textbook_floor = None
-    if settings.least:
-        textbook_floor, floor = (
-            cached(cache, ("floor", *least), partial(floor_of, family, results, least))
-            for least in (settings.least.textbook, settings.least)
-        )
     nominal = family.joined([result.pvalue for result in results])
+    asked = settings.least
+    if asked is None:
+        pvalues, decision = _by_procedure(family, nominal, None, settings)
+        return Analysis(family, results, pvalues, decision)
+
+    def floor_for(least: LeastEffect) -> NDArray | None:
+        find = partial(floor_of, family, results, least)
+        return cached(cache, ("floor", *least), find)
+
+    _, without_outliers = _by_procedure(family, nominal, floor_for(asked), settings)
+    least = cached(
+        cache, ("outliers", *asked), partial(with_unseen_outliers, asked, family)
+    )
+    floor = floor_for(least)
     pvalues, decision = _by_procedure(family, nominal, floor, settings)
+    test = LeastEffectTest(
+        least, floor_for(asked.textbook), int(without_outliers.rejected.sum())
+    )
     return Analysis(
-        family, results, pvalues, decision, floor=floor, textbook_floor=textbook_floor
+        family, results, pvalues, decision, floor=floor, least_effect_test=test
     )
 
 

@@ -21,18 +21,22 @@ from skfwer._compute.confounders import Confounders
 # These change results.
 
 _MIN_SPREAD = 1e-3  # of the standard deviation of y, for residuals that are mostly tied
-_MIN_BANDWIDTH = 0.05
-_N_BINS = 512
+_MIN_BANDWIDTH = 0.05  # on the scale u; a narrower kernel would follow single residuals
+_N_BINS = 512  # of u, so that a kernel spans several
 _N_STEPS = 2**14  # of the table of log f, which a swap looks up
 _REACH = 8  # bandwidths, beyond which a kernel is taken for 0
-_MIN_DENSITY = 1e-15
+_MIN_DENSITY = 1e-15  # which keeps the logarithm finite between far residuals
 
 
 class _Noise(NamedTuple):
-    """One target, in steps of the table: `values[j] - means[i]` is a place in it."""
+    """One target, with log f as a table on an even grid of residuals.
+
+    `origins[i]` is the y that would have the grid's first residual in row i. Both it and the
+    values are in steps of the grid, so L(i, j) = log_density[values[j] - origins[i]].
+    """
 
     values: NDArray
-    means: NDArray
+    origins: NDArray
     log_density: NDArray
 
     @classmethod
@@ -44,15 +48,16 @@ class _Noise(NamedTuple):
         grid, step = np.linspace(
             r.min() - margin, r.max() + margin, _N_STEPS, retstep=True
         )
-        means = values - residuals + centre + grid[0]
+        means = values - residuals + centre
+        origins = means + grid[0]
         return cls(
             np.rint(values / step).astype(np.int64),
-            np.rint(means / step).astype(np.int64),
+            np.rint(origins / step).astype(np.int64),
             _log_density(r / spread, grid / spread),
         )
 
     def log_likelihood(self, rows: NDArray, whose: NDArray) -> NDArray:
-        places = self.values.take(whose) - self.means[rows, None]
+        places = self.values.take(whose) - self.origins[rows, None]
         return self.log_density.take(places, mode="clip")
 
 
@@ -60,7 +65,7 @@ def _log_density(sample: NDArray, grid: NDArray) -> NDArray:
     """Estimate it on the grid, up to a constant."""
     u = np.arcsinh(sample)
     at = np.arcsinh(grid)
-    bandwidth = max(u.std() * len(u) ** -0.2, _MIN_BANDWIDTH)
+    bandwidth = max(u.std() * len(u) ** -0.2, _MIN_BANDWIDTH)  # Scott's rule
     counts, edges = np.histogram(u, _N_BINS, (at[0], at[-1]))
     width = edges[1] - edges[0]
     smooth = ndimage.gaussian_filter1d(

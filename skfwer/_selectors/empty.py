@@ -9,7 +9,7 @@ from skfwer._analysis.remedies import can_permute
 from skfwer._permutation.schemes import AllRelabellings
 from skfwer._score import LeastEffect
 from skfwer._selectors.guarantee import direction
-from skfwer._selectors.losses import TEXTBOOK, permutations_for
+from skfwer._selectors.losses import TEXTBOOK, n_discoveries, permutations_for
 from skfwer._validity.check import Diagnosis
 from skfwer._validity.normality import looks_skewed
 from skfwer._validity.small import has_too_few_rows
@@ -158,10 +158,7 @@ def _nothing_passed(analysis: Analysis, settings: Settings) -> str:
 
 def _prospects(analysis: Analysis, settings: Settings) -> str:
     """More rows, or a looser threshold, are advised only if something is there to be found."""
-    pvalues = feature_pvalues(analysis.pvalues, analysis.family)
-    # Benjamini and Hochberg's rule, which only the small p-values can meet.
-    small = np.sort(pvalues[pvalues <= _PROMISING])
-    if (small > _PROMISING * np.arange(1, len(small) + 1) / len(pvalues)).all():
+    if n_discoveries(analysis, _PROMISING) == 0:
         return "The p-values look like those of null features."
     looser = "alpha" if isinstance(settings.rate, FDP) else "alpha or k"
     stronger = "fewer features" if settings.least else _stronger_option(analysis)

@@ -123,9 +123,9 @@ def _covers_best(analysis: Analysis, rate: KFWER | FDP, method: str, count: int)
 
 
 def _about_least_effect(analysis: Analysis) -> Iterator[str]:
-    least = analysis.least
-    if least is None:
+    if analysis.least_effect_test is None:
         return
+    least = analysis.least_effect_test.least
     sizes = []
     if least.effect:
         sizes.append(f"its true effect, as a correlation, is beyond {least.effect:g}")

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.stats import false_discovery_control
 
 from skfwer._analysis.record import Analysis, PValues, Settings, feature_pvalues
 from skfwer._analysis.remedies import (
@@ -36,16 +35,16 @@ _MAX_CAUTIOUS_VALUES = 2**18
 def warn_of_losses(analysis: Analysis, settings: Settings) -> None:
     n_rejected = int(analysis.decision.rejected.sum())
     _warn_if_permutations_lack(analysis, settings, n_rejected)
-    _warn_if_outliers_cost(analysis, settings, n_rejected)
+    _warn_if_outliers_cost(analysis, n_rejected)
     enough = max(2 * n_rejected, _MANY_LOST)
     if enough > analysis.family.n_features:
         return
     causes = _lost_to_curves, _lost_to_variances, _lost_to_correction
     found = (cause(analysis, settings, enough) for cause in causes)
-    cause = next(filter(None, found), None)
-    if cause:
+    reasons = " Besides, ".join(filter(None, found))
+    if reasons:
         warn(
-            f"True features may be lost: {n_rejected} pass, because {cause}",
+            f"True features may be lost: {n_rejected} pass, because {reasons}",
             ValidityWarning,
         )
 
@@ -71,14 +70,10 @@ def _warn_if_permutations_lack(
         )
 
 
-def _warn_if_outliers_cost(
-    analysis: Analysis, settings: Settings, n_rejected: int
-) -> None:
-    if not (analysis.least and analysis.least.unseen):
+def _warn_if_outliers_cost(analysis: Analysis, n_rejected: int) -> None:
+    if analysis.least_effect_test is None:
         return
-    # The settings hold the least effect as it was asked for.
-    without = by_nominal_pvalues(analysis.family, analysis.results, settings, {})
-    n_without = int(without.decision.rejected.sum())
+    n_without = analysis.least_effect_test.n_without_outliers
     if n_without >= max(2 * n_rejected, 2 * analysis.n_nominal, 1):
         warn(
             f"True features may be lost: {n_rejected} pass, and {n_without} would if single"
@@ -87,6 +82,17 @@ def _warn_if_outliers_cost(
             " scale, or use min_effect with kruskal_classif or spearman_regression.",
             ValidityWarning,
         )
+
+
+def n_discoveries(analysis: Analysis, rate: float) -> int:
+    """Count the features that pass Benjamini and Hochberg's rule at this false discovery rate.
+
+    That is the largest i with p(i) <= i rate / s. SciPy's version would slow a small fit.
+    """
+    pvalues = feature_pvalues(analysis.pvalues, analysis.family)
+    small = np.sort(pvalues[pvalues <= rate])
+    ranks = np.arange(1, len(small) + 1)
+    return int(ranks[small <= ranks * rate / len(pvalues)].max(initial=0))
 
 
 def permutations_for(analysis: Analysis) -> str:
@@ -147,9 +153,8 @@ def _lost_to_correction(
         )
     if family.n_rows * family.n_tests * family.targets[0].df > _MAX_CAUTIOUS_VALUES:
         return None
-    # Those may all be false. Benjamini and Hochberg's rule says how many are likely not to be.
-    pvalues = np.fmin(feature_pvalues(analysis.pvalues, family), 1)
-    n_likely = np.sum(false_discovery_control(pvalues) <= USUAL_ALPHA)
+    # Those may all be false.
+    n_likely = n_discoveries(analysis, USUAL_ALPHA)
     if n_likely < enough or not can_permute(analysis, settings):
         return None
     return (

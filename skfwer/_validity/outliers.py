@@ -12,7 +12,15 @@ from numpy.typing import NDArray
 from skfwer._compute.blocks import map_blocks
 from skfwer._compute.leverage import max_leverage
 from skfwer._family.family import Family
-from skfwer._input.matrix import BLOCK_ELEMENTS, Block, dense, sample_columns, slices
+from skfwer._input.matrix import (
+    BLOCK_ELEMENTS,
+    Block,
+    column_totals,
+    dense,
+    sample_columns,
+    slices,
+    with_data,
+)
 from skfwer._input.target import Classes
 from skfwer._score import LeastEffect
 
@@ -21,8 +29,8 @@ from skfwer._score import LeastEffect
 _HEAVY_SHARE = 0.1  # of the columns
 _MIN_VALUES = 15  # away from the median; with fewer a column is rare, and has no tail
 _SURE_LEVERAGE = 0.7  # from which a row is an outlier, however few the rows
-_MAX_UNSEEN = 0.99
-_SAMPLED_VALUES = 2**20
+_MAX_UNSEEN = 0.99  # which keeps the least slope finite
+_SAMPLED_VALUES = 2**20  # of X, so that a large table costs no more than a small one
 _MIN_SAMPLED_COLUMNS = 32
 
 
@@ -37,8 +45,10 @@ def with_unseen_outliers(least: LeastEffect, family: Family) -> LeastEffect:
     shares = np.concatenate(map_blocks(_outliers_shares, X, columns=columns))
     # One column alone says nothing of the others, and its own test allows for its outlier.
     rank = max(int(_HEAVY_SHARE * len(shares)), 1)
-    unseen = np.sort(np.r_[shares, 0])[::-1][rank]
-    return least._replace(unseen=min(float(unseen), _MAX_UNSEEN))
+    if rank == len(shares):
+        return least
+    descending = np.sort(shares)[::-1]
+    return least._replace(unseen=min(float(descending[rank]), _MAX_UNSEEN))
 
 
 def _outliers_shares(block: Block) -> NDArray:
@@ -56,12 +66,13 @@ def _n_off_median(block: Block) -> NDArray:
     counts = np.zeros(s, int)
     unknown = np.arange(s)
     if not isinstance(block, np.ndarray):
-        is_nonzero = np.abs(block.data) > 0
-        counts = np.diff(np.r_[0, is_nonzero.cumsum()][block.indptr])
+        # The median of a column that is mostly empty is 0.
+        counts = column_totals(with_data(block, np.abs(block.data) > 0))
         unknown = np.flatnonzero(2 * np.diff(block.indptr) >= n_rows)
     for at in slices(len(unknown), BLOCK_ELEMENTS // n_rows):
         ordered = np.sort(dense(block[:, unknown[at]]), axis=0)
         is_observed = ~np.isnan(ordered)
-        middle = np.take_along_axis(ordered, is_observed.sum(axis=0)[None] // 2, axis=0)
-        counts[unknown[at]] = np.sum(is_observed & (ordered != middle), axis=0)
+        middle_rows = is_observed.sum(axis=0, keepdims=True) // 2
+        medians = np.take_along_axis(ordered, middle_rows, axis=0)
+        counts[unknown[at]] = np.sum(is_observed & (ordered != medians), axis=0)
     return counts

@@ -16,6 +16,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
 from skfwer import SelectFDP, SelectKFWER, scores
+from skfwer._analysis import steps
 from tests.data import planted, unadorned
 from tests.tables import Y, measurements
 
@@ -85,6 +86,19 @@ def assert_as_if_uncached(selector, X, y):
     selector.fit(X, y)
     for name in ("pvalues_", "adjusted_pvalues_", "critical_values_", "rejected_"):
         assert_array_equal(getattr(selector, name), getattr(fresh, name))
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_least_effect_is_tested_once(tmp_path, monkeypatch, rng):
+    X, y = planted(rng, n_rows=200)
+    X[:, 5:] *= np.where(rng.random((200, 25)) < 0.01, 30, 1)
+    selector = SelectKFWER(min_effect=0.1, memory=tmp_path)
+    for size in (0.2, 0.1):
+        assert_as_if_uncached(selector.set_params(min_effect=size), X, y)
+    assert "outliers" in selector.guarantee_
+    for name in ("floor_of", "with_unseen_outliers"):
+        monkeypatch.setattr(steps, name, lambda *_: pytest.fail("computed again"))
+    assert selector.set_params(k=2).fit(X, y).rejected_.any()
 
 
 def test_no_parameter_gets_a_stale_result(tmp_path, rng):

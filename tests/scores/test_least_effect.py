@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse, stats
 
 from skfwer import (
+    EmptySelectionWarning,
     PostHocBound,
     SelectFDP,
     SelectionDisplay,
@@ -268,3 +269,12 @@ def test_skewed_houses_seldom_warn(ames, rng):
         assert (
             selector.fit(X.to_numpy()[rows], price.to_numpy()[rows]).rejected_.sum() > 4
         )
+
+
+def test_one_column_alone_lacks_no_outlier(rng):
+    y = np.arange(80) % 2
+    x = y + rng.normal(size=80)
+    x[0] = 30
+    with pytest.warns(EmptySelectionWarning):
+        selector = SelectKFWER(min_effect=0.9).fit(x[:, None], y)
+    assert "outliers" not in selector.guarantee_

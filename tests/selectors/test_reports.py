@@ -1,14 +1,17 @@
 """What a fit says of itself is so, and its advice works."""
 
 import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.dataset
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy import sparse
+from scipy import sparse, stats
 from sklearn.dummy import DummyClassifier
 from sklearn.feature_selection import chi2
 from sklearn.model_selection import GridSearchCV
@@ -22,6 +25,7 @@ from skfwer import (
     kfwer_control,
     scores,
 )
+from skfwer._selectors.losses import n_discoveries
 from tests.data import fit_on_pvalues, planted
 
 
@@ -240,3 +244,21 @@ def test_the_guarantee_says_that_welchs_fallback_needs_both_tests(rng):
     X = rng.normal(size=(16, 20)) + 9 * np.outer(y, np.arange(20) < 3)
     selector = SelectKFWER(scores.welch_classif).fit(X, y)
     assert "must pass that method too" in selector.guarantee_
+
+
+def test_curves_do_not_hide_the_valid_remedy(liver):
+    genes, known = liver
+    study = {"X": genes, "y": known["ALT"], "covariates": known["BUN"]}
+    selector = SelectKFWER(scores.f_regression, n_permutations=199, random_state=0)
+    with pytest.warns(ValidityWarning, match="curves.*Besides.*method='permutation'"):
+        n_by_default = selector.fit(**study).rejected_.sum()
+    selector.set_params(method="permutation").fit(**study)
+    assert selector.rejected_.sum() > 2 * n_by_default
+
+
+@given(st.lists(st.floats(0, 1), min_size=1, max_size=30), st.sampled_from([0.05, 0.2]))
+def test_advice_counts_discoveries_as_scipy_does(roots, rate):
+    pvalues = np.array(roots) ** 4
+    analysis = SimpleNamespace(pvalues=pvalues, family=SimpleNamespace(targets=[None]))
+    expected = stats.false_discovery_control(pvalues) <= rate
+    assert n_discoveries(analysis, rate) == expected.sum()

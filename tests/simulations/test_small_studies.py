@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 from skfwer import PostHocBound, SelectKFWER, scores
 from tests.monte_carlo import RUNS, holds
@@ -94,3 +95,36 @@ def test_permutations_find_about_what_the_textbook_does_on_normal_features(
         failures.append(ours[10:].any())
     assert holds(failures, 0.05)
     assert found[0] > 0.85 * found[1] > 0.2 * RUNS
+
+
+@pytest.mark.parametrize("study", ["houses", "rats"])
+def test_permutations_of_a_real_skewed_y_given_a_real_covariate(
+    study, ames, liver, rng
+):
+    """The null features are real ones of other rows, to which the covariate is added."""
+    columns, target, covariate, n_rows = {
+        "houses": (
+            ames[0].select_dtypes("number"),
+            ames[1],
+            ames[0]["Gr_Liv_Area"],
+            100,
+        ),
+        "rats": (liver[0].iloc[:, :300], liver[1]["ALT"], liver[1]["BUN"], 48),
+    }[study]
+    columns, target, covariate = (
+        stats.zscore(np.asarray(each, float)) for each in (columns, target, covariate)
+    )
+    own = stats.zscore(target - np.mean(target * covariate) * covariate)
+    selector = SelectKFWER(
+        scores.f_regression, method="permutation", n_permutations=199, random_state=rng
+    )
+    failures, found = [], []
+    for _ in range(RUNS):
+        rows, others = (rng.choice(len(own), n_rows, replace=False) for _ in range(2))
+        true = rng.normal(size=(n_rows, 5)) + own[rows, None] * 5 / n_rows**0.5
+        X = np.c_[true, columns[others]] + covariate[rows, None]
+        rejected = selector.fit(X, target[rows], covariates=covariate[rows]).rejected_
+        failures.append(rejected[5:].any())
+        found.append(rejected[:5].mean())
+    assert holds(failures, 0.05)
+    assert np.mean(found) > 0.5
