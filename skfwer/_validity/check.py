@@ -21,7 +21,7 @@ that it selects gets test 3.
 """
 
 from enum import Enum, auto
-from functools import partial
+from functools import cached_property, partial
 from math import ceil
 from typing import NamedTuple
 
@@ -197,9 +197,13 @@ class _Checker:
     ) -> None:
         self.family = family
         self.cache = cache
-        self.few_rows = has_too_few_rows(family, results)
+        self.results = results
         self.formula = Formula(family, results, cache)
         self.scored = self.formula.scored
+
+    @cached_property
+    def few_rows(self) -> bool:
+        return has_too_few_rows(self.family, self.results)
 
     def first_excess(self, thresholds: Thresholds) -> float | None:
         """Run the three tests in turn, and return the inflation of the first that fails."""

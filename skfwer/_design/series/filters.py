@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from skfwer._compute.confounders import membership
 from skfwer._compute.moments import ratio
@@ -26,12 +27,11 @@ _WINDOWS_PER_DEGREE = 12
 
 def less_earlier_mean(x: NDArray, window: int) -> NDArray:
     """Take from each row the mean of those before it. The first `window` rows are lost."""
-    totals = np.zeros((len(x), x.shape[1]))
-    np.cumsum(x[:-1], axis=0, out=totals[1:])
-    changes = totals[: len(x) - window] - totals[window:]
-    changes *= 1 / window
-    changes += x[window:]
-    return changes
+    means = np.empty(x.shape)
+    # With this origin, each window starts at its own row.
+    ndimage.uniform_filter1d(x, window, axis=0, output=means, origin=-(window // 2))
+    earlier = means[:-window]
+    return np.subtract(x[window:], earlier, out=earlier)
 
 
 @dataclass(frozen=True)

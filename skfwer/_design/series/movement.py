@@ -52,7 +52,8 @@ _MIN_VARIANCE = 2 / 3
 
 # These change only speed or memory.
 
-_TASK_ELEMENTS = BLOCK_ELEMENTS // 2  # since a few arrays of that size are held at once
+# Smaller tasks keep threads waiting for each other, and larger ones outgrow the cache.
+_TASK_ELEMENTS = BLOCK_ELEMENTS
 # The tasks are shared out among threads, and each share has totals of its own.
 _N_SHARES = 16
 _MIN_SHARE = 4
