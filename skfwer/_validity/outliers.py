@@ -29,7 +29,6 @@ from skfwer._score import LeastEffect
 _HEAVY_SHARE = 0.1  # of the columns
 _MIN_VALUES = 15  # away from the median; with fewer a column is rare, and has no tail
 _SURE_LEVERAGE = 0.7  # from which a row is an outlier, however few the rows
-_MAX_UNSEEN = 0.99  # which keeps the least slope finite
 _SAMPLED_VALUES = 2**20  # of X, so that a large table costs no more than a small one
 _MIN_SAMPLED_COLUMNS = 32
 
@@ -48,7 +47,7 @@ def with_unseen_outliers(least: LeastEffect, family: Family) -> LeastEffect:
     if rank == len(shares):
         return least
     descending = np.sort(shares)[::-1]
-    return least._replace(unseen=min(float(descending[rank]), _MAX_UNSEEN))
+    return least._replace(unseen=float(descending[rank]))
 
 
 def _outliers_shares(block: Block) -> NDArray:

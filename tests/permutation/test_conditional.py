@@ -16,6 +16,7 @@ from statsmodels.duration.hazard_regression import PHReg
 
 from skfwer import SelectKFWER, audit_error_rate, scores
 from skfwer._analysis import steps
+from skfwer._compute.confounders import Confounders
 from skfwer._design.likelihood import ExponentialFamily
 from skfwer._design.noise import AddedNoise
 from skfwer._permutation.conditional import ConditionalPermutations
@@ -265,3 +266,44 @@ def test_many_labels_are_no_mean_with_added_noise(monkeypatch, rng):
     Y = z[:, None] + rng.normal(size=(80, 5)) > 0
     X = Y[:, :1] + rng.normal(size=(80, 1)) / 4
     assert SelectKFWER(**PERMUTING).fit(X, Y, covariates=z).rejected_.all()
+
+
+def added_noise(y, z, strata=None):
+    strata = np.zeros(len(z), int) if strata is None else strata
+    return AddedNoise.of(y.reshape(len(z), -1), Confounders.of(strata, z[:, None]))
+
+
+def test_a_claim_that_is_0_without_exposure(drawn, rng):
+    """Most residuals are then tied."""
+    exposure = rng.exponential(size=100) * (np.arange(100) < 30)
+    y = exposure * rng.exponential(size=100)
+    X = np.c_[y, rng.normal(size=(100, 2))]
+    selector = SelectKFWER(scores.f_regression, **PERMUTING)
+    assert selector.fit(X, y, covariates=exposure).rejected_[0]
+    assert np.mean(y[drawn()] != y) > 0.1
+
+
+def test_a_target_without_noise_has_a_finite_model(rng):
+    z, own = rng.normal(size=(2, 50))
+    noise = added_noise(np.c_[z + own, np.zeros(50)], z)
+    rows = np.arange(50)
+    gain = noise.gain(rows, rows[::-1], rows[:, None], rows[::-1, None])
+    assert np.isfinite(gain).all()
+    assert np.isfinite(noise.positions).all()
+
+
+def test_no_y_goes_where_its_noise_would_be_far_beyond_any_seen(rng):
+    z = np.linspace(0, 1000, 12)
+    (noise,) = added_noise(z + rng.standard_cauchy(12) / 10, z).targets
+    at_home, far_off = noise.log_likelihood(np.array([0]), np.array([[0, 11]]))[0]
+    assert far_off - at_home < np.log(1e-12)
+
+
+def test_rows_alone_in_their_group_do_not_narrow_the_noise(rng):
+    z, own = rng.normal(size=(2, 400))
+    strata = np.r_[np.zeros(100, int), 1:301]
+    rows = np.arange(100)
+    pairs = rows, rows[::-1], rows[:, None], rows[::-1, None]
+    with_them = added_noise(z + own, z, strata).gain(*pairs)
+    without = added_noise((z + own)[:100], z[:100]).gain(*pairs)
+    assert_allclose(with_them, without, atol=0.05)

@@ -255,7 +255,14 @@ def test_outliers_spare_a_strong_feature_and_the_textbook_pvalues(rng):
     assert_array_equal(selector.nominal_pvalues_, textbook.pvalues_)
 
 
-@pytest.mark.parametrize("layout", [np.array, sparse.csc_array, lambda X: X - 0.1])
+def with_every_fifth_row_missing(X):
+    return np.where(np.arange(len(X))[:, None] % 5 == 0, np.nan, X)
+
+
+@pytest.mark.parametrize(
+    "layout",
+    [np.array, sparse.csc_array, lambda X: X - 0.1, with_every_fifth_row_missing],
+)
 def test_rare_values_are_no_outliers(layout, rng):
     X, y = planted(rng, n_rows=400)
     X[:, 5:] = rng.random((400, 25)) < np.geomspace(0.003, 0.1, 25)
@@ -278,3 +285,11 @@ def test_one_column_alone_lacks_no_outlier(rng):
     with pytest.warns(EmptySelectionWarning):
         selector = SelectKFWER(min_effect=0.9).fit(x[:, None], y)
     assert "outliers" not in selector.guarantee_
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_outliers_are_seen_among_twenty_rows_and_leave_a_difference_alone(rng):
+    X, y = with_outliers(rng, shift=0)
+    X, y = X[:20], y[:20]
+    assert "outliers" in SelectKFWER(min_effect=0.2).fit(X, y).guarantee_
+    assert "outliers" not in SelectKFWER(min_estimate=0.2).fit(X, y).guarantee_
