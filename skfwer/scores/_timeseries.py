@@ -1,7 +1,7 @@
 """The scores for time series, which join up to three tests by Bonferroni's rule.
 
-The test of levels finds most on short series and slow features, but cannot see a fixed cycle,
-nor anything beside a trend. The two tests of local movement can. One series spends half of
+The test of levels finds most on short series and slow features, but sees no fixed cycle, and
+little beside a trend. The two tests of local movement see both. One series spends half of
 alpha on its levels, and half on those two. Several series get the two alone.
 `_design/series` has the formulas. More than two classes are each set against the rest.
 """

@@ -295,3 +295,57 @@ def test_the_table_names_the_test_that_wins_once_levels_are_corrected(rng):
     assert (
         half_width > 2 * table["std_error"]
     ).all()  # on the stretches' degrees of freedom
+
+
+@pytest.mark.parametrize("study", ["a label that drifts", "a fall and a rise"])
+def test_unrelated_trends_of_one_shape_hold(study, rng):
+    is_label = study == "a label that drifts"
+    time = np.linspace(-1, 1, 900)
+    trend = time if is_label else 2 * time**2
+    selector = SelectKFWER(timeseries_classif if is_label else timeseries_regression)
+    failures, found = [], []
+    for _ in range(RUNS):
+        y = 3.5 * trend + autoregressive(rng, 900, 0.6)
+        y = y > 0 if is_label else y
+        X = np.outer(trend, rng.normal(size=6)) + autoregressive(rng, (900, 6), 0.6)
+        X[:, 0] = y / y.std() + rng.normal(size=900)
+        rejected = selector.fit(X, y).rejected_
+        failures.append(rejected[1:].any())
+        found.append(rejected[0])
+    assert holds(failures, 0.05)
+    assert np.mean(found) > 0.8
+
+
+def test_levels_do_not_vouch_for_a_trend_by_a_link_that_goes_against_it(rng):
+    trend = np.linspace(-4, 4, 900)
+    y = trend + autoregressive(rng, 900, 0.6) > 0
+    X = np.c_[trend + 2 * y, trend - 2 * y] + rng.normal(size=(900, 2)) / 2
+    _, pvalues = of_levels(X, y)
+    assert pvalues[0] < 1e-4
+    assert pvalues[1] > 0.99
+
+
+def test_a_long_memory_is_no_trend(rng):
+    y = autoregressive(rng, 2000, 0.95)
+    assert series.SeriesModel.of(y).trends.size == 0
+
+
+def test_a_trend_is_what_the_calendar_leaves_of_it(rng):
+    calendar = linalg.orth(np.eye(60)[np.arange(360) % 60] - 1 / 60)
+    y = np.linspace(-30, 30, 360) + rng.normal(size=360)
+    trends = series.SeriesModel.of(y - calendar @ (calendar.T @ y), calendar).trends
+    assert trends.shape == (360, 3)
+    assert_allclose(calendar.T @ trends, 0, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_taking_out_a_trend_leaves_no_teeth_of_the_calendar(rng):
+    """Whatever the calendar takes from one trend, it takes from every other."""
+    month = (np.arange(400) % 60).astype(str)
+    failures = []
+    for _ in range(RUNS):
+        table = np.linspace(0, 60, 400)[:, None] + rng.normal(size=(400, 6))
+        selector = SelectKFWER(timeseries_regression)
+        selector.fit(table[:, 1:], table[:, 0], covariates=month)
+        failures.append(selector.rejected_.any())
+    assert holds(failures, 0.05)

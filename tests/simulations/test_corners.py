@@ -335,8 +335,10 @@ def test_hard_studies_on_few_rows(seed):
     [
         (SeriesStudy, 3000222),
         (SeriesStudy, 3000038),
+        (SeriesStudy, 5000119),
         (ForecastStudy, 44),
         (ForecastStudy, 172),
+        (ForecastStudy, 6000222),
     ],
 )
 def test_hard_series(kind, seed):

@@ -15,6 +15,10 @@ leaves in e, of a season or of a changing scale, makes the sum vary more than a 
 shows. So the variance is estimated in two more ways: for x a first-order autoregression, given
 y, and by White's formula. The largest of the three counts.
 
+Where x and y both have a smooth trend, the chance that those agree can make most of the sum,
+and no autoregression stands for that. So a cubic in time is taken out of such an x. What is
+left counts only if it goes with y in the same direction as the whole.
+
 Covariates are first taken out of x and y. That fit carries the future into the past, which
 biases the sum for a feature that is made of earlier values of y. So the sum counts only as far
 as it is beyond the worst such bias.
@@ -41,7 +45,7 @@ from scipy import fft, signal
 
 from skfwer._compute.moments import ratio, unit_vector
 from skfwer._compute.sums import standardised
-from skfwer._design.series.covariates import residuals_of
+from skfwer._design.series.covariates import basis_of, residuals_of
 from skfwer._input.matrix import BLOCK_ELEMENTS, in_pieces
 
 # These change results.
@@ -60,11 +64,13 @@ _MEMORIES = [
 # Of the mean variance. One keeps a calm stretch from making a lone innovation look huge.
 _ADDED_VARIANCES = [1e-4, 0.003, 0.03, 0.3]
 _LONGEST_MEAN = 1 / 8  # of the rows
-_LONGEST_FEATURE = (
-    1 / 4
-)  # of the rows: how far a lag or a mean of y is taken to look back
+# Of the rows: how far a lag or a mean of y is taken to look back.
+_LONGEST_FEATURE = 1 / 4
 _MIN_GAIN = 5  # in log likelihood, for a scale that changes
 _AUTOCORRELATIONS = np.tanh(np.linspace(-2, 4, 25))  # at lag one, from -0.96 to 0.9993
+_TREND_DEGREE = 3  # with a line alone, unrelated series that fall and rise passed
+_MIN_TREND = 16  # a chi-squared statistic, which noise exceeds once in a thousand times
+_TREND_SHARE = 0.5  # of the variance of the sum, from which a trend dominates it
 _FAR_LAG = 8
 _PLAIN_MEMORY = 0.5  # at lag one; below it, the ratio to a far lag is mostly chance
 _NEGLIGIBLE = 1e-7  # of the response's sum of squares
@@ -74,6 +80,8 @@ _MAX_GROWTH = 1e4
 
 @dataclass(frozen=True)
 class SeriesModel:
+    tested: NDArray  # y, less what its first rows have left in it
+    trends: NDArray  # a centred, orthonormal basis, which is empty if y has no trend
     innovations: NDArray  # standardised
     scales: NDArray
     n_dropped: int  # the first rows, whose past is unknown
@@ -105,25 +113,31 @@ class SeriesModel:
         # several targets can be permuted together.
         typical = np.quantile(innovations, (np.arange(order) + 0.5) / max(order, 1))
         response = _damped_inverse(coefficients, n_rows)
-        # The part of y that is tested, which lacks what its first rows have left in it.
-        variances = _variances_given_y(
-            _filtered(np.r_[np.zeros(order), residuals], response)
-        )
+        tested = _filtered(np.r_[np.zeros(order), residuals], response)
         # A response that dies out needs less padding, and so a shorter transform.
         energy_left = np.cumsum(response[::-1] ** 2)[::-1]
         response = response[energy_left > _NEGLIGIBLE * energy_left[0]]
         length = fft.next_fast_len(n_rows + len(response), real=True)
         backwards = fft.rfft(response, length).conj()
         bias = 0 if covariates is None else _worst_bias(covariates)
-        innovations = np.r_[typical, innovations]
         return cls(
-            innovations, scales, order, backwards, length, variances, covariates, bias
+            tested=tested,
+            trends=_trends_of(tested, covariates),
+            innovations=np.r_[typical, innovations],
+            scales=scales,
+            n_dropped=order,
+            response=backwards,
+            length=length,
+            variances=_variances_given_y(tested),
+            covariates=covariates,
+            bias=bias,
         )
 
     def weights(self, x: NDArray) -> NDArray:
         """Return s z, for centred columns of length 1."""
         if self.covariates is not None:
             x = standardised(residuals_of(self.covariates, x))
+        x, variances, is_reversed = self._beside_trend(x)
         spectrum = fft.rfft(x.T, self.length)
         spectrum *= self.response
         z = fft.irfft(spectrum, self.length, overwrite_x=True)[:, : len(x)]
@@ -136,7 +150,7 @@ class SeriesModel:
         e = self.innovations[self.n_dropped :]
         slopes = kept @ e / (e @ e)
         permuted = np.einsum("ji,ji->j", kept, kept) * np.mean(e**2)
-        ratios = np.maximum(ratio(self._variance_given_y(x), permuted), 1)
+        ratios = np.maximum(ratio(variances, permuted), 1)
         if np.ptp(self.scales) > 0:
             # White's estimate: a column may be wild on the very rows on which y is.
             squares = (kept - slopes[:, None] * e) ** 2
@@ -146,10 +160,28 @@ class SeriesModel:
             ratios *= (len(x) - 1) / (len(x) - 1 - self.covariates.shape[1])
         deviations = np.sqrt(permuted) / (e @ e)  # of a slope
         sizes = np.maximum(np.abs(slopes) / np.sqrt(ratios) - self.bias * deviations, 0)
+        sizes[is_reversed] = 0
         # Taking some of e out lowers the sum, and leaves its distribution under permutations
         # as it was.
         kept -= (slopes - np.copysign(sizes, slopes))[:, None] * e
         return z.T
+
+    def _beside_trend(self, x: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+        """Take the trend out of each column whose sum it would dominate.
+
+        Return the columns, the variances of their sums, and where that has changed the sign.
+        """
+        by_trend = (self.tested @ self.trends) @ (self.trends.T @ x)
+        variances = self._variance_given_y(x)
+        is_reversed = np.zeros(x.shape[1], dtype=bool)
+        at = np.flatnonzero(by_trend**2 > _TREND_SHARE * variances)
+        if len(at):
+            whole = self.tested @ x[:, at]
+            is_reversed[at] = whole * (whole - by_trend[at]) < 0
+            x = x.copy(order="K")
+            x[:, at] = standardised(residuals_of(self.trends, x[:, at]))
+            variances[at] = self._variance_given_y(x[:, at])
+        return x, variances, is_reversed
 
     def _variance_given_y(self, x: NDArray) -> NDArray:
         """Take x as an autoregression, or as one plus white noise if that varies more.
@@ -167,6 +199,24 @@ class SeriesModel:
         return np.maximum(
             variance(near), share * variance(memory) + (1 - share) * variance(0)
         )
+
+
+def _trends_of(y: NDArray, covariates: NDArray | None) -> NDArray:
+    """Return a basis of what the covariates leave of a cubic, or none if y has no trend.
+
+    It has one if the cubic fits it better than it would a first-order autoregression. Without
+    one, taking the cubic out would only bias a feature that is made of the past of y.
+    """
+    time = np.linspace(-1, 1, len(y))
+    powers = standardised(time[:, None] ** np.arange(1, _TREND_DEGREE + 1))
+    if covariates is not None:
+        powers = residuals_of(covariates, powers)
+    basis = basis_of(powers)
+    rest = residuals_of(basis, y[:, None])[:, 0]
+    rho = ratio(rest[1:] @ rest[:-1], rest @ rest).clip(0)
+    long_run_variance = rest.var() * (1 + rho) / (1 - rho)
+    has_trend = np.sum((y @ basis) ** 2) > _MIN_TREND * long_run_variance
+    return basis if has_trend else basis[:, :0]
 
 
 def _worst_bias(basis: NDArray) -> float:
