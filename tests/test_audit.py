@@ -1,5 +1,6 @@
 import dataclasses
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -174,3 +175,35 @@ def test_a_pipeline_takes_coo_and_an_ordered_y(rng):
     assert_array_equal(
         found.n_selected, audit_error_rate(model, X, y, **options).n_selected
     )
+
+
+def test_a_broken_pipeline_is_told_to_look_at_its_earlier_steps(rng):
+    X, y = rng.normal(size=(30, 300)), np.arange(30) % 2
+    selector = SelectKFWER(method="permutation", n_permutations=19, random_state=0)
+    leaking = make_pipeline(SelectKBest(k=1), selector)
+    said = str(audit_error_rate(leaking, X, y, n_permutations=5, random_state=0))
+    assert "it is exact if score_func keeps no state" in said
+    assert "no earlier step uses y" in said
+
+
+def test_finds_a_selector_in_a_nested_pipeline(skewed):
+    nested = make_pipeline(make_pipeline(SelectFwe()), LogisticRegression())
+    found, expected = (
+        audit_error_rate(each, *skewed, n_permutations=4, random_state=0).n_selected
+        for each in (nested, SelectFwe())
+    )
+    assert_array_equal(found, expected)
+    assert expected.any()
+
+
+def test_an_error_in_a_fit_is_not_counted_as_an_empty_selection(skewed):
+    X, y = skewed
+    X[0, 0] = np.nan
+    with pytest.raises(ValueError, match="NaN"):
+        audit_error_rate(make_pipeline(SelectFwe()), X, y, n_permutations=2)
+
+
+def test_a_dask_frame_is_not_gathered_for_every_fit(skewed):
+    X, y = skewed
+    with pytest.raises(TypeError, match="only for a selector of skfwer's"):
+        audit_error_rate(SelectFwe(), dd.from_pandas(pd.DataFrame(X[:, :3]), 2), y)

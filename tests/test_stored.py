@@ -58,7 +58,6 @@ def test_stored_selectors_still_work(name, count):
             assert effects[0].isna().all()
         else:
             assert_allclose(*effects, atol=1e-12)
-        plt.close(SelectionDisplay.from_estimator(stored).figure_)
         if hasattr(stored, "partial_fit"):
             twice = fresh.fit(pd.concat([X, X]), np.r_[y, y])
             assert_allclose(
@@ -89,7 +88,6 @@ def test_stored_designs_and_bounds_still_work(name, count):
         X = pd.DataFrame(columns)
         fresh = clone(stored).fit(X, y, **design)
         assert set(vars(stored)) == set(vars(fresh))
-        plt.close(SelectionDisplay.from_estimator(stored).figure_)
         if name.startswith("0.5") and "timeseries" in stored.score_func.__name__:
             # It had only the test of levels, which now gets half of alpha.
             assert (fresh.pvalues_ <= 2 * stored.pvalues_ * (1 + 1e-6)).all()
@@ -105,6 +103,19 @@ def test_stored_designs_and_bounds_still_work(name, count):
             assert_array_equal(stored.transform(X), fresh.transform(X))
             tables = (s.summary(effects=True) for s in (stored, fresh))
             pd.testing.assert_frame_equal(*tables)
+
+
+@pytest.mark.parametrize(
+    "name",
+    sorted(path.stem for path in STORED.glob("*.pickle") if "results" not in path.stem),
+)
+@pytest.mark.repetitive
+def test_stored_selectors_can_be_drawn(name):
+    has_own_data = name.endswith(("designs", "targets", "options"))
+    for stored in [case[0] for case in load(name)] if has_own_data else load(name)[-1]:
+        display = SelectionDisplay.from_estimator(stored)
+        assert len(display.line_.get_xydata())
+        plt.close(display.figure_)
 
 
 @pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])

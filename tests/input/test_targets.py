@@ -161,3 +161,12 @@ def test_weights_in_grams_give_our_warning_alone(rng):
     with pytest.warns(UserWarning, match="If y is a quantity") as caught:
         SelectKFWER(min_features=1).fit(rng.lognormal(size=(1000, 20)), y)
     assert len(caught) == 1
+
+
+@pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
+def test_a_quantity_is_not_split_into_classes_in_silence(rng):
+    y = rng.permutation(np.r_[np.arange(30, 70), np.arange(30, 45)].repeat(2))
+    with pytest.warns(UserWarning, match="distinct values.*f_regression"):
+        SelectKFWER(per_class=True, pvalue_method="nominal").fit(
+            rng.random((110, 2)), y
+        )

@@ -27,6 +27,7 @@ from tests.containers import CONTAINERS
 from tests.monte_carlo import RUNS, exceeds, holds
 
 pytestmark = pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
+TRENDS = ["a label that drifts", "a fall and a rise"]
 
 
 @pytest.fixture
@@ -297,23 +298,32 @@ def test_the_table_names_the_test_that_wins_once_levels_are_corrected(rng):
     ).all()  # on the stretches' degrees of freedom
 
 
-@pytest.mark.parametrize("study", ["a label that drifts", "a fall and a rise"])
-def test_unrelated_trends_of_one_shape_hold(study, rng):
+def selected_beside_a_trend(study, n_columns, rng):
+    """Every column has a trend of the shape of y's, and only the first goes with y."""
     is_label = study == "a label that drifts"
     time = np.linspace(-1, 1, 900)
     trend = time if is_label else 2 * time**2
-    selector = SelectKFWER(timeseries_classif if is_label else timeseries_regression)
-    failures, found = [], []
-    for _ in range(RUNS):
-        y = 3.5 * trend + autoregressive(rng, 900, 0.6)
-        y = y > 0 if is_label else y
-        X = np.outer(trend, rng.normal(size=6)) + autoregressive(rng, (900, 6), 0.6)
-        X[:, 0] = y / y.std() + rng.normal(size=900)
-        rejected = selector.fit(X, y).rejected_
-        failures.append(rejected[1:].any())
-        found.append(rejected[0])
-    assert holds(failures, 0.05)
-    assert np.mean(found) > 0.8
+    y = 3.5 * trend + autoregressive(rng, 900, 0.6)
+    y = y > 0 if is_label else y
+    X = np.outer(trend, rng.normal(size=n_columns))
+    X += autoregressive(rng, X.shape, 0.6)
+    X[:, 0] = y / y.std() + rng.normal(size=900)
+    score = timeseries_classif if is_label else timeseries_regression
+    return SelectKFWER(score).fit(X, y).rejected_
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("study", TRENDS)
+def test_unrelated_trends_of_one_shape_hold(study, rng):
+    rejected = np.array([selected_beside_a_trend(study, 6, rng) for _ in range(RUNS)])
+    assert holds(rejected[:, 1:].any(axis=1), 0.05)
+    assert rejected[:, 0].mean() > 0.8
+
+
+@pytest.mark.parametrize("study", TRENDS)
+def test_unrelated_trends_are_not_selected_in_bulk(study, rng):
+    rejected = np.array([selected_beside_a_trend(study, 40, rng) for _ in range(6)])
+    assert rejected[:, 1:].sum() < 3 < rejected[:, 0].sum()
 
 
 def test_levels_do_not_vouch_for_a_trend_by_a_link_that_goes_against_it(rng):

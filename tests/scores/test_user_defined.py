@@ -272,3 +272,30 @@ def test_a_pvalue_that_rounding_put_above_one_is_clipped():
     selector = SelectKFWER(lambda X, y: ([9, 0], [1e-9, 1 + 2e-16 * 2])).fit(np.eye(2))
     assert selector.pvalues_.tolist() == [1e-9, 1]
     assert kfwer_control([1e-9, 1 + 4e-16]).adjusted_pvalues[1] == 1
+
+
+def test_an_error_of_the_function_reaches_the_user_as_it_is(rng):
+    def fails(X, y):
+        raise ValueError("its own words")
+
+    with pytest.raises(ValueError, match="^its own words"):
+        SelectKFWER(fails).fit(*planted(rng))
+
+
+def test_a_list_of_two_statistics_is_no_statistic_and_pvalue(rng):
+    X, y = planted(rng)
+    X = X[:, [0, -1]]
+    selector = SelectKFWER(lambda X, y: list(mean_difference(X, y)), **PERMUTATIONS)
+    assert_allclose(selector.fit(X, y).scores_, mean_difference(X, y))
+
+
+def test_pairs_are_refused_since_the_function_cannot_know_of_them(rng):
+    X, rows = rng.normal(size=(40, 3)), np.arange(40)
+    with pytest.raises(ValueError, match="does not work with groups within which y"):
+        SelectKFWER(user_f_test).fit(X, rows % 2, groups=rows // 2)
+
+
+def test_an_option_is_not_dropped_to_call_the_f_test_of_scikit_learn_as_it_is(rng):
+    selector = SelectKFWER(feature_selection.f_classif, min_effect=0.1)
+    with pytest.raises(ValueError, match="one class"):
+        selector.fit(rng.normal(size=(30, 3)), np.zeros(30))

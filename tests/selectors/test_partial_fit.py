@@ -135,3 +135,22 @@ def test_earlier_rows_are_never_dropped_in_silence(before, rng):
     selector = SelectKFWER(before).fit(X, y).set_params(score_func=scores.f_classif)
     with pytest.raises(ValueError, match="Start again with a clone"):
         selector.partial_fit(X, y)
+
+
+@pytest.mark.parametrize(
+    ("options", "classes", "message"),
+    [
+        ({"alternative": "less"}, None, "3 classes have none"),
+        ({"score_func": scores.f_regression}, [0, 1, 2], "takes a numeric y"),
+    ],
+)
+def test_options_that_do_not_suit_y_are_refused(options, classes, message, rng):
+    X, y = rng.normal(size=(30, 4)), np.arange(30) % 3
+    with pytest.raises(ValueError, match=message):
+        SelectKFWER(**options).partial_fit(X, y, classes=classes)
+
+
+@pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
+def test_a_quantity_in_batches_is_not_taken_as_classes_in_silence(rng):
+    with pytest.warns(UserWarning, match="distinct values.*f_regression"):
+        SelectKFWER().partial_fit(rng.normal(size=(300, 4)), rng.integers(18, 90, 300))

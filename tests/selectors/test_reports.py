@@ -262,3 +262,41 @@ def test_advice_counts_discoveries_as_scipy_does(roots, rate):
     analysis = SimpleNamespace(pvalues=pvalues, family=SimpleNamespace(targets=[None]))
     expected = stats.false_discovery_control(pvalues) <= rate
     assert n_discoveries(analysis, rate) == expected.sum()
+
+
+def test_the_guarantee_says_that_absence_has_no_least_estimate(rng):
+    X, y = planted(rng)
+    X[y == 1, 7] = np.nan
+    selector = SelectKFWER(missing="test", min_estimate=0.1).fit(X, y)
+    assert "does not apply to the test of missingness" in selector.guarantee_
+    assert selector.rejected_[7]
+
+
+def test_absence_is_tested_beside_empty_columns(rng):
+    X, y = planted(rng)
+    X[y == 1, 7] = np.nan
+    padded = sparse.hstack([sparse.csr_array((len(X), 5000)), sparse.csr_array(X)])
+    found, expected = (SelectKFWER(missing="test").fit(each, y) for each in (padded, X))
+    assert_allclose(found.nominal_pvalues_[5000:], expected.nominal_pvalues_)
+    assert found.rejected_[5007]
+
+
+@pytest.mark.parametrize("side", ["greater", "less"])
+def test_a_table_has_a_least_effect_on_one_side(side, rng):
+    y = np.arange(2000) % 2
+    X = rng.random((2000, 3)) < 0.5 + np.outer(y - 0.5, [0.6, -0.6, 0.2])
+    selector = SelectKFWER(scores.contingency_classif, alternative=side, min_effect=0.3)
+    assert selector.fit(X, y).rejected_.tolist() == [
+        side == "greater",
+        side == "less",
+        0,
+    ]
+
+
+def test_a_column_of_levels_has_a_least_effect_under_a_design(rng):
+    y, z = np.arange(2000) % 2, rng.integers(2, size=2000)
+    X = pd.DataFrame(rng.random((2000, 2)) < 0.5 + np.outer(y - 0.5, [0.6, 0.2]))
+    X = X.astype(str)
+    assert SelectKFWER().fit(X, y, covariates=z).rejected_.all()
+    selector = SelectKFWER(min_effect=0.3).fit(X, y, covariates=z)
+    assert selector.rejected_.tolist() == [True, False]

@@ -212,10 +212,14 @@ def test_welch_on_five_rows_a_class_is_permuted(rng):
         selector.fit(X[2:8], y[2:8])
 
 
-def test_a_curve_that_costs_half_the_features_warns_and_its_advice_works(liver):
+@pytest.mark.parametrize("n_draws", [2, 12])
+@pytest.mark.repetitive
+def test_a_curve_that_costs_half_the_features_warns_and_its_advice_works(
+    n_draws, liver
+):
     X, rats = liver
     warned = []
-    for seed in range(12):
+    for seed in range(n_draws):
         rng = np.random.default_rng(seed)
         is_high = rats["dose"] > 150
         rows = np.r_[
@@ -236,12 +240,9 @@ def test_a_curve_that_costs_half_the_features_warns_and_its_advice_works(liver):
         has_lost = linear.rejected_.sum() >= max(2 * default.rejected_.sum(), 10)
         is_curved = "spline" in default.guarantee_
         advice = f"passes {linear.rejected_.sum()}, use pvalue_method='nominal'"
-        print(
-            is_curved, default.rejected_.sum(), linear.rejected_.sum(), advice in said
-        )
         assert (advice in said) == (has_lost and is_curved)
         warned.append(advice in said)
-    assert 0 < sum(warned) < 12
+    assert 0 < sum(warned) < n_draws
 
 
 def test_unsound_permutations_are_not_taken_even_where_a_correction_finds_nothing(rng):

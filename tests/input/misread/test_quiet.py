@@ -114,3 +114,9 @@ def test_any_value_that_repeats_far_from_the_rest_warns(code, rng):
 def test_a_few_rows_show_no_code():
     x = np.array([120, 120, 120, 131, 132, 134])
     SelectKFWER(pvalue_method="nominal").fit(x[:, None], np.arange(6) % 2)
+
+
+def test_two_outliers_that_agree_show_no_code(rng):
+    X, y = planted(rng)
+    X[:2, 9] = 999
+    assert SelectKFWER().fit(X, y).rejected_[:5].all()
