@@ -36,6 +36,7 @@ def skewed(rng):
         (SelectFdr(), "use skfwer.SelectFDP"),
     ],
 )
+@pytest.mark.repetitive
 def test_finds_a_broken_guarantee(selector, advice, skewed):
     audit = audit_error_rate(selector, *skewed, n_permutations=60, random_state=0)
     assert audit.confidence_interval[0] > audit.alpha == 0.05
@@ -67,6 +68,7 @@ def test_permutations_mend_it_and_each_fit_gets_its_own_seed(skewed):
     assert str(audit).endswith("which is compatible with alpha=0.25.")
 
 
+@pytest.mark.slow
 def test_the_event_is_k_or_more_and_ignores_a_top_up(skewed):
     audit = audit_error_rate(
         SelectKFWER(k=3, min_features=50, pvalue_method="nominal"),

@@ -42,6 +42,7 @@ def search(selector, grid, rng):
     return searcher.fit(*planted(rng, n_rows=120))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "as_memory", [str, lambda p: p, partial(joblib.Memory, verbose=0)]
 )
@@ -53,17 +54,16 @@ def search(selector, grid, rng):
         (SelectFDP, {"gamma": [0, 0.1], "alpha": [0.05, 0.1]}),
     ],
 )
-@pytest.mark.repetitive
 def test_a_grid_scores_each_fold_once(Selector, grid, as_memory, tmp_path, rng):
     selector = Selector(counted, pvalue_method="nominal", memory=as_memory(tmp_path))
     search(selector, grid, rng)
     assert len(CALLS) == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "selector", [SelectKFWER(counted), SelectKFWER(counted, k=2), SelectFDP(counted)]
 )
-@pytest.mark.repetitive
 def test_a_grid_over_alpha_permutes_each_fold_once(selector, tmp_path, rng):
     selector = clone(selector).set_params(
         method="permutation", n_permutations=39, random_state=0, memory=tmp_path
@@ -101,6 +101,7 @@ def test_a_least_effect_is_tested_once(tmp_path, monkeypatch, rng):
     assert selector.set_params(k=2).fit(X, y).rejected_.any()
 
 
+@pytest.mark.slow
 def test_no_parameter_gets_a_stale_result(tmp_path, rng):
     X, y = planted(rng)
     selector = SelectKFWER(method="permutation", random_state=0, memory=tmp_path)
@@ -131,6 +132,7 @@ def test_no_parameter_gets_a_stale_result(tmp_path, rng):
         partial(da.from_array, chunks=20),
     ],
 )
+@pytest.mark.repetitive
 def test_no_data_get_a_stale_result(container, tmp_path, rng):
     X, y = planted(rng)
     selector = SelectKFWER(memory=joblib.Memory(tmp_path, mmap_mode="r", verbose=0))
@@ -162,6 +164,7 @@ MODULE = """
 """
 
 
+@pytest.mark.slow
 def test_an_edited_function_gets_no_stale_result(tmp_path, monkeypatch, rng):
     X, y = planted(rng)
     monkeypatch.syspath_prepend(tmp_path)

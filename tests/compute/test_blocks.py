@@ -51,13 +51,14 @@ def test_every_block_and_any_number_of_threads(score, shape, monkeypatch, rng):
         assert_scores(results[0][:, some], expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", LAYOUTS)
-@pytest.mark.repetitive
 def test_many_classes(layout, rng):
     X, y = rng.normal(size=(600, 20)), rng.permutation(600) % 280
     assert_scores(f_classif(layout(X), y), reference(f_classif, X, y))
 
 
+@pytest.mark.slow
 def test_an_error_in_a_late_block_names_its_column(rng):
     X = rng.normal(size=(200, 20_000))
     X[150, 18_765] = np.inf
@@ -91,6 +92,7 @@ def test_two_calls_at_once(rng):
 
 
 @pytest.mark.parametrize("score", ALL)
+@pytest.mark.repetitive
 def test_sparse_input_is_never_made_dense(score, rng):
     n_rows, n_columns = 40_000, 50_000  # 16 GB if dense
     cells = rng.choice(n_rows * 3000, 200_000, replace=False)

@@ -211,6 +211,7 @@ def test_chains_on_a_cluster_which_keeps_nothing(folder, client, scratch):
 
 @pytest.mark.parametrize("name", ["repartition by size", "categorize"])
 @pytest.mark.parametrize("y_is_lazy", [True, False])
+@pytest.mark.repetitive
 def test_frames_whose_columns_dask_cannot_pick_alike(name, y_is_lazy, folder):
     frame = STEPS[name][0](dd.read_parquet(folder))
     y = frame["y"] if y_is_lazy else TABLE["y"]
@@ -262,6 +263,7 @@ def test_what_cannot_be_paired_is_refused(case, joined):
         SelectKFWER().fit(X, y, **design)
 
 
+@pytest.mark.slow
 def test_the_advice_to_persist_or_to_save_works(joined, tmp_path):
     joined.to_parquet(tmp_path)
     for frame in (joined.persist(), dd.read_parquet(tmp_path)):
@@ -271,6 +273,7 @@ def test_the_advice_to_persist_or_to_save_works(joined, tmp_path):
             assert_allclose(found.scores_, fitted(TABLE, COLUMNS[:3]).scores_)
 
 
+@pytest.mark.slow
 def test_the_selection_is_paired_by_assigning_y_to_it(joined):
     """As the manual advises."""
     selected = SelectKFWER().fit_transform(joined[COLUMNS], joined["y"])

@@ -72,6 +72,7 @@ def assert_same(found, expected):
     assert found.guarantee_ == expected.guarantee_
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
@@ -92,7 +93,6 @@ def assert_same(found, expected):
         {"missing": "test", "feature_weights": "variance"},
     ],
 )
-@pytest.mark.repetitive
 def test_equals_pandas(name, options, table):
     selector = SelectFDP(getattr(scores, name), random_state=0, **options)
     frame = in_partitions(table)
@@ -103,6 +103,7 @@ def test_equals_pandas(name, options, table):
 
 @pytest.mark.parametrize("argument", ["groups", "covariates"])
 @pytest.mark.filterwarnings("ignore:y varies within only")
+@pytest.mark.repetitive
 def test_a_design_and_a_least_effect(argument, table):
     table["z"] = np.arange(300) // 3 if argument == "groups" else np.sin(np.arange(300))
     fits = [
@@ -176,6 +177,7 @@ def test_parquet_is_read_by_columns_and_transform_is_lazy(table, tmp_path, monke
     assert_array_equal(wide, np.c_[table["strong"], np.zeros(300)])
 
 
+@pytest.mark.slow
 def test_rows_are_paired_by_position(table):
     X = in_partitions(table)[["strong", "word"]]
     with pytest.raises(ValueError, match="inconsistent lengths: X has 300"):

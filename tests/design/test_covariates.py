@@ -36,6 +36,7 @@ def test_names_in_place_of_values(name, names, rng):
         lambda days: pd.Series(pd.to_datetime(days)).dt.to_period("D"),
     ],
 )
+@pytest.mark.repetitive
 def test_dates_as_a_covariate(make, rng):
     X = measurements(rng)
     few = make([DAYS[row // 20 * 3] for row in ROWS])

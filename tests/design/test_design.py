@@ -71,6 +71,7 @@ def test_equals_r(gse7390):
 
 @pytest.mark.parametrize("score", LINEAR)
 @pytest.mark.filterwarnings("ignore:.*missing=.test.")
+@pytest.mark.repetitive
 def test_equals_the_partial_f_test_of_statsmodels(score, study):
     X, y, covariates = study
     on_ranks, expected = (
@@ -133,6 +134,7 @@ def test_replicates_are_averaged(score, method, rng):
     "options", [{"pvalue_method": "corrected"}, {"method": "permutation"}]
 )
 @pytest.mark.filterwarnings("ignore:.*missing=.test.")
+@pytest.mark.repetitive
 def test_any_container(container, score, options, study):
     X, y, covariates = study
     design = {"groups": np.arange(90) // 6, "covariates": covariates}
@@ -262,6 +264,7 @@ def test_the_guarantee_names_the_model_of_y(curved, rng):
 
 @pytest.mark.parametrize("design", ["groups", "pairs", "covariates"])
 @pytest.mark.parametrize("score", [scores.f_classif, scores.contingency_classif])
+@pytest.mark.repetitive
 def test_labels_get_the_least_pvalue_of_their_levels(score, design, rng):
     rows = np.arange(120)
     y = rows // 2 % 2
@@ -288,6 +291,7 @@ def test_labels_get_the_least_pvalue_of_their_levels(score, design, rng):
         assert selector.fit(X, y, **design).rejected_.tolist() == [True, False, False]
 
 
+@pytest.mark.slow
 def test_house_sales_given_their_neighbourhood(ames):
     X = ames[0].select_dtypes(exclude="number")
     selector = SelectKFWER(scores.f_regression)
@@ -438,6 +442,7 @@ def test_the_cache_keys_on_them(tmp_path, rng):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*too few arrangements")
 def test_pipelines_and_routing(rng):
     X, y = planted(rng)
@@ -464,6 +469,7 @@ def test_pipelines_and_routing(rng):
 
 
 @pytest.mark.parametrize("name", ["groups", "covariates"])
+@pytest.mark.repetitive
 def test_the_audit_respects_the_design(name, rng):
     units = ROWS // 4 if name == "groups" else ROWS < 40
     y = units % 2 if name == "groups" else rng.random(80) < 0.1 + 0.7 * units

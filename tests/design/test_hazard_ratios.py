@@ -35,6 +35,7 @@ def by_statsmodels(x, y, z):
 
 
 @pytest.mark.parametrize("outlier", [30, 99, 400])
+@pytest.mark.repetitive
 def test_an_outlier_at_the_earliest_event_does_not_stop_the_iteration(outlier, rng):
     x = rng.normal(size=400)
     y = np.c_[np.ones(400), rng.exponential(np.exp(-x))]
@@ -47,9 +48,9 @@ def test_an_outlier_at_the_earliest_event_does_not_stop_the_iteration(outlier, r
     assert_allclose(estimates(x[:, None], y)[0], expected, rtol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("container", [np.array, sparse.csr_array])
 @pytest.mark.parametrize("n_covariates", [0, 3])
-@pytest.mark.repetitive
 def test_each_column_is_fitted_on_its_observed_rows(container, n_covariates, rng):
     z = rng.normal(size=(500, n_covariates))
     latent = rng.normal(size=(500, 4)) + z.sum(axis=1, keepdims=True) / 2

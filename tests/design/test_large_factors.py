@@ -35,6 +35,7 @@ def columns_and_y(rng, table):
 
 
 @pytest.mark.parametrize("layout", ["random", "islands", "chain"])
+@pytest.mark.repetitive
 def test_nominal_pvalues_equal_statsmodels(rng, layout):
     table = crossed(rng, layout)
     X, y = columns_and_y(rng, table)

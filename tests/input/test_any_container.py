@@ -79,6 +79,7 @@ def assert_one_result(seed, containers):
     return not isinstance(expected, str)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 2**32), st.sampled_from(sorted(CONTAINERS)))
 def test_random_arguments(seed, container):
     assert_one_result(seed, ["csr", container])

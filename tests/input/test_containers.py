@@ -45,6 +45,7 @@ some_score = st.sampled_from(
 )
 
 
+@pytest.mark.slow
 @given(
     st.integers(0, 99), st.lists(st.sampled_from(PANDAS_DTYPES), min_size=1), some_score
 )

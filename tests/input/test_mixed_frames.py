@@ -38,6 +38,7 @@ def survey(rng):
 
 @pytest.mark.parametrize("score", ALL)
 @pytest.mark.parametrize("library", [pd, pl])
+@pytest.mark.repetitive
 def test_each_gets_one_test_of_independence(score, library, survey, rng):
     columns, y = survey
     y = y + rng.normal(size=200) / 3 if score in ON_NUMBERS else y

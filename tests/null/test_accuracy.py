@@ -67,6 +67,7 @@ def test_equals_the_hypergeometric_law(n, size, score):
 
 @pytest.mark.parametrize("score", [scores.f_classif, scores.kruskal_classif])
 @pytest.mark.parametrize("size", [9, 5])
+@pytest.mark.repetitive
 def test_is_close_to_exact_enumeration(score, size, rng):
     y = np.arange(18) < size
     X = rng.lognormal(np.outer(y, np.linspace(0, 4, 60)))
@@ -125,6 +126,7 @@ def test_is_never_below_the_least_of_any_permutation(seed, sizes, score, noise):
 @pytest.mark.parametrize("score", CORRECTABLE)
 @pytest.mark.parametrize("container", ["fortran", "csr", "csc", "dask", "polars"])
 @pytest.mark.filterwarnings("ignore:.*missing=.test.")
+@pytest.mark.repetitive
 def test_any_container_and_row_order_with_nan(score, container, rng):
     X, y = data_for(score, rng, n_rows=90)
     X[::7, 1], X[:, 8], X[:, 9], X[y != y[0], 10] = np.nan, 0, np.nan, np.nan
@@ -172,6 +174,7 @@ def test_the_inflation_is_what_permutations_show(draw, sizes, rng):
 
 
 @pytest.mark.parametrize("sizes", [(50, 5), (20, 20), (8, 8, 8, 30)])
+@pytest.mark.repetitive
 def test_the_inflation_of_welch_on_normal_data(sizes, rng):
     y = np.repeat(range(len(sizes)), sizes)
     pvalues = scores.welch_classif(rng.normal(size=(len(y), 100_000)), y)[1]
@@ -179,6 +182,7 @@ def test_the_inflation_of_welch_on_normal_data(sizes, rng):
     assert _normal_inflation(sizes, 2e-3) == pytest.approx(true, rel=0.25)
 
 
+@pytest.mark.slow
 def test_welch_gets_the_larger_of_two_pvalues(rng):
     y = np.repeat([0, 1, 2], [6, 40, 20])
     X = (

@@ -34,6 +34,7 @@ def sampler(n_rows, count, seed, blocks=None):
     return ConditionalPermutations(likelihood, blocks, count, seed)
 
 
+@pytest.mark.slow
 def test_draws_are_as_frequent_as_they_are_likely():
     parameters, statistics, _ = sampler(4, 1, 0).likelihood
     every = list(permutations(range(4)))
@@ -79,6 +80,7 @@ def partial_pvalues(X, columns, terms):
 
 
 @pytest.mark.parametrize("kind", ["two classes", "three classes", "number"])
+@pytest.mark.repetitive
 def test_equals_a_literal_loop_over_the_permuted_y(kind, drawn, rng):
     z, own = rng.normal(size=(2, 40))
     site = np.arange(40) % 2
@@ -249,6 +251,7 @@ def test_draws_keep_noise_that_multiplies(drawn, rng):
     assert np.mean(spreads) == pytest.approx(1 / 3, rel=0.2)
 
 
+@pytest.mark.slow
 def test_many_classes_against_the_rest_are_permuted_as_classes(drawn, rng):
     z, own = rng.normal(size=(2, 100))
     y = stats.rankdata(z + own).astype(int) // 11

@@ -109,12 +109,12 @@ def test_the_paths_agree_on_wide_data(Permuting, score, rng):
     assert selector.rejected_.any()
 
 
+@pytest.mark.slow
 @may_be_empty
 @pytest.mark.parametrize(
     "score", [scores.f_classif, scores.kruskal_classif, scores.f_regression]
 )
 @pytest.mark.parametrize("layout", [np.array, sparse.csc_array])
-@pytest.mark.repetitive
 def test_the_paths_agree_where_many_permutations_tie(Permuting, score, layout, rng):
     y = np.repeat([0, 1], 5)
     X = np.c_[y * 0.3, 1e9 + y, rng.integers(3, size=(10, 12)) * 0.1]
@@ -152,6 +152,7 @@ def test_the_fast_path_follows_from_what_a_score_offers(monkeypatch, rng):
         )
 
 
+@pytest.mark.repetitive
 def test_many_classes(Permuting, rng):
     y = np.arange(210) % 70
     X = rng.normal(size=(210, 30)) + np.outer(y, TRUE)
@@ -180,6 +181,7 @@ def test_small_samples_are_enumerated(Permuting, y, rng):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("score", [scores.f_classif, scores.welch_classif])
+@pytest.mark.repetitive
 def test_enumeration_moves_x_as_it_would_move_y(Permuting, score, rng):
     """Tied and missing values make perfect fits, which are scored again on moved rows."""
     y = np.array([1, 0, 0, 1, 1, 0, 1, 0])
@@ -191,6 +193,7 @@ def test_enumeration_moves_x_as_it_would_move_y(Permuting, score, rng):
     assert_literal(fitted, np.array(permuted))
 
 
+@pytest.mark.slow
 @may_be_empty
 def test_permutations_are_uniform_and_unrelated_to_data_from_the_same_seed():
     X = np.random.default_rng(0).random((1, 8)).T
@@ -219,6 +222,7 @@ def test_equals_exact_maxt_in_r(score, golub, data_folder):
 @pytest.mark.parametrize(
     ("selector", "about"), [(SelectKFWER(k=10), 320), (SelectFDP(), 370)]
 )
+@pytest.mark.repetitive
 def test_selects_more_on_golub(selector, about, golub):
     counts = [
         clone(selector)
@@ -232,6 +236,7 @@ def test_selects_more_on_golub(selector, about, golub):
 
 @pytest.mark.filterwarnings("ignore:Features .* constant|invalid value|.*returned NaN")
 @pytest.mark.parametrize("score", [scores.f_classif, user_f_test])
+@pytest.mark.repetitive
 def test_a_column_of_zeros_harms_no_other(Permuting, score, rng):
     X, y = planted(rng)
     selector = Permuting(score, n_permutations=99)

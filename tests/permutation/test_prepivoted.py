@@ -28,6 +28,7 @@ def mixed(rng, s=90):
     return X
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
@@ -42,7 +43,6 @@ def mixed(rng, s=90):
         "greater",
     ],
 )
-@pytest.mark.repetitive
 def test_equals_a_fit_for_each_permutation(name, rng):
     X, y, score = mixed(rng), Y, getattr(scores, name, scores.f_classif)
     X = (X > 1) * 1.0 if name in ("contingency_classif", "fisher_classif") else X
@@ -79,6 +79,7 @@ def test_equals_a_fit_for_each_permutation(name, rng):
 @pytest.mark.parametrize(
     "design", [{}, {"covariates": np.arange(N) % 7.0}, {"groups": np.arange(N) // 3}]
 )
+@pytest.mark.repetitive
 def test_any_container_and_design(container, design, rng, tmp_path):
     X = mixed(rng, 12)
     expected = SelectKFWER(n_permutations=39, **BALANCED).fit(X, Y, **design)

@@ -22,6 +22,7 @@ from tests.data import planted, unadorned, user_f_test
     "backend", [pytest.param("loky", marks=pytest.mark.slow), "threading"]
 )
 @pytest.mark.parametrize("score", [user_f_test, scores.welch_classif])
+@pytest.mark.repetitive
 def test_one_seed_gives_one_result_whatever_n_jobs(Permuting, score, backend, rng):
     X, y = planted(rng, effect=1)
     alone = Permuting(score, n_permutations=99).fit(X, y)
@@ -31,6 +32,7 @@ def test_one_seed_gives_one_result_whatever_n_jobs(Permuting, score, backend, rn
     assert_array_equal(shared.critical_values_, alone.critical_values_)
 
 
+@pytest.mark.slow
 def test_n_jobs_spreads_the_calls(rng):
     threads = set()
 
@@ -56,7 +58,7 @@ def test_seeds(seeded, rng):
     assert (first != other).any()
 
 
-@pytest.mark.repetitive
+@pytest.mark.slow
 def test_fits_at_once_leave_the_thread_limits_alone(Permuting, rng):
     X, y = planted(rng, n_columns=5000)
     before = threadpool_info()

@@ -84,6 +84,7 @@ def test_levels_of_any_type(Permuting, dtype, rng):
 @pytest.mark.parametrize(
     "score", [scores.f_classif, scores.f_regression, scores.spearman_regression]
 )
+@pytest.mark.repetitive
 def test_categories(Permuting, score, rng):
     y = np.arange(120) % 3
     columns = {f"c{n}": rng.integers(n, size=120) for n in (1, 2, 3, 9, 120)}

@@ -42,6 +42,7 @@ def theorem_2_1(rng, s, k):
     return pvalues
 
 
+@pytest.mark.slow
 def test_the_single_step_bound_is_sharp(rng):
     s, k = 12, 3
     draws = np.array([theorem_2_1(rng, s, k) for _ in range(RUNS)])

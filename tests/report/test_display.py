@@ -42,6 +42,7 @@ def test_pvalues_thresholds_cut_names_and_guarantee(rng):
 
 @pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
 @pytest.mark.parametrize("method", ["stepdown", "permutation"])
+@pytest.mark.repetitive
 def test_the_path_is_what_refitting_gives(Selector, method, rng):
     X, y = planted(rng, effect=0.8)
     selector = Selector(method=method, n_permutations=99, random_state=0).fit(X, y)
@@ -54,6 +55,7 @@ def test_the_path_is_what_refitting_gives(Selector, method, rng):
 
 
 @pytest.mark.parametrize("kind", ["pvalues", "path"])
+@pytest.mark.repetitive
 def test_selectors_share_an_axes(kind, rng):
     X, y = planted(rng)
     first = drawn(SelectKFWER().fit(X, y), kind=kind, c="black", ls="-")
@@ -80,6 +82,7 @@ def test_a_million_features_are_thinned(kind, rng):
     assert on_the_cut.any()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning:tests.data")
 @pytest.mark.parametrize("kind", ["pvalues", "path"])
 @pytest.mark.parametrize(
@@ -94,7 +97,6 @@ def test_a_million_features_are_thinned(kind, rng):
         [np.nan],
     ],
 )
-@pytest.mark.repetitive
 def test_every_point_is_in_view(kind, pvalues):
     display = drawn(fit_on_pvalues(SelectKFWER(), pvalues), kind=kind)
     heights = display.line_.get_ydata()
@@ -104,6 +106,7 @@ def test_every_point_is_in_view(kind, pvalues):
         assert_allclose(np.isnan(heights), np.isnan(np.sort(pvalues)))
 
 
+@pytest.mark.slow
 def test_a_dollar_sign_stays_text(rng):
     X, y = planted(rng)
     frame = pd.DataFrame(X).add_prefix(r"$\nosuch{").add_suffix("$")
@@ -135,6 +138,7 @@ def test_bad_input(monkeypatch, rng):
         lambda ax: ax.plot([], []),
     ],
 )
+@pytest.mark.repetitive
 def test_a_path_on_axes_that_were_set_up(prepare, rng):
     prepare(ax := plt.subplots()[1])
     display = drawn(SelectKFWER().fit(*planted(rng)), kind="path", ax=ax)

@@ -53,6 +53,7 @@ def test_far_into_the_tail(score, rng):
     power=st.integers(-400, 400),
     container=st.sampled_from(["fortran", "read-only", "csr", "csc"]),
 )
+@pytest.mark.repetitive
 def test_units_and_row_order_do_not_matter(score, seed, n_rows, power, container):
     rng = np.random.default_rng(seed)
     X, y = data_for(score, rng, n_rows, n_columns=4)
@@ -108,6 +109,7 @@ def test_a_perfect_fit(score, rng):
 @every_layout
 @pytest.mark.parametrize(("dtype", "offset"), [(np.float32, 1000), (np.float64, 1e9)])
 @pytest.mark.parametrize("moved", [slice(None), slice(7, 8)], ids=["all", "one"])
+@pytest.mark.repetitive
 def test_large_offsets(score, layout, dtype, offset, moved, rng):
     X, y = data_for(score, rng, n_columns=40)
     offsets = np.zeros(40)
@@ -137,6 +139,7 @@ def test_a_target_with_a_large_offset(score, rng):
     ("dtype", "low", "high"),
     [(bool, 0, 1), (np.uint8, 0, 255), (np.int32, -(2**31), 2**31 - 1)],
 )
+@pytest.mark.repetitive
 def test_narrow_integers_do_not_overflow(score, layout, dtype, low, high, rng):
     y = np.arange(200_000) % 2
     X = np.where(rng.random((len(y), 2)) < 0.7 + 0.01 * y[:, None], high, low)

@@ -66,6 +66,7 @@ def test_equals_twice_the_smaller_of_two_tests(rng):
     ],
 )
 @pytest.mark.parametrize("container", ["csr", "dask", "polars"])
+@pytest.mark.repetitive
 def test_every_score_method_and_container(name, options, container, rng):
     if name.startswith("moderated") and "method" in options:
         options = {}
@@ -91,6 +92,7 @@ def test_every_score_method_and_container(name, options, container, rng):
 @pytest.mark.parametrize("design", ["covariates", "replicates", "pairs"])
 @pytest.mark.parametrize("name", ["f_classif", "moderated_classif", "binned_classif"])
 @pytest.mark.parametrize("method", ["stepdown", "permutation"])
+@pytest.mark.repetitive
 def test_every_design(design, name, method, rng):
     X, y = study(rng)
     place = np.argsort(np.argsort(y, kind="stable"))

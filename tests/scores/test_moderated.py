@@ -183,6 +183,7 @@ def log_counts(rng, sizes, s):
 
 @pytest.mark.parametrize("container", ["read-only", "csr", "dask", "polars"])
 @pytest.mark.parametrize(("s", "n_knots"), [(200, 4), (29, 3)])
+@pytest.mark.repetitive
 def test_the_trend_with_three_classes_nan_and_constant_columns(
     container, s, n_knots, rng
 ):

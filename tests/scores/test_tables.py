@@ -37,6 +37,7 @@ def test_one_warning_counts_the_thin_tables():
 
 
 @pytest.mark.parametrize("layout", [np.array, sparse.csc_array])
+@pytest.mark.repetitive
 def test_columns_with_codes_of_their_own(layout, rng):
     X = rng.integers(3, size=(150, 700)) * rng.integers(1, 10**6, size=700)
     y = np.arange(150) % 2

@@ -106,6 +106,7 @@ def test_holds_where_the_textbook_test_fails(draw, rng):
     assert exceeds(textbook, 0.05)
 
 
+@pytest.mark.slow
 def test_a_season_that_the_model_leaves_is_allowed_for(rng):
     y = (
         np.sin(np.arange(3000) / 25)
@@ -133,6 +134,7 @@ def test_a_filter_that_explodes_is_damped():
         (timeseries_classif, scores.f_classif, 3),
     ],
 )
+@pytest.mark.repetitive
 def test_independent_rows_keep_their_power(score, textbook, n_classes, rng):
     """That is the power at half of alpha, since the other half goes to local movement."""
     found = np.zeros(2)
@@ -157,6 +159,7 @@ def test_independent_rows_keep_their_power(score, textbook, n_classes, rng):
     ],
 )
 @pytest.mark.parametrize("n_classes", [0, 2, 3])
+@pytest.mark.repetitive
 def test_every_container_and_method(container, options, n_classes, study):
     X, y = study
     X[::7, [0, 5]], X[:, 6] = np.nan, 0.1

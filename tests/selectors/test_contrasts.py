@@ -92,9 +92,9 @@ def test_the_interval_of_a_slope_is_that_of_statsmodels(n_covariates, rng):
     assert_intervals(selector.fit(X, y, covariates=z if z.size else None), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("container", ["dense", "sparse"])
 @pytest.mark.parametrize("adjusted", [False, True])
-@pytest.mark.repetitive
 def test_hazard_ratios_of_rare_and_skewed_features_are_those_of_cox(
     container, adjusted, rng
 ):

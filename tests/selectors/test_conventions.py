@@ -60,6 +60,7 @@ def test_estimator_checks(estimator, check):
         "check_global_set_output_transform_polars",
     ],
 )
+@pytest.mark.repetitive
 def test_checks_on_names_and_output(Selector, check):
     getattr(estimator_checks, check)(Selector.__name__, Selector(min_features=2))
 

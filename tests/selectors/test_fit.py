@@ -95,6 +95,7 @@ def test_labels_of_any_kind(as_labels, method, score_func, rng):
 
 @pytest.mark.parametrize("method", ["stepdown", "permutation"])
 @pytest.mark.parametrize("container", [np.array, sparse.csr_array])
+@pytest.mark.repetitive
 def test_two_dimensional_y_is_passed_through(method, container, rng):
     y = np.eye(3, dtype=int)[np.arange(90) % 3]
     X = rng.poisson(1 + 5 * np.outer(y[:, 0], TRUE))
@@ -256,6 +257,7 @@ def test_summary_ranks_underflowed_pvalues_by_statistic(rng):
     assert summary["name"].tolist() == ["b", "c", "a"]
 
 
+@pytest.mark.slow
 def test_every_parameter_can_be_searched(rng):
     pipeline = Pipeline([("select", SelectKFWER()), ("model", LogisticRegression())])
     grid = {

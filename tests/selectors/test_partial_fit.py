@@ -16,6 +16,7 @@ from tests.data import TRUE, planted, user_f_test
 from tests.scores.references import ON_MOMENTS, assert_scores, data_for, reference
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
 @pytest.mark.filterwarnings("ignore:y has .* distinct")
 @pytest.mark.parametrize("score", ON_MOMENTS)
@@ -26,7 +27,6 @@ from tests.scores.references import ON_MOMENTS, assert_scores, data_for, referen
     offset=st.sampled_from([0, 2.0**30]),
     container=st.sampled_from([np.array, sparse.csr_array]),
 )
-@pytest.mark.repetitive
 def test_any_batches_equal_one_fit(score, cuts, by_target, offset, container):
     X, y = data_for(score, np.random.default_rng(0), n_rows=90)
     rows = np.argsort(-y) if by_target else np.arange(90)  # then batches lack classes

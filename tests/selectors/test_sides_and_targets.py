@@ -212,6 +212,7 @@ def test_text_has_no_side_and_batches_one_target(X):
     ],
 )
 @pytest.mark.parametrize("design", [{}, {"covariates": np.sin(ROWS)}])
+@pytest.mark.repetitive
 def test_a_feature_gets_the_least_of_its_targets(name, container, design, X):
     if design and name == "welch_classif":
         design = {"groups": ROWS % 45}
@@ -247,6 +248,7 @@ def test_every_form_of_y_and_a_constant_target(X):
     "Selector", [SelectKFWER, partial(SelectKFWER, k=4), SelectFDP]
 )
 @pytest.mark.parametrize("score", [scores.f_classif, scores.welch_classif])
+@pytest.mark.repetitive
 def test_permutations_move_whole_rows(Selector, score, X):
     def of_pairs(_, y):
         return 0 * np.tile(X[1], 3), np.ravel([score(X, y == c)[1] for c in range(3)])
@@ -334,6 +336,7 @@ def test_yeast(yeast):
     assert model.predict(yeast[0][:2]).shape == (2, 14)
 
 
+@pytest.mark.slow
 def test_words(words):
     for selector, least in [
         (SelectKFWER(), 95),
@@ -343,6 +346,7 @@ def test_words(words):
         assert selector.set_params(per_class=True).fit(*words).rejected_.sum() >= least
 
 
+@pytest.mark.slow
 def test_each_tumour_type_gets_markers(khan):
     X, y = khan
     table = (
@@ -384,6 +388,7 @@ def test_a_class_of_one_row_is_named(rng):
         SelectKFWER(scores.welch_classif, per_class=True).fit(rng.random((21, 3)), y)
 
 
+@pytest.mark.slow
 def test_empty_columns_take_no_room_for_each_class():
     rng = np.random.default_rng(0)
     y = np.arange(400) % 20

@@ -69,6 +69,7 @@ def test_equal_weights_change_nothing(Selector, method, rng):
 
 
 @pytest.mark.parametrize("score", [scores.f_classif, scores.welch_classif, user_f_test])
+@pytest.mark.repetitive
 def test_permutations_divide_by_the_weights(score, rng):
     X, y = planted(rng, n_columns=150, effect=1)
     weights = rng.lognormal(size=150) * (np.arange(150) % 7 > 0)
@@ -87,6 +88,7 @@ def test_permutations_divide_by_the_weights(score, rng):
         )
 
 
+@pytest.mark.slow
 def test_weights_on_null_features_keep_the_guarantee_and_spend_it(rng):
     weights, failures = np.r_[np.full(20, 0.01), rng.lognormal(size=80)], []
     for _ in range(3000):

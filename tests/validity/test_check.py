@@ -50,6 +50,7 @@ def test_the_f_test_on_normal_data_stays_bit_for_bit(sizes, effect, rng):
 
 @pytest.mark.parametrize("score", ALL)
 @pytest.mark.parametrize("effect", [0, 4])
+@pytest.mark.repetitive
 def test_every_score_on_balanced_classes_stays_bit_for_bit(score, effect, rng):
     X, y = planted(rng, n_rows=120, n_columns=1000, effect=effect)
     X = X > 0 if score in ON_TABLES else X
@@ -92,6 +93,7 @@ def test_the_check_ignores_the_container_and_the_pairing(container, skewed, rng)
 
 @pytest.mark.parametrize("score", [scores.f_classif, scores.kruskal_classif])
 @pytest.mark.parametrize("container", [np.array, sparse.csr_array])
+@pytest.mark.repetitive
 def test_three_rare_columns_among_thousands_are_found(score, container, rng):
     X, y = rng.normal(size=(1000, 2000)), np.arange(1000) < 5
     X[:, [77, 1234, 1999]] = rng.permuted(np.arange(1000)[:, None] < [4, 5, 6], axis=0)
@@ -146,6 +148,7 @@ def test_the_check_looks_where_the_guarantee_does(rng):
 
 
 @pytest.mark.parametrize("size", [3, 4, 5])
+@pytest.mark.repetitive
 def test_moderated_t_selects_from_few_of_golub(size, golub, rng):
     X, y = golub[0].to_numpy(), golub[1].to_numpy()
     found = []
@@ -208,6 +211,7 @@ def test_power_on_real_data(words, ames):
     assert houses.rejected_.sum() >= 150
 
 
+@pytest.mark.slow
 def test_few_rows_with_nan_keep_their_power(rng):
     y = np.arange(20) < 10
     for _ in range(5):

@@ -48,6 +48,7 @@ def rare():
         SelectFDP(gamma=0.2, method="guo-romano"),
     ],
 )
+@pytest.mark.repetitive
 def test_no_selected_feature_keeps_a_nominal_pvalue(selector, rare):
     X, y, corrected = rare
     selected = selector.fit(X, y).rejected_
@@ -64,6 +65,7 @@ def test_the_bound_corrects_up_to_its_alpha(rare):
 
 
 @pytest.mark.parametrize("sizes", [[3] * 7, [6] * 6])
+@pytest.mark.repetitive
 def test_corrected_ranks_in_many_small_classes_are_calibrated(sizes, rng):
     y = rng.permutation(np.repeat(range(len(sizes)), sizes))
     selector = SelectKFWER(

@@ -67,6 +67,7 @@ def test_absence_that_cannot_pass_costs_nothing(size, share, options, rng):
     "conditions", [["Ctrl", "Ubi6"], ["Ctrl", "Ubi1", "Ubi4", "Ubi6"]]
 )
 @pytest.mark.parametrize("score", [scores.f_classif, scores.moderated_classif])
+@pytest.mark.repetitive
 def test_real_proteins_in_three_runs(conditions, score, data_folder):
     table = pd.read_csv(data_folder / "data" / "ubilength.csv.gz")
     table = table[table["cond"].isin(conditions)]

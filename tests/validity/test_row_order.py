@@ -87,6 +87,7 @@ def test_the_data_of_scikit_learn_are_quiet(name):
     assert "may not hold" not in SelectKFWER(score).fit(X, y).guarantee_
 
 
+@pytest.mark.slow
 def test_the_real_data_are_quiet(golub, words, khan, yeast, ames, gse7390):
     for X, y in [golub, words, khan, yeast, (gse7390[0], gse7390[1]["event"])]:
         assert "may not hold" not in SelectKFWER().fit(X, y).guarantee_

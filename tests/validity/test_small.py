@@ -38,6 +38,7 @@ def skewed(rng, sizes=(6, 6), n_columns=1000):
 )
 @pytest.mark.parametrize("container", [np.array, sparse.csr_array])
 @pytest.mark.parametrize("seed", [None, 3])
+@pytest.mark.repetitive
 def test_equals_the_permutation_test(Selector, score, container, seed, rng):
     X, y = skewed(rng, (9, 9))
     found = Selector(score, random_state=seed).fit(container(X), y)

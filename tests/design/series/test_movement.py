@@ -186,6 +186,7 @@ def panel(rng):
 
 @pytest.mark.parametrize("container", ["csr", "dask", "pandas", "polars"])
 @pytest.mark.parametrize("covariates", [None, "number", "factor"])
+@pytest.mark.repetitive
 def test_a_panel_in_every_container(container, covariates, panel, rng):
     X, y, groups = panel
     X[rng.random(X.shape) < 0.03 * (np.arange(6) != 1)], X[:, 5] = np.nan, 0.1

@@ -48,6 +48,7 @@ def test_tourism_by_time_in_polars_warns():
         SelectKFWER(timeseries_regression).fit(pl.DataFrame(X.to_numpy()), y.to_numpy())
 
 
+@pytest.mark.slow
 def test_no_real_series_looks_like_several(rng):
     tables = real_data.madrid(), real_data.fuel(), real_data.electricity()
     singles = [column.to_numpy() for table in tables for _, column in table.items()]
