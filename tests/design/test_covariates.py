@@ -11,6 +11,7 @@ from sklearn.model_selection import cross_validate
 from sklearn.pipeline import make_pipeline
 
 from skfwer import PostHocBound, SelectKFWER
+from skfwer._design.covariates import spline
 from tests.data import planted
 from tests.tables import DAYS, ROWS, Y, measurements, pvalues
 
@@ -86,3 +87,7 @@ def test_a_dict_under_cross_validation_asks_for_a_frame(rng):
         cross_validate(model, X, y, params=params, error_score="raise")
     params = {"selectkfwer__covariates": pd.DataFrame({"age": X[:, -1]})}
     assert cross_validate(model, X, y, params=params)["test_score"].mean() > 0.9
+
+
+def test_a_spline_of_few_values_is_an_indicator_for_each():
+    assert_allclose(spline(np.arange(3.0), 5), [[0, 1, 0], [0, 0, 1]])

@@ -1,5 +1,7 @@
 """Scores computed from sums must give what calling them on each permutation gives."""
 
+from itertools import combinations
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
-from skfwer import SelectFDP, SelectKFWER, scores
+from skfwer import EmptySelectionWarning, SelectFDP, SelectKFWER, scores
 from skfwer._permutation import loop
 from skfwer._permutation.statistics import FromSums, Refitted
 from skfwer.scores import _fisher
@@ -111,3 +113,18 @@ def test_no_score_is_called_for_each_permutation(name, monkeypatch, rng):
     X[:80, 0], X[:, 1] = y[:80], 0
     selector = SelectKFWER(getattr(scores, name), method="permutation", random_state=0)
     assert selector.fit(X, y).rejected_[0]
+
+
+@pytest.mark.parametrize("score", [scores.f_classif, scores.welch_classif])
+def test_a_permutation_that_fits_a_column_exactly_is_counted(score, rng):
+    # The rows have 126 splits in two halves, and each column is one of them.
+    splits = [each for each in combinations(range(10), 5) if 0 in each]
+    X = np.array([np.isin(range(10), each) for each in splits]).T * 1.0
+    X += 1e-9 * rng.normal(size=X.shape) * np.where(np.arange(126) == 0, 1e6, 1)
+    selector = SelectKFWER(
+        score, method="permutation", n_permutations=39, random_state=0
+    )
+    with pytest.warns(EmptySelectionWarning):
+        selector.fit(X, np.arange(10) < 5)
+    assert selector.pvalues_[0] < 1e-9
+    assert selector.adjusted_pvalues_[0] > 0.9

@@ -362,3 +362,19 @@ def test_taking_out_a_trend_leaves_no_teeth_of_the_calendar(rng):
         selector.fit(table[:, 1:], table[:, 0], covariates=month)
         failures.append(selector.rejected_.any())
     assert holds(failures, 0.05)
+
+
+def test_a_column_that_is_wild_where_y_is_gets_the_variance_of_white(rng):
+    model = series.SeriesModel.of(volatility(rng, (600, 1), 0.5)[:, 0])
+    e = model.innovations
+    # Each column is large on the rows of the largest innovations, with a sign of its own.
+    weights = model.weights(standardised(e[:, None] ** 2 * rng.normal(size=(600, 400))))
+    z = (e @ weights) / np.linalg.norm(weights, axis=0) / e.std()
+    assert np.ptp(model.scales) > 0
+    assert 0.5 < z.std() < 1.2
+
+
+def test_the_guarantee_names_the_covariates(study, rng):
+    selector = SelectKFWER(timeseries_regression)
+    selector.fit(*study, covariates=rng.normal(size=400))
+    assert "unrelated to y beyond the covariates" in selector.guarantee_

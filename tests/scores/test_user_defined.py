@@ -299,3 +299,21 @@ def test_an_option_is_not_dropped_to_call_the_f_test_of_scikit_learn_as_it_is(rn
     selector = SelectKFWER(feature_selection.f_classif, min_effect=0.1)
     with pytest.raises(ValueError, match="one class"):
         selector.fit(rng.normal(size=(30, 3)), np.zeros(30))
+
+
+@pytest.mark.parametrize(
+    "form", [list, lambda z: {"z": z}, lambda z: sparse.coo_array(z[:, None])]
+)
+def test_covariates_in_any_form_come_with_one_row_for_each_group(form, rng):
+    seen, groups = [], np.arange(60) // 2
+
+    def score(X, y, covariates):
+        seen.append(covariates)
+        return scores.f_classif(X, y)
+
+    z = rng.normal(size=30)
+    SelectKFWER(score, pvalue_method="nominal").fit(
+        rng.normal(size=(60, 2)), groups % 2, groups=groups, covariates=form(z[groups])
+    )
+    given = seen[0]["z"] if isinstance(seen[0], dict) else seen[0]
+    assert_allclose(given.toarray()[:, 0] if sparse.issparse(given) else given, z)

@@ -405,3 +405,10 @@ def test_empty_columns_take_no_room_for_each_class():
     assert selector.rejected_[places[:20]].all()
     tables = (each.summary(estimates=True) for each in (selector, narrow))
     assert_allclose(*(table["estimate"][:20] for table in tables))
+
+
+def test_two_classes_against_the_rest_have_one_decision(X):
+    table = SelectKFWER(per_class=True).fit(X, Y).summary(per_target=True)
+    plain = SelectKFWER().fit(X, Y).adjusted_pvalues_
+    assert len(table) == 2 * len(plain)
+    assert_allclose(table["adjusted_pvalue"], plain[table.index])

@@ -105,3 +105,27 @@ def test_long_runs_of_one_donor_warn(rng):
     X = rng.normal(size=(10, 30))[donor] + rng.normal(size=(6000, 30))
     with pytest.warns(ValidityWarning, match=DEPENDENT):
         SelectKFWER().fit(X, donor % 2)
+
+
+def test_what_a_covariate_explains_of_the_neighbours_is_no_dependence(rng):
+    slow = series(rng, 0.95, 300)
+    X, y = slow[:, None] + rng.normal(size=(300, 40)) / 2, series(rng, 0.8, 300)
+    with pytest.warns(ValidityWarning, match=DEPENDENT):
+        SelectKFWER(scores.f_regression).fit(X, y)
+    SelectKFWER(scores.f_regression).fit(X, y, covariates=slow)
+
+
+def test_a_few_visits_of_each_subject_are_no_series(rng):
+    subject, visit = np.divmod(np.arange(400), 10)
+    X = series(rng, 0.9, (10, 40, 30)).swapaxes(0, 1).reshape(400, 30)
+    selector = SelectKFWER(scores.f_regression).fit(X, visit, groups=subject)
+    assert "neighbouring rows" not in selector.guarantee_
+
+
+def test_labels_are_averaged_in_their_groups_before_neighbours_are_compared(rng):
+    # The rows of a group lie far apart, and only the later ones follow their neighbours.
+    groups = np.arange(1200) % 300
+    X, y = series(rng, 0.95, (300, 30))[groups] > 0, series(rng, 0.95, 300)[groups] > 0
+    X[:300] = rng.random((300, 30)) < 0.5
+    with pytest.warns(ValidityWarning, match="neighbouring rows"):
+        SelectKFWER(scores.contingency_classif).fit(X, y, groups=groups)

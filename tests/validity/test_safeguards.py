@@ -13,6 +13,7 @@ from sklearn import feature_selection
 from skfwer import SelectKFWER, ValidityWarning, scores
 from skfwer._input.target import Classes
 from skfwer._null.permutation import PermutationNull
+from tests.monte_carlo import RUNS, holds
 
 pytestmark = pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
 
@@ -256,3 +257,92 @@ def test_unsound_permutations_are_not_taken_even_where_a_correction_finds_nothin
     said = " ".join(str(each.message) for each in caught)
     assert "may not hold" not in said
     assert "'nominal' gives the textbook answer" in said
+
+
+def test_a_small_class_that_a_covariate_separates_by_luck_is_still_tested(rng):
+    y, z = np.arange(8) < 4, np.arange(8.0)
+    selector = SelectKFWER(pvalue_method="nominal")
+    X = rng.normal(size=(8, 1))
+    fit = sm.OLS(X, sm.add_constant(np.c_[z, y])).fit()
+    assert_allclose(selector.fit(X, y, covariates=z).pvalues_, fit.pvalues[-1])
+
+
+def test_a_group_that_spans_batches_is_in_each_by_its_share(rng):
+    groups, batch = np.arange(120) // 4, rng.choice(["a", "b"], 120)
+    X = rng.normal(size=(120, 1)) + 3 * (batch == "a")[:, None]
+    selector = SelectKFWER(pvalue_method="nominal")
+    selector.fit(X, groups % 2, groups=groups, covariates=batch)
+    means = np.c_[X, batch == "a", groups % 2].reshape(30, 4, 3).mean(axis=1)
+    fit = sm.OLS(means[:, 0], sm.add_constant(means[:, 1:])).fit()
+    assert_allclose(selector.pvalues_, fit.pvalues[-1])
+
+
+def test_absence_has_a_least_effect_too(rng):
+    y = np.arange(4000) % 2
+    is_missing = rng.random((4000, 2)) < 0.5 + np.outer(y - 0.5, [0.6, 0.2])
+    X = np.where(is_missing, np.nan, rng.normal(size=(4000, 2)))
+    assert SelectKFWER(missing="test").fit(X, y).rejected_.all()
+    selector = SelectKFWER(missing="test", min_effect=0.3).fit(X, y)
+    assert selector.rejected_.tolist() == [True, False]
+
+
+def test_a_column_seen_in_one_class_pays_for_one_test(rng):
+    y = np.arange(200) % 2
+    x = np.where((y == 1) & (np.arange(200) < 60), rng.normal(size=200), np.nan)
+    found = SelectKFWER(missing="test", pvalue_method="nominal").fit(x[:, None], y)
+    constant = np.where(np.isnan(x), np.nan, 1)[:, None]
+    expected = SelectKFWER(missing="test", pvalue_method="nominal").fit(constant, y)
+    assert 0 < expected.pvalues_[0] < 1e-6
+    assert_allclose(found.pvalues_, expected.pvalues_)
+
+
+def test_measurements_are_not_taken_for_levels_under_a_design(rng):
+    rows = np.arange(40)
+    with pytest.raises(ValueError, match="looks continuous"):
+        SelectKFWER(scores.contingency_classif).fit(
+            rng.normal(size=(40, 2)), rows % 2, covariates=rows < 20
+        )
+
+
+@pytest.mark.parametrize("side", ["greater", "less"])
+def test_a_corrected_table_has_a_small_pvalue_on_its_own_side_only(side, rng):
+    rows = rng.permutation(100)
+    X, y = np.c_[rows < 12, rows > 50], rows < 30
+    options = {"alternative": side, "pvalue_method": "corrected"}
+    pvalues = SelectKFWER(scores.contingency_classif, **options).fit(X, y).pvalues_
+    assert (pvalues < 0.01).tolist() == [side == "greater", side == "less"]
+
+
+def test_the_check_weights_numbers_against_labels(rng):
+    y = np.arange(300) < 30
+    X = pd.DataFrame(rng.lognormal(size=(300, 200))).add_prefix("x")
+    X["word"] = rng.choice(["a", "b"], 300)
+    weights = np.r_[np.full(200, 1e-9), 1]
+    assert SelectKFWER().fit(X, y).inflation_ > 3
+    assert SelectKFWER(feature_weights=weights).fit(X, y).inflation_ < 2
+
+
+def fitted_on_visits(n_visits, rng):
+    """The first visit varies more than the others, and only the first column is true."""
+    subject, visit = np.divmod(np.arange(40 * n_visits), n_visits)
+    X = rng.normal(size=(len(visit), 60)) * np.where(visit == 0, 6, 1)[:, None]
+    X[:, 0] += 3 * (visit == 1)
+    return SelectKFWER().fit(X, visit, groups=subject, covariates=rng.random(len(X)))
+
+
+@pytest.mark.parametrize("n_visits", [3, 8])
+def test_visits_that_are_not_exchangeable_are_tested_by_contrasts(n_visits, rng):
+    selector = fitted_on_visits(n_visits, rng)
+    assert "for each contrast of y" in selector.guarantee_
+    assert "covariates are first taken out" in selector.guarantee_
+    assert selector.rejected_[0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n_visits", [3, 8])
+def test_those_contrasts_hold(n_visits, rng):
+    rejected = np.array(
+        [fitted_on_visits(n_visits, rng).rejected_ for _ in range(RUNS)]
+    )
+    assert holds(rejected[:, 1:].any(axis=1), 0.05)
+    assert rejected[:, 0].mean() > 0.9

@@ -1,0 +1,51 @@
+"""`guarantee_` states the assumptions of the fit that was made."""
+
+import numpy as np
+import pytest
+
+from skfwer import SelectKFWER, scores
+
+pytestmark = pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
+ROWS = np.arange(90)
+TWO, THREE = ROWS % 2, ROWS % 3
+X = np.random.default_rng(0).normal(size=(90, 8))
+PERMUTING = {"method": "permutation", "n_permutations": 39, "random_state": 0}
+
+
+def own_score(X, y, covariates):
+    return scores.f_classif(X, y)
+
+
+def said(X=X, y=TWO, design=None, **options):
+    return SelectKFWER(**options).fit(X, y, **(design or {})).guarantee_
+
+
+PAIRS = {"design": {"groups": ROWS // 2}}
+OWN = {"score_func": own_score, "design": {"covariates": ROWS < 40}}
+STATEMENTS = {
+    "are prepivoted": {"pvalue_method": "corrected", **PERMUTING},
+    "p-values are exact": {"X": X > 0, "score_func": scores.fisher_classif},
+    "one common prior": {
+        "score_func": scores.moderated_classif,
+        "pvalue_method": "nominal",
+    },
+    "higher in a class than in the rest": {
+        "y": THREE,
+        "per_class": True,
+        "alternative": "greater",
+    },
+    "lower in the later class of a target": {
+        "y": np.c_[TWO, THREE == 0],
+        "alternative": "less",
+    },
+    "independent of y within groups": PAIRS,
+    "rows of a group must be exchangeable": PAIRS,
+    "own_score to allow for them": OWN,
+    "permuted within factor levels": OWN | PERMUTING,
+}
+
+
+@pytest.mark.parametrize("statement", STATEMENTS)
+def test_is_stated_where_it_applies(statement):
+    assert statement in said(**STATEMENTS[statement])
+    assert statement not in said()
