@@ -237,9 +237,12 @@ def permutation_pvalues(contrasts: Contrasts, side: int) -> NDArray:
 
 
 def _square_with_tail(tails: NDArray, n: NDArray) -> NDArray:
-    """Return the squared correlation that has this tail on normal data, by Student's t."""
-    t_squared = special.stdtrit(n - 2, tails.clip(1e-150, 0.5)) ** 2
-    return t_squared / (t_squared + n - 2)
+    """Return the squared correlation that has this tail on normal data.
+
+    It is Beta(1/2, (n - 2)/2) there. SciPy 1.12's inverse of Student's t would give it too, but
+    hangs when two threads call it at once.
+    """
+    return special.betainccinv(0.5, (n - 2) / 2, 2 * tails.clip(1e-150, 0.5))
 
 
 def _unless_far_below(contrasts: Contrasts, at: NDArray, squares: NDArray) -> NDArray:

@@ -346,3 +346,11 @@ def test_those_contrasts_hold(n_visits, rng):
     )
     assert holds(rejected[:, 1:].any(axis=1), 0.05)
     assert rejected[:, 0].mean() > 0.9
+
+
+def test_the_correction_avoids_the_inverse_of_t_which_can_hang_in_threads(
+    rng, monkeypatch
+):
+    monkeypatch.delattr(special, "stdtrit")
+    y = np.arange(60) % 3
+    assert corrected(rng.lognormal(3 * (y == 0))[:, None], y)[0] < 1e-3
