@@ -1,5 +1,6 @@
 """Whatever Dask has done to a frame, X is never paired with the wrong y."""
 
+import gc
 import os
 import sys
 import uuid
@@ -200,7 +201,7 @@ def client(monkeypatch):
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_chains_on_a_cluster_which_keeps_nothing(folder, client, scratch):
     check_chains(folder, [client], 20)
-    client.cancel(list(client.futures))
+    gc.collect()  # the frames that the chains persisted themselves
     frame = merged(dd.read_parquet(folder))
     with pytest.raises(ValueError, match="contains inf") as failure:
         fitted(frame.assign(strong=frame["strong"] / 0))
