@@ -1,4 +1,3 @@
-import gc
 import os
 from pathlib import Path
 
@@ -16,8 +15,6 @@ matplotlib.use("Agg")
 # Idle BLAS threads spin, and would take the core of the other test process, which inherits
 # this.
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
-# The collector would walk the objects of every imported library hundreds of times.
-gc.set_threshold(50_000)
 SEEDED = settings(derandomize=True, deadline=None, database=None)
 settings.register_profile("quick", SEEDED, max_examples=12)
 settings.register_profile("thorough", SEEDED, max_examples=100)

@@ -185,7 +185,8 @@ def test_unknown_chunk_sizes(rng):
 @pytest.mark.parametrize("score", [*ON_MOMENTS, scores.kruskal_classif])
 @pytest.mark.slow
 def test_a_memmap_is_never_loaded_whole(order, score, tmp_path, rng):
-    X, y = planted(rng, n_rows=2000, n_columns=8000)
+    # X must dwarf the blocks of a rank test, which take 16 MB whatever its width.
+    X, y = planted(rng, n_rows=2000, n_columns=12_000)
     np.save(tmp_path / "X.npy", X.astype(np.float32, order=order))
     mapped = np.load(tmp_path / "X.npy", mmap_mode="r")
     tracemalloc.start()
