@@ -20,6 +20,7 @@ from skfwer._analysis.steps import (
     scored,
 )
 from skfwer._cache import Cache
+from skfwer._design.design import Design
 from skfwer._family.choice import correctable, make_family, remade
 from skfwer._family.data import Data
 from skfwer._family.family import Family
@@ -38,7 +39,7 @@ def analyse(family: Family, settings: Settings, known: Cache | None = None) -> A
     """
     analysis = _take_route(family, settings, known)
     design = family.data.design
-    if design and _is_misspecified(analysis):
+    if design and _is_misspecified(analysis, design):
         richer = replace(family.data, design=replace(design, interactions=True))
         analysis = _take_route(remade(richer), settings, None)
     return replace(analysis, caveats=caveats_of(analysis))
@@ -113,11 +114,8 @@ def _thresholds(nominal: Decision, rate: Rate) -> Thresholds:
     return Thresholds(rate.alpha, rate.smallest_failure, last, n_rejected / s)
 
 
-def _is_misspecified(analysis: Analysis) -> bool:
+def _is_misspecified(analysis: Analysis, design: Design) -> bool:
     family = analysis.permuted_family or analysis.family
-    design = family.data.design
-    if design is None or design.interactions:
-        return False
     selected = np.zeros(family.n_tests, dtype=bool)
     selected[analysis.best_tests] = analysis.decision.rejected
     return any(

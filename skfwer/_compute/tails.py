@@ -13,6 +13,8 @@ from skfwer._input.matrix import Pair
 
 Df: TypeAlias = NDArray | int  # degrees of freedom
 
+_NORMAL_DF = 1e12  # at which Student's t is normal to twelve digits
+
 # These change only speed or memory.
 
 # The spline of the F tail spans nearly all null statistics, and repays its 2,000 knots from
@@ -65,6 +67,22 @@ def _log_f_spline(df_model: float, df_residual: float) -> NDArray:
     return CubicSpline(knots, np.log(pvalues)).c
 
 
+def r_squared_at(pvalue: NDArray | float, df_model: Df, df_residual: Df) -> NDArray:
+    """Return the R² that has this p-value in an F test, by the inverse of the beta's tail."""
+    return special.betainccinv(df_model / 2, df_residual / 2, pvalue)
+
+
+def t_at(pvalue: float, df: NDArray) -> NDArray:
+    """Return the t that has this two-sided p-value, from t² = df R² / (1 - R²).
+
+    SciPy 1.12's own inverse of Student's t hangs when two threads call it at once.
+    """
+    df = np.where(df > 0, np.minimum(df, _NORMAL_DF), np.nan)
+    r_squared = r_squared_at(pvalue, 1, df)
+    with np.errstate(divide="ignore"):
+        return np.sqrt(df * r_squared / (1 - r_squared))
+
+
 @dataclass(frozen=True)
 class FTail:
     """The p-value of R², for a regression on `df` terms and an intercept.
@@ -81,7 +99,7 @@ class FTail:
     def critical(self, pvalue: float, n_rows: NDArray, df: NDArray) -> NDArray:
         """Return the R² that has this p-value, or inf if there is no test."""
         df_residual = n_rows + self.extra_rows - df - 1
-        r_squared = 1 - special.betaincinv(df_residual / 2, df / 2, pvalue)
+        r_squared = r_squared_at(pvalue, df, df_residual)
         return np.where((df > 0) & (df_residual > 0), r_squared, np.inf)
 
 

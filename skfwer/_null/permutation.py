@@ -27,7 +27,7 @@ from scipy import special
 from skfwer._compute.leverage import max_leverage
 from skfwer._compute.moments import log_factorial
 from skfwer._compute.tables import count_tables
-from skfwer._compute.tails import F_TAIL, NominalTail
+from skfwer._compute.tails import F_TAIL, NominalTail, r_squared_at
 from skfwer._input.matrix import Block, Pair, dense, gather_columns
 from skfwer._input.target import Classes, Target
 from skfwer._null.contrasts import (
@@ -224,7 +224,8 @@ def permutation_pvalues(contrasts: Contrasts, side: int) -> NDArray:
         at = np.flatnonzero(several[column] & (n * squares > _MIN_CORRECTED_Z**2))
         at = _unless_far_below(contrasts, at, squares)
         tails = observed_tails(*contrasts.margins(at), r[at], sides="mid")
-        squares[at] = _square_with_tail(tails, n[at])
+        # Each contrast gets the square that has its tail on normal data.
+        squares[at] = r_squared_at(2 * tails.clip(1e-150, 0.5), 1, n[at] - 2)
         r_squared = np.bincount(column, contrasts.weight * squares, len(pvalues))
         # Over many contrasts, slight errors in those left alone would add up.
         nominal = np.bincount(column, contrasts.weight * r**2, len(pvalues))
@@ -234,15 +235,6 @@ def permutation_pvalues(contrasts: Contrasts, side: int) -> NDArray:
         floor = np.maximum(floor, _light_tailed_floor(contrasts, nominal))
         pvalues[several] = np.maximum(combined, floor)[several]
     return np.minimum(pvalues, 1)
-
-
-def _square_with_tail(tails: NDArray, n: NDArray) -> NDArray:
-    """Return the squared correlation that has this tail on normal data.
-
-    It is Beta(1/2, (n - 2)/2) there. SciPy 1.12's inverse of Student's t would give it too, but
-    hangs when two threads call it at once.
-    """
-    return special.betainccinv(0.5, (n - 2) / 2, 2 * tails.clip(1e-150, 0.5))
 
 
 def _unless_far_below(contrasts: Contrasts, at: NDArray, squares: NDArray) -> NDArray:

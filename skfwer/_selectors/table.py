@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import special
 
 from skfwer._compute.moments import SufficientStatistics
+from skfwer._compute.tails import t_at
 from skfwer._selectors.base import ScoringEstimator
 from skfwer._selectors.migration import State
 from skfwer._selectors.state import OF_ABSENCE
@@ -24,7 +24,7 @@ Columns = dict[str, np.ndarray]
 
 # These change results.
 
-_UPPER_QUANTILE = 0.975  # of a 95% confidence interval
+_INTERVAL_ALPHA = 0.05  # for 95% intervals
 
 _EFFECTS = "n_rows", "effect", "highest"
 
@@ -103,7 +103,7 @@ def _estimate_columns(selector: ScoringEstimator, tests: NDArray) -> Columns:
     estimate, std_error, df, which = (
         stored_estimate(selector, f, tests) for f in fields
     )
-    half_width = special.stdtrit(np.minimum(df, 1e12), _UPPER_QUANTILE) * std_error
+    half_width = t_at(_INTERVAL_ALPHA, df) * std_error
     return {
         "test": np.array(stored["tests"], dtype=object)[which],
         "estimate": estimate,

@@ -5,7 +5,7 @@ Most scores use `ScoreMaker` as it is. One that differs has a subclass in its ow
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple, NoReturn, cast
 
 import numpy as np
 
@@ -149,10 +149,9 @@ class ScoreMaker:
     def _under(self, design: Design, score: Score) -> Score:
         if not design.adjusts:
             return score
-        if not isinstance(score, Linear):
-            refuse_design(score.info, design)
-        model = choose_model(score.target, design, for_ranks=score.info.ordinal)
-        adjusted = self.adjusted(score, model)
+        linear = cast(Linear, score)  # any other has been refused or replaced
+        model = choose_model(linear.target, design, for_ranks=score.info.ordinal)
+        adjusted = self.adjusted(linear, model)
         if not design.repeated_measures:
             return adjusted
         subjects = design.covariates.factors[0]
@@ -183,5 +182,6 @@ def refuse_design(info: ScoreInfo, design: Design) -> NoReturn:
         what = "covariates"
     else:
         what = "groups, since its counts cannot be averaged"
-    advice = info.cannot_adjust or "Use skfwer.scores.f_classif."
-    raise ValueError(f"{sentence_start(info.name)} does not work with {what}. {advice}")
+    raise ValueError(
+        f"{sentence_start(info.name)} does not work with {what}. {info.cannot_adjust}"
+    )
