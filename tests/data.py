@@ -32,3 +32,11 @@ def unadorned(score, X, y):
 def user_f_test(X, y):
     """scikit-learn's F test. Once wrapped, a selector takes it for a user-defined score."""
     return feature_selection.f_classif(X, y)
+
+
+def uneven_visits(rng, n_visits):
+    """The first visit varies more than the others, and only the first column is true."""
+    subject, visit = np.divmod(np.arange(40 * n_visits), n_visits)
+    X = rng.normal(size=(len(visit), 60)) * np.where(visit == 0, 6, 1)[:, None]
+    X[:, 0] += 3 * (visit == 1)
+    return {"X": X, "y": visit, "groups": subject, "covariates": rng.random(len(X))}

@@ -30,7 +30,10 @@ def skewed(rng):
 @pytest.mark.parametrize(
     ("selector", "advice"),
     [
-        (SelectKFWER(pvalue_method="nominal"), "use method='permutation'"),
+        (
+            SelectKFWER(pvalue_method="nominal"),
+            "use method='permutation', or pvalue_method='corrected'.",
+        ),
         (SelectFDP(pvalue_method="nominal"), "use method='permutation'"),
         (SelectFwe(), "use skfwer.SelectKFWER"),
         (SelectFdr(), "use skfwer.SelectFDP"),
@@ -209,3 +212,18 @@ def test_a_dask_frame_is_not_gathered_for_every_fit(skewed):
     X, y = skewed
     with pytest.raises(TypeError, match="only for a selector of skfwer's"):
         audit_error_rate(SelectFwe(), dd.from_pandas(pd.DataFrame(X[:, :3]), 2), y)
+
+
+@pytest.mark.parametrize(
+    ("design", "released"),
+    [
+        ({}, [14, 16, 13, 15, 19, 18]),
+        ({"covariates": np.arange(40) < 20}, [22, 24, 20, 17, 15, 18]),
+    ],
+)
+def test_a_seed_gives_the_exact_permutations_that_it_gave_in_0_5_0(design, released):
+    X = np.sin(np.outer(np.arange(1, 41), np.arange(1, 61)) ** 2.0)
+    selector = SelectKFWER(k=20, alpha=0.9, pvalue_method="nominal")
+    options = {"n_permutations": 6, "random_state": 0}
+    audit = audit_error_rate(selector, X, np.arange(40) % 2, **options, **design)
+    assert audit.n_selected.tolist() == released

@@ -111,8 +111,11 @@ def test_stored_designs_and_bounds_still_work(name, count):
 )
 @pytest.mark.repetitive
 def test_stored_selectors_can_be_drawn(name):
-    has_own_data = name.endswith(("designs", "targets", "options"))
-    for stored in [case[0] for case in load(name)] if has_own_data else load(name)[-1]:
+    if name.endswith(("designs", "targets", "options")):
+        selectors = [selector for selector, *_ in load(name)]
+    else:
+        *_, selectors = load(name)
+    for stored in selectors:
         display = SelectionDisplay.from_estimator(stored)
         assert len(display.line_.get_xydata())
         plt.close(display.figure_)

@@ -4,6 +4,7 @@ from fractions import Fraction
 from math import floor
 
 import numpy as np
+import statsmodels.api as sm
 
 
 def level(pivots, bound):
@@ -49,3 +50,14 @@ def assert_literal(selector, permuted):
         assert level_at(i, max(critical, 0) * (1 + 1e-7) + 1e-300) > selector.alpha or (
             critical <= 0 and level_at(i, 0) > selector.alpha
         )
+
+
+def partial_pvalues(X, columns, terms):
+    found = []
+    for x in X.T:
+        small, large = (
+            sm.OLS(x, sm.add_constant(each), missing="drop").fit()
+            for each in (terms, np.c_[terms, columns])
+        )
+        found.append(large.compare_f_test(small)[1])
+    return found

@@ -6,7 +6,6 @@ from itertools import permutations
 import numpy as np
 import pandas as pd
 import pytest
-import statsmodels.api as sm
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -20,7 +19,7 @@ from skfwer._compute.confounders import Confounders
 from skfwer._design.likelihood import ExponentialFamily
 from skfwer._design.noise import AddedNoise
 from skfwer._permutation.conditional import ConditionalPermutations
-from tests.permutation.literal import assert_literal
+from tests.permutation.literal import assert_literal, partial_pvalues
 
 pytestmark = pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
 PERMUTING = {"method": "permutation", "n_permutations": 19, "random_state": 0}
@@ -66,17 +65,6 @@ def drawn(monkeypatch):
         steps, "PermutationTest", lambda *a: tests.append(make(*a)) or tests[-1]
     )
     return lambda: tests[-1].permutations.rows(slice(0, tests[-1].permutations.count))
-
-
-def partial_pvalues(X, columns, terms):
-    found = []
-    for x in X.T:
-        small, large = (
-            sm.OLS(x, sm.add_constant(each), missing="drop").fit()
-            for each in (terms, np.c_[terms, columns])
-        )
-        found.append(large.compare_f_test(small)[1])
-    return found
 
 
 @pytest.mark.parametrize("kind", ["two classes", "three classes", "number"])

@@ -13,7 +13,7 @@ from scipy import sparse
 from skfwer import EmptySelectionWarning, SelectFDP, SelectKFWER, scores
 from skfwer._permutation import loop
 from skfwer._permutation.statistics import FromSums, Refitted
-from skfwer.scores import _fisher
+from skfwer.scores import _adjusted, _fisher, _tables, _welch
 
 pytestmark = pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
 
@@ -120,7 +120,9 @@ def test_a_permutation_that_fits_a_column_exactly_is_counted(score, rng):
     # The rows have 126 splits in two halves, and each column is one of them.
     splits = [each for each in combinations(range(10), 5) if 0 in each]
     X = np.array([np.isin(range(10), each) for each in splits]).T * 1.0
-    X += 1e-9 * rng.normal(size=X.shape) * np.where(np.arange(126) == 0, 1e6, 1)
+    # The first is the observed split. With more noise, it fits less well than any other.
+    X[:, 0] += 1e-3 * rng.normal(size=10)
+    X[:, 1:] += 1e-9 * rng.normal(size=(10, 125))
     selector = SelectKFWER(
         score, method="permutation", n_permutations=39, random_state=0
     )
@@ -128,3 +130,41 @@ def test_a_permutation_that_fits_a_column_exactly_is_counted(score, rng):
         selector.fit(X, np.arange(10) < 5)
     assert selector.pvalues_[0] < 1e-9
     assert selector.adjusted_pvalues_[0] > 0.9
+
+
+@pytest.mark.parametrize("container", [np.array, sparse.csr_array])
+@pytest.mark.parametrize("score", [scores.f_classif, scores.kruskal_classif])
+@pytest.mark.repetitive
+def test_permutations_of_many_classes_equal_calls_of_the_score(container, score, rng):
+    y = np.arange(210) % 70
+    X = rng.poisson(np.exp(rng.normal(size=(70, 8))[y] * np.linspace(0, 1, 8))) * 1.0
+    X[0, 0] = np.nan
+    fits = (
+        SelectKFWER(each, method="permutation", n_permutations=39, random_state=0).fit(
+            container(X), y
+        )
+        for each in (score, lambda X, y: score(X, y))
+    )
+    assert_allclose(*(each.adjusted_pvalues_ for each in fits))
+
+
+@pytest.mark.parametrize(
+    ("score", "design"),
+    [
+        (scores.welch_classif, {}),
+        (scores.contingency_classif, {}),
+        (scores.f_classif, {"covariates": np.arange(120) < 60}),
+        (scores.f_classif, {"covariates": np.sin(np.arange(120))}),
+    ],
+)
+def test_the_refit_for_many_classes_equals_the_sums(score, design, monkeypatch, rng):
+    y = np.arange(120) % 4
+    X = rng.poisson(1.5 + np.outer(y % 2, np.linspace(0, 2, 6))).clip(1, 3)
+    selector = SelectKFWER(
+        score, method="permutation", n_permutations=19, random_state=0
+    )
+    summed = selector.fit(X, y, **design).adjusted_pvalues_
+    for module in (_adjusted, _tables, _welch):
+        monkeypatch.setattr(module, "MAX_SUMMED_CLASSES", 3)
+    assert_array_equal(selector.fit(X, y, **design).adjusted_pvalues_, summed)
+    assert summed[-1] < summed[0]

@@ -372,9 +372,3 @@ def test_a_column_that_is_wild_where_y_is_gets_the_variance_of_white(rng):
     z = (e @ weights) / np.linalg.norm(weights, axis=0) / e.std()
     assert np.ptp(model.scales) > 0
     assert 0.5 < z.std() < 1.2
-
-
-def test_the_guarantee_names_the_covariates(study, rng):
-    selector = SelectKFWER(timeseries_regression)
-    selector.fit(*study, covariates=rng.normal(size=400))
-    assert "unrelated to y beyond the covariates" in selector.guarantee_

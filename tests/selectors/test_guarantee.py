@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from skfwer import SelectKFWER, scores
+from tests.data import user_f_test
 
 pytestmark = pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
 ROWS = np.arange(90)
@@ -42,6 +43,26 @@ STATEMENTS = {
     "rows of a group must be exchangeable": PAIRS,
     "own_score to allow for them": OWN,
     "permuted within factor levels": OWN | PERMUTING,
+    "must pass that method too": {
+        "X": X[:16],
+        "y": ROWS[:16] < 5,
+        "score_func": scores.welch_classif,
+    },
+    "does not apply to the test of missingness": {
+        "X": np.where(X > 1, np.nan, X),
+        "missing": "test",
+        "min_estimate": 0.1,
+    },
+    "unrelated to y beyond the covariates": {
+        "X": X[:, 2:],
+        "y": X[:, 0],
+        "score_func": scores.timeseries_regression,
+        "design": {"covariates": X[:, 1]},
+    },
+    "nominal, and failed on": {
+        "X": X + TWO[:, None],
+        "score_func": user_f_test,
+    },
 }
 
 

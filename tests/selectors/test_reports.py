@@ -152,22 +152,6 @@ def test_a_least_effect_on_sparse_columns_equals_that_on_dense_ones(
     assert_allclose(selector.fit(sparse.csr_array(X), y).pvalues_, expected, rtol=1e-6)
 
 
-@pytest.mark.parametrize("container", [np.array, sparse.csr_array])
-@pytest.mark.parametrize("score", [scores.f_classif, scores.kruskal_classif])
-@pytest.mark.repetitive
-def test_permutations_of_many_classes_equal_calls_of_the_score(container, score, rng):
-    y = np.arange(210) % 70
-    X = rng.poisson(np.exp(rng.normal(size=(70, 8))[y] * np.linspace(0, 1, 8))) * 1.0
-    X[0, 0] = np.nan
-    fits = (
-        SelectKFWER(each, method="permutation", n_permutations=39, random_state=0).fit(
-            container(X), y
-        )
-        for each in (score, lambda X, y: score(X, y))
-    )
-    assert_allclose(*(each.adjusted_pvalues_ for each in fits))
-
-
 @pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
 def test_a_small_alpha_names_the_permutations_that_it_needs(rng):
     y = np.arange(20) % 2
@@ -239,13 +223,6 @@ def test_the_table_says_when_a_test_is_within_groups(rng):
     assert tests.str.contains("within groups").all()
 
 
-def test_the_guarantee_says_that_welchs_fallback_needs_both_tests(rng):
-    y = np.arange(16) < 5
-    X = rng.normal(size=(16, 20)) + 9 * np.outer(y, np.arange(20) < 3)
-    selector = SelectKFWER(scores.welch_classif).fit(X, y)
-    assert "must pass that method too" in selector.guarantee_
-
-
 def test_curves_do_not_hide_the_valid_remedy(liver):
     genes, known = liver
     study = {"X": genes, "y": known["ALT"], "covariates": known["BUN"]}
@@ -264,14 +241,6 @@ def test_advice_counts_discoveries_as_scipy_does(roots, rate):
     assert n_discoveries(analysis, rate) == expected.sum()
 
 
-def test_the_guarantee_says_that_absence_has_no_least_estimate(rng):
-    X, y = planted(rng)
-    X[y == 1, 7] = np.nan
-    selector = SelectKFWER(missing="test", min_estimate=0.1).fit(X, y)
-    assert "does not apply to the test of missingness" in selector.guarantee_
-    assert selector.rejected_[7]
-
-
 def test_absence_is_tested_beside_empty_columns(rng):
     X, y = planted(rng)
     X[y == 1, 7] = np.nan
@@ -281,18 +250,6 @@ def test_absence_is_tested_beside_empty_columns(rng):
     assert found.rejected_[5007]
 
 
-@pytest.mark.parametrize("side", ["greater", "less"])
-def test_a_table_has_a_least_effect_on_one_side(side, rng):
-    y = np.arange(2000) % 2
-    X = rng.random((2000, 3)) < 0.5 + np.outer(y - 0.5, [0.6, -0.6, 0.2])
-    selector = SelectKFWER(scores.contingency_classif, alternative=side, min_effect=0.3)
-    assert selector.fit(X, y).rejected_.tolist() == [
-        side == "greater",
-        side == "less",
-        0,
-    ]
-
-
 def test_a_column_of_levels_has_a_least_effect_under_a_design(rng):
     y, z = np.arange(2000) % 2, rng.integers(2, size=2000)
     X = pd.DataFrame(rng.random((2000, 2)) < 0.5 + np.outer(y - 0.5, [0.6, 0.2]))
@@ -300,3 +257,65 @@ def test_a_column_of_levels_has_a_least_effect_under_a_design(rng):
     assert SelectKFWER().fit(X, y, covariates=z).rejected_.all()
     selector = SelectKFWER(min_effect=0.3).fit(X, y, covariates=z)
     assert selector.rejected_.tolist() == [True, False]
+
+
+def test_absence_has_no_least_estimate(rng):
+    X, y = planted(rng)
+    X[y == 1, 7] = np.nan
+    assert SelectKFWER(missing="test", min_estimate=50).fit(X, y).rejected_[7]
+
+
+def test_permutations_that_ran_are_not_advised_again(rng):
+    y = np.arange(20) < 3
+    X = rng.lognormal(0, 2, size=(20, 1000))
+    with pytest.warns(EmptySelectionWarning, match="that ran in their place") as caught:
+        SelectKFWER(random_state=0).fit(X, y)
+    assert "Try method='permutation'" not in str(caught[0].message)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"score_func": scores.moderated_classif},
+        {"method": "permutation", "pvalue_method": "corrected", "n_permutations": 99},
+    ],
+)
+def test_prepivoting_is_not_advised_where_it_is_refused_or_has_run(options, rng):
+    y = np.arange(200) % 2
+    noise = rng.normal(size=(100, 50)).repeat(2, axis=0)
+    X = noise + 0.3 * y[:, None] + rng.normal(size=(200, 50)) / 20
+    with pytest.warns(EmptySelectionWarning, match="or another score_func. Set"):
+        SelectKFWER(random_state=0, **options).fit(X, y)
+
+
+def test_a_correction_on_too_few_rows_says_what_it_costs(rng):
+    y = np.arange(16) < 6
+    X = rng.lognormal(size=(16, 1000)) + 20 * np.outer(y, np.arange(1000) < 100)
+    # NaN that go with y rule out permutations. Ten complete columns can still pass.
+    is_missing = rng.random(X.shape) < np.where(y, 0.5, 0.05)[:, None]
+    is_missing[:, :10] = False
+    X[is_missing] = np.nan
+    with pytest.warns(UserWarning, match="lost|could not be tested") as caught:
+        selector = SelectKFWER(k=5).fit(X, y)
+    said = " ".join(str(each.message) for each in caught)
+    assert "too few rows for corrected ones to be small" in said
+    assert selector.rejected_[:10].all()
+
+
+def test_a_hazard_ratio_is_named(rng):
+    X = rng.normal(size=(100, 2))
+    y = np.c_[rng.random(100) < 0.8, rng.exponential(np.exp(X[:, 0]))]
+    table = SelectKFWER(scores.logrank_survival).fit(X, y).summary(estimates=True)
+    assert set(table["contrast"]) == {"log hazard ratio per unit of the feature"}
+
+
+@pytest.mark.parametrize(("side", "sign"), [("greater", 1), ("less", -1)])
+def test_a_table_has_a_least_effect_on_one_side(side, sign, rng):
+    y = np.arange(2000) % 2
+    X = rng.random((2000, 3)) < 0.5 + sign * np.outer(y - 0.5, [0.6, -0.6, 0.1])
+    selector = SelectKFWER(scores.contingency_classif, alternative=side, min_effect=0.3)
+    assert selector.fit(X, y).rejected_.tolist() == [True, False, False]
+    # As the least effect vanishes, one side has about half the p-value of both.
+    one = selector.set_params(min_effect=1e-6).fit(X, y).pvalues_[2]
+    both = selector.set_params(alternative="two-sided").fit(X, y).pvalues_[2]
+    assert one / both == pytest.approx(0.5, abs=0.05)

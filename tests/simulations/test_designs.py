@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from skfwer import SelectKFWER, scores
+from tests.data import uneven_visits
 from tests.monte_carlo import exceeds, holds
 from tests.simulations.studies import N_TRUE, STUDIES
 
@@ -38,3 +39,11 @@ def test_the_design_matters(name, rng):
     assert power[:2].min() > 0.7
     # Ignoring pairs errs on the safe side, and finds little.
     assert power[2] < 0.2 if name == "pairs" else exceeds(failures[2], ALPHA)
+
+
+@pytest.mark.parametrize("n_visits", [3, 8])
+def test_visits_that_differ_in_variance(n_visits, rng):
+    studies = (uneven_visits(rng, n_visits) for _ in range(RUNS))
+    rejected = np.array([SelectKFWER().fit(**study).rejected_ for study in studies])
+    assert holds(rejected[:, 1:].any(axis=1), ALPHA)
+    assert rejected[:, 0].mean() > 0.9

@@ -1,5 +1,7 @@
 """Which p-values the default corrects: in both directions, and as far as is reached."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -7,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from skfwer import PostHocBound, SelectFDP, SelectKFWER, scores
 from skfwer._input.target import Classes
 from skfwer._null.permutation import PermutationNull
+from skfwer._validity.correction import cutoff_for
 from tests.monte_carlo import attains
 
 pytestmark = pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
@@ -73,3 +76,17 @@ def test_corrected_ranks_in_many_small_classes_are_calibrated(sizes, rng):
     )
     selector.fit(rng.normal(size=(len(y), 50_000)), y)
     assert attains(selector.pvalues_ <= 1e-3, 1e-3)
+
+
+def test_the_cutoff_allows_for_the_features_that_only_their_weight_selects():
+    s = 100_000
+    is_heavy = np.arange(s) < 5000
+    weights = np.where(is_heavy, 15, 5 / 19)
+    nominal = np.where(is_heavy, 0.003, 0.9)
+    critical = np.linspace(2e-4, 0.2, s)
+    decision = SimpleNamespace(critical_values=critical)
+    family = SimpleNamespace(
+        n_tests=s, n_features=s, data=SimpleNamespace(weights=weights)
+    )
+    assert (nominal / weights)[:5000].max() <= critical[0] + 1e-12
+    assert cutoff_for(nominal, family, decision, rate=None) > critical[5000]

@@ -13,7 +13,7 @@ from sklearn import feature_selection
 from skfwer import SelectKFWER, ValidityWarning, scores
 from skfwer._input.target import Classes
 from skfwer._null.permutation import PermutationNull
-from tests.monte_carlo import RUNS, holds
+from tests.data import uneven_visits
 
 pytestmark = pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
 
@@ -304,15 +304,6 @@ def test_measurements_are_not_taken_for_levels_under_a_design(rng):
         )
 
 
-@pytest.mark.parametrize("side", ["greater", "less"])
-def test_a_corrected_table_has_a_small_pvalue_on_its_own_side_only(side, rng):
-    rows = rng.permutation(100)
-    X, y = np.c_[rows < 12, rows > 50], rows < 30
-    options = {"alternative": side, "pvalue_method": "corrected"}
-    pvalues = SelectKFWER(scores.contingency_classif, **options).fit(X, y).pvalues_
-    assert (pvalues < 0.01).tolist() == [side == "greater", side == "less"]
-
-
 def test_the_check_weights_numbers_against_labels(rng):
     y = np.arange(300) < 30
     X = pd.DataFrame(rng.lognormal(size=(300, 200))).add_prefix("x")
@@ -322,35 +313,82 @@ def test_the_check_weights_numbers_against_labels(rng):
     assert SelectKFWER(feature_weights=weights).fit(X, y).inflation_ < 2
 
 
-def fitted_on_visits(n_visits, rng):
-    """The first visit varies more than the others, and only the first column is true."""
-    subject, visit = np.divmod(np.arange(40 * n_visits), n_visits)
-    X = rng.normal(size=(len(visit), 60)) * np.where(visit == 0, 6, 1)[:, None]
-    X[:, 0] += 3 * (visit == 1)
-    return SelectKFWER().fit(X, visit, groups=subject, covariates=rng.random(len(X)))
-
-
-@pytest.mark.parametrize("n_visits", [3, 8])
-def test_visits_that_are_not_exchangeable_are_tested_by_contrasts(n_visits, rng):
-    selector = fitted_on_visits(n_visits, rng)
-    assert "for each contrast of y" in selector.guarantee_
-    assert "covariates are first taken out" in selector.guarantee_
-    assert selector.rejected_[0]
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("n_visits", [3, 8])
-def test_those_contrasts_hold(n_visits, rng):
-    rejected = np.array(
-        [fitted_on_visits(n_visits, rng).rejected_ for _ in range(RUNS)]
-    )
-    assert holds(rejected[:, 1:].any(axis=1), 0.05)
-    assert rejected[:, 0].mean() > 0.9
-
-
-def test_the_correction_avoids_the_inverse_of_t_which_can_hang_in_threads(
-    rng, monkeypatch
-):
+def test_nothing_calls_the_inverse_of_t_which_can_hang_in_threads(rng, monkeypatch):
     monkeypatch.delattr(special, "stdtrit")
     y = np.arange(60) % 3
-    assert corrected(rng.lognormal(3 * (y == 0))[:, None], y)[0] < 1e-3
+    X = rng.lognormal(3 * (y == 0))[:, None]
+    assert corrected(X, y)[0] < 1e-3
+    assert SelectKFWER().fit(X, y == 0).summary(estimates=True)["ci_low"].item() > 0
+
+
+@pytest.mark.parametrize(("side", "sign"), [("greater", 1), ("less", -1)])
+def test_a_corrected_table_has_a_small_pvalue_on_its_own_side_only(side, sign):
+    rows = np.arange(100)
+    X = np.c_[rows < 12, rows > 50][:, ::sign]
+    target = Classes(np.arange(2), (rows < 30) * 1)
+    own, other = PermutationNull(target, sign).pvalues(X * 1.0)
+    assert own < 1e-6
+    assert other == 1
+
+
+def test_chi2_of_one_overdispersed_column_is_corrected(rng):
+    # It is too mild to move the inflation of a thousand columns.
+    y, X = np.arange(400) < 200, rng.poisson(20, (400, 1000))
+    X[:, 0] = np.tile([13, 27], 200) + 2 * y
+    selector = SelectKFWER(feature_selection.chi2).fit(X, y)
+    assert selector.nominal_pvalues_[0] < 0.05 / 1000
+    assert selector.pvalues_[0] > 1e-3
+    assert not selector.rejected_[0]
+
+
+def test_a_covariate_is_checked_by_formula_even_with_a_tiny_class(rng):
+    """Conditional permutations seldom move a class from where the covariate puts it."""
+    z, y = np.linspace(-2, 2, 32), np.isin(np.arange(32), [29, 31])
+    noise = rng.normal(size=(32, 300))
+    assert "checked on this X" in SelectKFWER().fit(noise, y, covariates=z).guarantee_
+    wild = noise * np.exp(z / 5)[:, None]
+    assert SelectKFWER().fit(wild, y, covariates=z).method_ == "permutation"
+
+
+def test_ranks_on_few_rows_with_a_covariate_are_permuted(rng):
+    X, z = rng.normal(size=(12, 300)), rng.normal(size=12)
+    selector = SelectKFWER(scores.kruskal_classif).fit(
+        X, np.arange(12) % 3, covariates=z
+    )
+    assert "a covariate needs normal features" in selector.guarantee_
+    assert selector.method_ == "permutation"
+
+
+def test_the_noise_in_the_variance_of_y_is_no_inflation(rng):
+    inflations = []
+    for _ in range(4):
+        z, own = rng.normal(size=(2, 90))
+        selector = SelectKFWER(scores.f_regression)
+        selector.fit(rng.normal(size=(90, 2000)), z + own, covariates=z)
+        inflations.append(selector.inflation_)
+    assert np.mean(inflations) == pytest.approx(1, abs=0.1)
+
+
+def test_the_order_of_the_rows_of_a_batch_changes_no_corrected_pvalue(rng):
+    X, y = rng.lognormal(size=(120, 20)), rng.lognormal(size=120)
+    batch = np.arange(120) < 60
+    in_order, shuffled = (
+        corrected(X[rows], y[rows], scores.f_regression, covariates=batch[rows])
+        for rows in (np.arange(120), rng.permutation(120))
+    )
+    assert_allclose(shuffled, in_order)
+
+
+def test_a_few_missing_values_in_a_small_class_draw_no_warning(rng):
+    y = np.arange(40) < 4
+    X = rng.normal(size=(40, 30)) + 5 * np.outer(y, np.arange(30) < 3)
+    X[0, 10:22] = X[1, 22:] = np.nan
+    selector = SelectKFWER(method="permutation", n_permutations=39).fit(X, y)
+    assert "may not hold" not in selector.guarantee_
+
+
+def test_contrasts_of_visits_refuse_a_least_effect(rng):
+    with pytest.raises(
+        ValueError, match="min_effect and min_estimate do not work with the"
+    ):
+        SelectKFWER(min_effect=0.1).fit(**uneven_visits(rng, 3))
