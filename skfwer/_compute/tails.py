@@ -13,6 +13,8 @@ from skfwer._input.matrix import Pair
 
 Df: TypeAlias = NDArray | int  # degrees of freedom
 
+# These change results.
+
 _NORMAL_DF = 1e12  # at which Student's t is normal to twelve digits
 
 # These change only speed or memory.
