@@ -14,7 +14,7 @@ from skfwer._cache.code import fingerprint
 from tests.data import planted
 
 PRELUDE = """
-import dataclasses, functools, os, threading
+import dataclasses, functools, os, threading, types
 import numpy as np
 from scipy import sparse
 from skfwer.scores import f_classif
@@ -42,6 +42,23 @@ class Settings:
     @functools.cached_property
     def get(self): return {value}
 def exponent(_): return Settings().get""",
+    "property": """
+class Settings:
+    @property
+    def get(self): return {value}
+def exponent(_): return Settings().get""",
+    "global in an inner function": """
+VALUE = {value}
+def exponent(_): return (lambda: VALUE)()""",
+    "read-only mapping": """
+SETTINGS = types.MappingProxyType({{"value": {value}}})
+def exponent(_): return SETTINGS["value"]""",
+    "wrapper of a library's function": """
+@functools.wraps(f_classif)
+def exponent(_): return {value}""",
+    "library's decorator": """
+@np.errstate(all="ignore")
+def exponent(_): return {value}""",
     "sparse global": """
 WEIGHTS = sparse.csr_array(np.eye(2) * {value})
 def exponent(_): return WEIGHTS.max()""",

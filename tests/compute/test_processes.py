@@ -13,6 +13,7 @@ from scipy import sparse
 from sklearn import config_context, feature_selection, get_config
 
 from skfwer import SelectKFWER, audit_error_rate, scores
+from skfwer._compute.processes import for_workers
 from skfwer.scores._linear import Projection
 from tests.data import TRUE, planted, user_f_test
 
@@ -134,3 +135,14 @@ def test_a_fork_while_another_thread_permutes(pause, monkeypatch, rng):
     child.start()
     child.join(30)
     assert child.exitcode == 0
+
+
+def test_edits_to_a_memmap_that_are_not_in_its_file_reach_the_workers(tmp_path):
+    np.save(tmp_path / "X.npy", np.zeros((4, 3)))
+    X = np.load(tmp_path / "X.npy", mmap_mode="c")
+    X[0] = 1
+    sent = for_workers(X)
+    assert_array_equal(sent, X)
+    # joblib would send a memmap, or a view of one, as the name of its file.
+    assert not isinstance(sent, np.memmap)
+    assert not isinstance(sent.base, np.ndarray)

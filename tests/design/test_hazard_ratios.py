@@ -71,3 +71,12 @@ def test_a_fit_that_does_not_converge_gives_nan(rng, monkeypatch):
     y = np.c_[np.ones(200), rng.exponential(np.exp(-x))]
     monkeypatch.setattr("skfwer._design.hazard_ratios._MAX_STEPS", 1)
     assert np.isnan(estimates(x[:, None], y)).all()
+
+
+def test_sparse_columns_that_are_empty_have_no_hazard_ratio(rng):
+    y = np.c_[np.ones(30), rng.exponential(size=30)]
+    selector = SelectKFWER(
+        scores.logrank_survival, method="permutation", n_permutations=19
+    )
+    table = selector.fit(sparse.csr_array((30, 2)), y).summary(estimates=True)
+    assert table["estimate"].isna().all()

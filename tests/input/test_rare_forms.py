@@ -113,3 +113,29 @@ def test_a_weight_is_not_given_to_one_of_two_namesakes():
     pvalues = pd.Series([0.1, 0.2, 0.3], list("aab"))
     with pytest.raises(ValueError, match="share a repeated name"):
         kfwer_control(pvalues, weights={"a": 1, "b": 2})
+
+
+def test_a_y_of_decimals_is_numbers():
+    decimals = np.array([Decimal(int(each)) for each in Z])
+    assert_allclose(
+        fitted(y=decimals, **NUMERIC).pvalues_, fitted(y=Z, **NUMERIC).pvalues_
+    )
+
+
+def test_a_record_y_is_permuted_by_its_last_field_for_a_users_score():
+    def of_times(X, y, covariates):
+        return scores.f_regression(X, y["time"] if y.dtype.names else y)
+
+    time = Z + 10 * X[:, 1]
+    records = np.rec.fromarrays([np.ones(40, bool), time], names="event,time")
+    options = {"method": "permutation", "n_permutations": 39, "random_state": 0}
+    found, expected = (
+        fitted(y=y, covariates=Z, score_func=of_times, **options)
+        for y in (records, time)
+    )
+    assert_array_equal(found.adjusted_pvalues_, expected.adjusted_pvalues_)
+
+
+def test_an_error_about_the_only_target_names_no_target():
+    with pytest.raises(ValueError, match="^The covariates determine y"):
+        fitted(covariates=Y)

@@ -298,3 +298,14 @@ def test_rows_alone_in_their_group_do_not_narrow_the_noise(rng):
     with_them = added_noise(z + own, z, strata).gain(*pairs)
     without = added_noise((z + own)[:100], z[:100]).gain(*pairs)
     assert_allclose(with_them, without, atol=0.05)
+
+
+def test_columns_with_nan_are_permuted_among_many_terms(monkeypatch, rng):
+    z, own = rng.normal(size=(2, 40))
+    X = rng.normal(size=(40, 4)) + np.outer(own, [2, 1, 0, 0])
+    X[:4, 1:3] = np.nan
+    selector = SelectKFWER(scores.f_regression, alpha=0.2, **PERMUTING)
+    at_once = selector.fit(X, z + own, covariates=z).critical_values_
+    monkeypatch.setattr("skfwer.scores._adjusted.MANY_TERMS", 0)
+    one_by_one = selector.fit(X, z + own, covariates=z).critical_values_
+    assert_allclose(one_by_one, at_once, rtol=1e-6)

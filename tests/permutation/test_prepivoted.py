@@ -172,3 +172,33 @@ def test_prepivoting_fills_nan_alike_in_dense_and_sparse_x(rng):
         X = np.where(rng.random(X.shape) < 0.1, np.nan, X > 1)
         dense = selector.fit(X, y).adjusted_pvalues_
         assert_allclose(selector.fit(sparse.csr_array(X), y).adjusted_pvalues_, dense)
+
+
+OPTIONS = {"method": "permutation", "n_permutations": 39, "random_state": 0}
+
+
+def test_exact_pvalues_are_not_prepivoted(rng):
+    X, y = planted(rng)
+    selector = SelectKFWER(scores.fisher_classif, **OPTIONS)
+    plain = selector.fit(X > 0, y).adjusted_pvalues_
+    selector.set_params(pvalue_method="corrected")
+    assert_array_equal(selector.fit(X > 0, y).adjusted_pvalues_, plain)
+
+
+def test_a_numeric_y_is_prepivoted_by_what_a_covariate_leaves_of_it(rng):
+    batch = np.arange(100) < 50
+    X, y = rng.lognormal(size=(100, 5)), rng.lognormal(size=100)
+    selector = SelectKFWER(scores.f_regression, pvalue_method="corrected", **OPTIONS)
+    plain = selector.fit(X, y, covariates=batch).pvalues_
+    shifted = selector.fit(X, y + 100 * batch, covariates=batch).pvalues_
+    assert_allclose(shifted, plain, rtol=1e-6)
+
+
+def test_missing_levels_are_filled_with_a_level(rng):
+    X, y = rng.choice([0, 1, np.nan], (100, 4)), np.arange(100) % 2
+    selector = SelectKFWER(
+        scores.contingency_classif, pvalue_method="corrected", **OPTIONS
+    )
+    found = selector.fit(X, y).pvalues_
+    # A mean would be a third level, and with it the map would be that of two df.
+    assert_allclose(found, selector.nominal_pvalues_, rtol=0.3)

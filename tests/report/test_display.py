@@ -221,3 +221,24 @@ def test_each_name_stands_straight_over_or_under_its_point(kind, rng):
     ax = drawn(SelectKFWER().fit(X, y), kind=kind).ax_
     assert [text.xyann[0] for text in ax.texts] == [text.xy[0] for text in ax.texts]
     assert len({text.xyann[1] for text in ax.texts}) == 5
+
+
+@pytest.mark.parametrize("kind", ["path", "volcano"])
+def test_no_more_points_are_drawn_than_can_be_seen(kind, monkeypatch, rng):
+    monkeypatch.setattr("skfwer._report.curves._MAX_POINTS", 10)
+    X, y = planted(rng, effect=0.5)
+    selector = SelectKFWER(alpha=0.5).fit(
+        np.tile(X, 5) + rng.normal(size=(80, 150)) / 1e4, y
+    )
+    line = SelectionDisplay.from_estimator(selector, kind=kind).line_
+    assert len(line.get_xydata()) <= {"path": 12, "volcano": 40}[kind]
+
+
+def test_a_volcano_marks_pvalues_of_zero_and_names_its_contrast(rng):
+    y = np.arange(60) % 3
+    X = rng.normal(size=(60, 3)) + 3 * np.eye(3)[y]
+    X[:, 0] = y == 0
+    selector = SelectKFWER(per_class=True, pvalue_method="nominal").fit(X, y)
+    ax = SelectionDisplay.from_estimator(selector, kind="volcano").ax_
+    assert "p = 0" in legend_of(ax)
+    assert "best class - rest" in ax.get_xlabel()

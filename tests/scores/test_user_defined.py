@@ -317,3 +317,14 @@ def test_covariates_in_any_form_come_with_one_row_for_each_group(form, rng):
     )
     given = seen[0]["z"] if isinstance(seen[0], dict) else seen[0]
     assert_allclose(given.toarray()[:, 0] if sparse.issparse(given) else given, z)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_statistics_that_are_all_nan_select_nothing(rng):
+    def undefined(X, y):
+        return np.full(X.shape[1], np.nan)
+
+    selector = SelectKFWER(undefined, method="permutation", n_permutations=19)
+    bound = PostHocBound(undefined, method="permutation", n_permutations=19)
+    assert not selector.fit(*planted(rng)).rejected_.any()
+    assert bound.fit(*planted(rng)).max_false_positives([0, 1]) == 2

@@ -22,6 +22,7 @@ from skfwer import (
     scores,
 )
 from skfwer._permutation.schemes import RandomPermutations
+from skfwer.procedures._bounds import _largest_unrejected
 from tests.containers import CONTAINERS
 from tests.data import TRUE, fit_on_pvalues, planted
 from tests.monte_carlo import holds
@@ -246,3 +247,10 @@ def test_a_boolean_series_is_aligned(names, rng):
         assert bound.max_false_positives(by_name.set_axis(list("uvwxyz"))) == 4
     with pytest.raises(ValueError, match="has 3 entries"):
         bound.max_false_positives(pd.Series([True] * 3))
+
+
+@pytest.mark.parametrize("s", [3, 5])
+def test_a_pvalue_just_above_simes_threshold_proves_nothing(s):
+    pvalues = np.r_[np.nextafter(0.05 / s, 1), np.ones(s - 1)]
+    assert s * pvalues[0] > 0.05
+    assert _largest_unrejected(pvalues, 0.05) == s

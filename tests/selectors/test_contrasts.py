@@ -141,3 +141,27 @@ def test_axes_have_plain_names(rng):
     assert {"not selected", "critical values"} < set(legend_of(display))
     assert any("_mine: 5 selected" in text for text in legend_of(display))
     assert display.plot(kind="path").ax_.get_title().endswith("≤ alpha")
+
+
+ROWS = np.arange(90)
+NUMBERS = np.c_[np.sin(ROWS), np.cos(ROWS**2)]
+
+
+@pytest.mark.parametrize(
+    ("score", "y", "contrast"),
+    [
+        (scores.f_regression, NUMBERS[:, 0], "y per unit of the feature"),
+        (scores.f_regression, NUMBERS, "y[0] per unit of the feature"),
+        (scores.spearman_regression, NUMBERS[:, 0], "correlation with y"),
+        (scores.f_classif, ROWS % 3, ""),
+        (
+            scores.logrank_survival,
+            np.c_[ROWS % 4 > 0, 2 + NUMBERS[:, 0]],
+            "log hazard ratio per unit of the feature",
+        ),
+    ],
+)
+def test_the_table_says_what_a_positive_estimate_means(score, y, contrast, rng):
+    X = NUMBERS[:, :1] + rng.normal(size=(90, 1))
+    table = SelectKFWER(score).fit(X, y).summary(estimates=True)
+    assert table["contrast"].item() == contrast

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from skfwer import SelectKFWER, scores
+from skfwer import PostHocBound, SelectKFWER, scores
 from tests.data import user_f_test
 
 pytestmark = pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
@@ -59,6 +59,18 @@ STATEMENTS = {
         "score_func": scores.timeseries_regression,
         "design": {"covariates": X[:, 1]},
     },
+    "Westfall-Young (1993)": PERMUTING,
+    "Korn et al. (2004)": {"k": 2, **PERMUTING},
+    "on the user-defined score own_score:": OWN,
+    "nearly normal features": {"pvalue_method": "nominal"},
+    "tested for each of 2 targets": {"y": np.c_[TWO, THREE == 0]},
+    "associated with a higher hazard": {
+        "y": np.c_[TWO, ROWS + 1],
+        "score_func": scores.logrank_survival,
+        "alternative": "greater",
+    },
+    "independent units are the rows": OWN,
+    "independent of y given the covariates": OWN,
     "nominal, and failed on": {
         "X": X + TWO[:, None],
         "score_func": user_f_test,
@@ -70,3 +82,18 @@ STATEMENTS = {
 def test_is_stated_where_it_applies(statement):
     assert statement in said(**STATEMENTS[statement])
     assert statement not in said()
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"pvalue_method": "corrected"}, {"score_func": user_f_test}]
+)
+def test_normality_is_not_asked_of_pvalues_that_do_not_rest_on_it(options):
+    assert "normal" not in said(**options)
+    assert "large sample" not in said(**options)
+
+
+def test_a_bound_states_the_assumption_of_its_own_method():
+    assert "provided the p-values" in PostHocBound().fit(X, TWO).guarantee_
+    assert (
+        "provided the p-values" not in PostHocBound(**PERMUTING).fit(X, TWO).guarantee_
+    )

@@ -154,3 +154,11 @@ def test_options_that_do_not_suit_y_are_refused(options, classes, message, rng):
 def test_a_quantity_in_batches_is_not_taken_as_classes_in_silence(rng):
     with pytest.warns(UserWarning, match="distinct values.*f_regression"):
         SelectKFWER().partial_fit(rng.normal(size=(300, 4)), rng.integers(18, 90, 300))
+
+
+def test_a_k_above_the_number_of_features_warns_on_the_first_batch_only(rng):
+    X, y = planted(rng)
+    selector = SelectKFWER(k=31, pvalue_method="nominal")
+    with pytest.warns(UserWarning, match="k=31 is above"):
+        selector.partial_fit(X, y)
+    assert selector.partial_fit(X, y).rejected_[TRUE].all()

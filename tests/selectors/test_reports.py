@@ -302,13 +302,6 @@ def test_a_correction_on_too_few_rows_says_what_it_costs(rng):
     assert selector.rejected_[:10].all()
 
 
-def test_a_hazard_ratio_is_named(rng):
-    X = rng.normal(size=(100, 2))
-    y = np.c_[rng.random(100) < 0.8, rng.exponential(np.exp(X[:, 0]))]
-    table = SelectKFWER(scores.logrank_survival).fit(X, y).summary(estimates=True)
-    assert set(table["contrast"]) == {"log hazard ratio per unit of the feature"}
-
-
 @pytest.mark.parametrize(("side", "sign"), [("greater", 1), ("less", -1)])
 def test_a_table_has_a_least_effect_on_one_side(side, sign, rng):
     y = np.arange(2000) % 2
@@ -319,3 +312,17 @@ def test_a_table_has_a_least_effect_on_one_side(side, sign, rng):
     one = selector.set_params(min_effect=1e-6).fit(X, y).pvalues_[2]
     both = selector.set_params(alternative="two-sided").fit(X, y).pvalues_[2]
     assert one / both == pytest.approx(0.5, abs=0.05)
+
+
+def test_the_table_says_when_a_test_is_one_sided(rng):
+    selector = SelectKFWER(alternative="greater").fit(*planted(rng))
+    assert selector.summary(estimates=True)["test"].str.contains("one-sided").all()
+
+
+def test_absence_that_is_tested_is_not_advised(rng):
+    X, y = planted(rng)
+    X[y == 1, 7] = np.nan
+    # That column is left out by its weight, though its absence goes with y.
+    weights = np.arange(30) != 7
+    selector = SelectKFWER(missing="test", feature_weights=weights).fit(X, y)
+    assert "could not be tested" not in selector.guarantee_

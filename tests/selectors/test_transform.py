@@ -181,3 +181,12 @@ def test_inverse_transform_of_sparse_chunks(rng):
     )
     wide = selector.inverse_transform(lazy).compute()
     assert_array_equal(wide.toarray(), X * selector.get_support())
+
+
+def test_text_is_refused_by_a_selector_that_has_seen_only_numbers(rng):
+    X, y = planted(rng)
+    selector = SelectKFWER().fit(X, y)
+    with_text = X.astype(object)
+    with_text[0, 0] = "high"
+    with pytest.raises(ValueError, match="olumn 0"):
+        selector.transform(with_text)

@@ -218,3 +218,9 @@ def test_weights_may_name_a_column_that_was_dropped(rng):
     del weights["a"]
     with pytest.raises(ValueError, match="'a'"):
         model.fit(X, y)
+
+
+def test_a_nullable_weight_that_is_missing_is_named(rng):
+    weights = pd.array([1, None, *range(28)], dtype="Int64").astype(object)
+    with pytest.raises(ValueError, match="missing .NaN., for feature 'x1'"):
+        SelectKFWER(feature_weights=weights).fit(*planted(rng))

@@ -57,3 +57,21 @@ def test_true_features_are_not_permuted_against_a_prior(sample_of, rng):
 def test_on_few_rows_a_hundred_thousand_columns_are_all_permuted(sample_of, rng):
     X = rng.normal(size=(6, 100_000))
     assert sample_of(X, np.arange(6) < 3).n_columns == 100_000
+
+
+def test_welch_has_more_columns_permuted_than_the_f_test(sample_of, rng):
+    X, y = rng.random((300, 1000)), np.arange(300) < 100
+    assert (
+        sample_of(X, y).n_columns
+        < sample_of(X, y, scores.welch_classif).n_columns
+        == 1000
+    )
+
+
+def test_the_most_extreme_column_is_always_permuted(sample_of, rng):
+    X, y = rng.normal(size=(300, 3000)), np.arange(300) < 100
+    extreme = [7, 1234, 2998]
+    X[0, extreme] = 1000
+    ((_, columns),) = sample_of(X, y).complete
+    assert set(extreme) <= set(columns)
+    assert len(columns) < 1000

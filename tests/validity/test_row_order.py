@@ -129,3 +129,9 @@ def test_labels_are_averaged_in_their_groups_before_neighbours_are_compared(rng)
     X[:300] = rng.random((300, 30)) < 0.5
     with pytest.warns(ValidityWarning, match="neighbouring rows"):
         SelectKFWER(scores.contingency_classif).fit(X, y, groups=groups)
+
+
+def test_sorted_classes_with_unordered_means_are_no_series(rng):
+    y = np.arange(600) // 50
+    X = rng.normal(size=(600, 20)) + 3 * rng.normal(size=(12, 20))[y]
+    assert SelectKFWER().fit(X, y).rejected_.all()

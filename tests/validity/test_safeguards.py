@@ -13,6 +13,7 @@ from sklearn import feature_selection
 from skfwer import SelectKFWER, ValidityWarning, scores
 from skfwer._input.target import Classes
 from skfwer._null.permutation import PermutationNull
+from skfwer._validity.inflation import _thinned, leverage_of
 from tests.data import uneven_visits
 
 pytestmark = pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
@@ -392,3 +393,43 @@ def test_contrasts_of_visits_refuse_a_least_effect(rng):
         ValueError, match="min_effect and min_estimate do not work with the"
     ):
         SelectKFWER(min_effect=0.1).fit(**uneven_visits(rng, 3))
+
+
+def test_a_rare_level_has_the_leverage_of_its_indicator():
+    null = PermutationNull(Classes(np.arange(2), np.arange(100) % 2), takes_labels=True)
+    # As numbers, the code 1 would be the least extreme of the three.
+    codes = np.c_[np.r_[1, [0] * 49, [2] * 50], np.arange(100) % 3]
+    rare, even = null.leverage(codes)
+    assert rare > 1 > 10 * even
+
+
+def test_the_names_of_levels_change_no_corrected_pvalue(rng):
+    level = rng.integers(3, size=200)
+    y = rng.normal(size=200) + 0.6 * (level == 1)
+    X = pd.DataFrame({"a": level, "b": (level + 1) % 3}).astype(str)
+    pvalues = corrected(X, y, scores.f_regression)
+    expected = stats.f_oneway(*(y[level == each] for each in range(3))).pvalue
+    assert_allclose(np.log(pvalues), np.log(expected), rtol=0.15)
+    assert_allclose(pvalues[0], pvalues[1])
+
+
+@pytest.mark.parametrize("kind", ["a rare class", "labels"])
+def test_tall_data_are_not_thinned_if_a_few_rows_matter(kind):
+    rows = np.arange(2**17)
+    y = rows < 20 if kind == "a rare class" else rows % 2
+    null = PermutationNull(Classes(np.arange(2), y * 1), takes_labels=kind == "labels")
+    assert _thinned(rows[:, None] % 3, null) is None
+
+
+def test_the_leverage_of_classes_is_that_of_the_smallest():
+    # As numbers, the middle class would have none.
+    y = np.repeat([0, 1, 2], [500, 2, 500])
+    assert leverage_of(Classes(np.arange(3), y)) == 1 / 2
+
+
+@pytest.mark.filterwarnings("ignore::skfwer.ValidityWarning")
+def test_columns_without_residuals_are_tested_on_few_rows(rng):
+    y, z = np.arange(12) % 2, rng.normal(size=12)
+    constant, exact = np.ones((12, 2)), np.c_[z, z + y]
+    assert not SelectKFWER().fit(constant, y, covariates=z).rejected_.any()
+    assert SelectKFWER().fit(exact, y, covariates=z).rejected_.tolist() == [False, True]

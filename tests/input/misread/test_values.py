@@ -83,3 +83,12 @@ def test_empty_rows_are_no_copies(rng):
     X, y = planted(rng, n_rows=140, n_columns=20)
     X[::10] = np.nan
     assert SelectKFWER().fit(X, y).rejected_.any()
+
+
+def test_a_code_for_missing_is_named_beside_text(rng):
+    X, y = planted(rng, n_columns=6)
+    X[:8, 5] = -999
+    frame = pd.DataFrame(X, columns=list("abcdef"))
+    frame.insert(0, "word", rng.choice(["yes", "no"], len(y)))
+    with pytest.warns(ValidityWarning, match="value -999.*'f'"):
+        SelectKFWER().fit(frame, y)
