@@ -5,13 +5,17 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import cross_validate
 from sklearn.pipeline import make_pipeline
 
 from skfwer import PostHocBound, SelectKFWER
-from skfwer._design.covariates import spline
+from skfwer._design.adjustment import best_model
+from skfwer._design.covariates import Covariates, spline
+from skfwer._design.design import Design
+from skfwer._input.target import Classes
 from tests.data import planted
 from tests.tables import DAYS, ROWS, Y, measurements, pvalues
 
@@ -91,3 +95,14 @@ def test_a_dict_under_cross_validation_asks_for_a_frame(rng):
 
 def test_a_spline_of_few_values_is_an_indicator_for_each():
     assert_allclose(spline(np.arange(3.0), 5), [[0, 1, 0], [0, 0, 1]])
+
+
+def test_the_probabilities_of_three_classes_come_from_one_model(rng):
+    z = rng.normal(size=300)
+    y = (np.outer(z, [-2, 0, 2]) + rng.gumbel(size=(300, 3))).argmax(axis=1)
+    design = Design(Covariates([], [z]), 300, as_written=True)
+    models = best_model(Classes(np.arange(3), y), design).class_models
+    expected = sm.MNLogit(y, sm.add_constant(z)).fit(disp=False).predict()
+    assert_allclose(
+        np.transpose([each.probability for each in models]), expected, atol=0.03
+    )

@@ -85,3 +85,9 @@ def test_results_equal_those_of_dense_dummies(
     assert_array_equal(ours.rejected_, by_dummies.rejected_)
     assert_allclose(ours.pvalues_, by_dummies.pvalues_, rtol=1e-8)
     assert_allclose(ours.inflation_, by_dummies.inflation_, rtol=1e-8)
+
+
+def test_terms_that_the_strata_all_but_explain_leave_no_basis():
+    # LAPACK would keep the first pivot, however small.
+    kept, inverse = confounders._whitened(np.eye(3) * 1e-25, np.ones(3))
+    assert (kept.shape, inverse.shape) == ((0,), (0, 0))

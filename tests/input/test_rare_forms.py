@@ -53,6 +53,7 @@ def records(values):
 
 ALIKE = {
     "y of decimals": ("y", [Decimal(int(each)) for each in Z], Z),
+    "y as a column": ("y", Z[:, None], Z),
     "y of one field": ("y", records(Z), Z),
     "covariates as records": ("covariates", records(Z), Z),
     "sparse covariates": ("covariates", sparse.csr_array(Z[:, None]), Z),
@@ -113,13 +114,6 @@ def test_a_weight_is_not_given_to_one_of_two_namesakes():
     pvalues = pd.Series([0.1, 0.2, 0.3], list("aab"))
     with pytest.raises(ValueError, match="share a repeated name"):
         kfwer_control(pvalues, weights={"a": 1, "b": 2})
-
-
-def test_a_y_of_decimals_is_numbers():
-    decimals = np.array([Decimal(int(each)) for each in Z])
-    assert_allclose(
-        fitted(y=decimals, **NUMERIC).pvalues_, fitted(y=Z, **NUMERIC).pvalues_
-    )
 
 
 def test_a_record_y_is_permuted_by_its_last_field_for_a_users_score():

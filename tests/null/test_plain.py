@@ -7,7 +7,9 @@ from scipy import stats
 from sklearn.datasets import load_breast_cancer, load_diabetes, load_wine
 
 from skfwer import SelectKFWER, scores
+from skfwer._input.target import Classes
 from skfwer._null import permutation, plain
+from skfwer._null.permutation import PermutationNull
 from skfwer._null.plain import Cumulants, plain_inflations
 
 
@@ -69,3 +71,16 @@ def test_a_bound_settles_only_columns_that_pass_by_far(monkeypatch):
     assert is_moved.sum() > 20
     assert (full[is_moved] < bounded[is_moved]).all()
     assert bounded[is_moved].max() < 1e-10
+
+
+@pytest.mark.parametrize("options", [{"side": 1}, {"takes_labels": True}])
+def test_the_series_is_only_for_two_sided_tests_of_numbers(options, rng):
+    target = Classes(np.arange(2), np.arange(400) % 2)
+    X = rng.integers(9, size=(400, 3)).astype(float)
+    assert np.isfinite(PermutationNull(target).by_series(X, 1e-3)).all()
+    assert np.isnan(PermutationNull(target, **options).by_series(X, 1e-3)).all()
+
+
+def test_the_series_gives_no_answer_where_its_tail_is_zero(rng):
+    null = PermutationNull(Classes(np.arange(2), np.arange(6) % 2))
+    assert np.isnan(null.by_series(rng.normal(size=(6, 3)), 1e-60)).all()

@@ -190,3 +190,17 @@ def test_what_cannot_take_it_says_so(rng):
         SelectKFWER(missing="test").partial_fit(X, y)
     with pytest.raises(ValueError, match="missing must be one of"):
         SelectKFWER(missing="drop").fit(X, y)
+
+
+def test_complete_text_beside_incomplete_numbers_is_tested_as_ever(rng):
+    y, batch = np.arange(120) % 2, np.arange(120) < 60
+    X = pd.DataFrame(
+        {"number": np.where(rng.random(120) < 0.3, np.nan, rng.normal(size=120))}
+    )
+    X["word"] = np.where(rng.random(120) < 0.2 + 0.6 * y, "a", "b")
+    tested, omitted = (
+        SelectKFWER(missing=missing).fit(X, y, covariates=batch)
+        for missing in ("test", "omit")
+    )
+    assert tested.rejected_.tolist() == [False, True]
+    assert_allclose(tested.nominal_pvalues_[1], omitted.nominal_pvalues_[1])

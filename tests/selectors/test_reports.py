@@ -203,13 +203,6 @@ def test_the_moderated_score_is_never_advised_to_permute(rng):
     assert "method='permutation'" not in verdict
 
 
-def test_absence_that_is_tested_is_no_fault_of_permutations(rng):
-    X, y = planted(rng)
-    X[rng.random(X.shape) < 0.4 * y[:, None]] = np.nan
-    selector = SelectKFWER(missing="test", method="permutation", n_permutations=39)
-    assert "may not hold" not in selector.fit(X, y).guarantee_
-
-
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_an_empty_column_alone_draws_no_warning_from_numpy():
     selector = SelectKFWER(scores.welch_classif)
@@ -320,9 +313,20 @@ def test_the_table_says_when_a_test_is_one_sided(rng):
 
 
 def test_absence_that_is_tested_is_not_advised(rng):
-    X, y = planted(rng)
-    X[y == 1, 7] = np.nan
-    # That column is left out by its weight, though its absence goes with y.
-    weights = np.arange(30) != 7
-    selector = SelectKFWER(missing="test", feature_weights=weights).fit(X, y)
-    assert "could not be tested" not in selector.guarantee_
+    X, y = planted(rng, n_rows=200, effect=9)
+    X[(y == 1) & (rng.random(200) < 0.6), 0] = np.nan
+    # That column is left out, though its absence goes with y.
+    weights = np.arange(30) > 0
+    with pytest.warns(UserWarning, match="use missing='test'"):
+        SelectKFWER(feature_weights=weights).fit(X, y)
+    assert (
+        not SelectKFWER(feature_weights=weights, missing="test").fit(X, y).rejected_[0]
+    )
+
+
+def test_absence_that_is_tested_is_no_fault_of_permutations(rng):
+    y = np.arange(80) % 2
+    X = rng.normal(size=(80, 30)) + 9 * y[:, None]
+    X[rng.random(X.shape) < 0.4 * y[:, None]] = np.nan
+    selector = SelectKFWER(missing="test", method="permutation", n_permutations=39)
+    assert "may not hold" not in selector.fit(X, y).guarantee_

@@ -1,6 +1,7 @@
 """Each safeguard of the check and the correction, against an independent value."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -401,6 +402,7 @@ def test_a_rare_level_has_the_leverage_of_its_indicator():
     codes = np.c_[np.r_[1, [0] * 49, [2] * 50], np.arange(100) % 3]
     rare, even = null.leverage(codes)
     assert rare > 1 > 10 * even
+    assert (replace(null, takes_labels=False).leverage(codes * 1.0) < 0.1).all()
 
 
 def test_the_names_of_levels_change_no_corrected_pvalue(rng):
