@@ -4,7 +4,6 @@ from itertools import permutations
 
 import numpy as np
 import pytest
-from scipy import stats
 
 from skfwer._design.likelihood import ExponentialFamily
 from skfwer._input.target import Classes, Numbers
@@ -13,7 +12,7 @@ from skfwer._permutation.schemes import PermutationScheme
 
 def test_the_values_of_a_number_have_no_names_to_exchange():
     y = np.arange(6.0) ** 2
-    correlations = [abs(stats.pearsonr(y, each)[0]) for each in permutations(y)]
+    correlations = np.abs(np.corrcoef(list(permutations(y)))[0])
     expected = np.mean(np.isclose(correlations, 1))
     assert PermutationScheme(Numbers(y)).min_adjusted_pvalue() == pytest.approx(
         expected
