@@ -372,3 +372,13 @@ def test_a_column_that_is_wild_where_y_is_gets_the_variance_of_white(rng):
     z = (e @ weights) / np.linalg.norm(weights, axis=0) / e.std()
     assert np.ptp(model.scales) > 0
     assert 0.5 < z.std() < 1.2
+
+
+def test_what_a_covariate_adds_to_a_feature_changes_no_pvalue(rng):
+    y, batch = rng.normal(size=300), rng.random(300) < 0.5
+    X = rng.normal(size=(300, 4)) + y[:, None] / 3
+    selector = SelectKFWER(timeseries_regression, pvalue_method="nominal")
+    expected = selector.fit(X, y, covariates=batch).pvalues_
+    found = selector.fit(X + 50 * batch[:, None], y, covariates=batch).pvalues_
+    assert_allclose(found, expected, rtol=1e-6)
+    assert selector.rejected_.all()
