@@ -5,6 +5,7 @@ from itertools import permutations
 import numpy as np
 import pytest
 
+from skfwer import SelectKFWER
 from skfwer._design.likelihood import ExponentialFamily
 from skfwer._input.target import Classes, Numbers
 from skfwer._permutation.schemes import PermutationScheme
@@ -32,3 +33,11 @@ def test_arrangements_are_listed_once_unless_some_are_likelier():
         max(odds) / sum(odds), abs=0.1
     )
     assert not (drawn == y).all(axis=1).any()
+
+
+@pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
+def test_the_relabellings_of_several_targets_are_those_of_whole_rows(rng):
+    Y = np.c_[[0, 0, 0, 1, 1, 1], [0, 1, 1, 0, 0, 1]]
+    distinct = set(permutations(map(tuple, Y)))
+    selector = SelectKFWER(method="permutation").fit(rng.normal(size=(6, 2)), Y)
+    assert f"all {len(distinct)} relabellings" in selector.guarantee_

@@ -330,3 +330,9 @@ def test_absence_that_is_tested_is_no_fault_of_permutations(rng):
     X[rng.random(X.shape) < 0.4 * y[:, None]] = np.nan
     selector = SelectKFWER(missing="test", method="permutation", n_permutations=39)
     assert "may not hold" not in selector.fit(X, y).guarantee_
+
+
+def test_the_table_says_when_a_test_is_given_covariates(rng):
+    selector = SelectKFWER().fit(*planted(rng), covariates=np.arange(80) < 40)
+    tests = selector.summary(estimates=True)["test"]
+    assert tests.str.contains("given the covariates").all()
