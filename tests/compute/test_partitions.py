@@ -23,6 +23,9 @@ from skfwer import (
     scores,
 )
 from skfwer._compute import lazy, partitions
+from skfwer._compute.inputs import opened
+from skfwer._compute.leverage import max_leverage
+from skfwer.scores._missing import missingness
 from tests.data import user_f_test
 
 pytestmark = pytest.mark.filterwarnings("ignore::skfwer.EmptySelectionWarning")
@@ -219,3 +222,14 @@ def test_on_worker_processes_of_which_one_dies(table, tmp_path, capsys):
     assert (tmp_path / "died").exists()
     assert "Reading X: 100%" in capsys.readouterr().err
     assert_same(found, SelectKFWER().fit(X, y))
+
+
+def test_the_marks_of_missing_values_do_not_have_the_range_of_the_values(rng):
+    table = pd.DataFrame(100 * rng.normal(size=(50, 2)), columns=["a", "b"])
+    table.iloc[:5, 0] = table.iloc[:20, 1] = np.nan
+    with opened(
+        dd.from_pandas(table, 2), y=None, groups=None, covariates=None
+    ) as inputs:
+        leverages = max_leverage(missingness(inputs.features(takes_text=False)))
+    # Each of k lone ones among n rows holds (1 - k / n) / k of their variance.
+    assert_allclose(leverages, [0.9 / 5, 0.6 / 20])

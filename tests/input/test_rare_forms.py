@@ -133,3 +133,7 @@ def test_a_record_y_is_permuted_by_its_last_field_for_a_users_score():
 def test_an_error_about_the_only_target_names_no_target():
     with pytest.raises(ValueError, match="^The covariates determine y"):
         fitted(covariates=Y)
+
+
+def test_no_pvalues_take_no_weights():
+    assert kfwer_control([], weights=[]).rejected.shape == (0,)

@@ -382,3 +382,9 @@ def test_what_a_covariate_adds_to_a_feature_changes_no_pvalue(rng):
     found = selector.fit(X + 50 * batch[:, None], y, covariates=batch).pvalues_
     assert_allclose(found, expected, rtol=1e-6)
     assert selector.rejected_.all()
+
+
+def test_a_correction_with_no_small_pvalue_to_correct(rng):
+    selector = SelectKFWER(timeseries_regression, pvalue_method="corrected")
+    selector.fit(np.ones((200, 2)), rng.normal(size=200))
+    assert selector.pvalues_.tolist() == [1, 1]

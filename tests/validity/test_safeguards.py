@@ -435,3 +435,20 @@ def test_columns_without_residuals_are_tested_on_few_rows(rng):
     constant, exact = np.ones((12, 2)), np.c_[z, z + y]
     assert not SelectKFWER().fit(constant, y, covariates=z).rejected_.any()
     assert SelectKFWER().fit(exact, y, covariates=z).rejected_.tolist() == [False, True]
+
+
+def test_text_on_few_rows_with_a_covariate_is_permuted(rng):
+    y = np.arange(24) % 2
+    X = pd.DataFrame(
+        {"true": np.where(y, "u", "v"), "null": rng.choice(["u", "v"], 24)}
+    )
+    selector = SelectKFWER().fit(X, y, covariates=rng.normal(size=24))
+    assert selector.method_ == "permutation"
+    assert selector.rejected_.tolist() == [True, False]
+
+
+def test_thinned_rows_stand_for_the_real_class_sizes():
+    rows = np.arange(2**17)
+    X, null = _thinned(rows[:, None], PermutationNull(Classes(np.arange(3), rows % 3)))
+    assert len(X) == len(null.target.values) < len(rows)
+    assert null.sizes.tolist() == np.bincount(rows % 3).tolist()
