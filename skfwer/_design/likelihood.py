@@ -171,6 +171,8 @@ def _terms_for(models: list[CovariateModel], design: Design) -> Confounders:
     curved = design.covariates.with_splines(linear.df_residual).confounders(
         design.n_rows
     )
+    if not 1 < curved.df_residual < own.df_residual:
+        return own
     scores = np.column_stack([normal_scores(model.y.values) for model in models])
     return curved if nested_f_test(scores, own, curved) < _LIKELY else own
 

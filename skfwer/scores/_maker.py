@@ -5,7 +5,7 @@ Most scores use `ScoreMaker` as it is. One that differs has a subclass in its ow
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, NoReturn, cast
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
@@ -149,9 +149,10 @@ class ScoreMaker:
     def _under(self, design: Design, score: Score) -> Score:
         if not design.adjusts:
             return score
-        linear = cast(Linear, score)  # any other has been refused or replaced
-        model = choose_model(linear.target, design, for_ranks=score.info.ordinal)
-        adjusted = self.adjusted(linear, model)
+        if not isinstance(score, Linear):
+            refuse_design(score.info, design)
+        model = choose_model(score.target, design, for_ranks=score.info.ordinal)
+        adjusted = self.adjusted(score, model)
         if not design.repeated_measures:
             return adjusted
         subjects = design.covariates.factors[0]
@@ -182,6 +183,5 @@ def refuse_design(info: ScoreInfo, design: Design) -> NoReturn:
         what = "covariates"
     else:
         what = "groups, since its counts cannot be averaged"
-    raise ValueError(
-        f"{sentence_start(info.name)} does not work with {what}. {info.cannot_adjust}"
-    )
+    advice = info.cannot_adjust or "Use skfwer.scores.f_classif."
+    raise ValueError(f"{sentence_start(info.name)} does not work with {what}. {advice}")

@@ -1,5 +1,7 @@
 """How `groups` and `covariates` are read."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -16,6 +18,8 @@ from skfwer._design.adjustment import best_model
 from skfwer._design.covariates import Covariates, spline
 from skfwer._design.design import Design
 from skfwer._input.target import Classes
+from skfwer._score import Score, ScoreInfo
+from skfwer.scores._maker import ScoreMaker
 from tests.data import planted
 from tests.tables import DAYS, ROWS, Y, measurements, pvalues
 
@@ -106,3 +110,24 @@ def test_the_probabilities_of_three_classes_come_from_one_model(rng):
     assert_allclose(
         np.transpose([each.probability for each in models]), expected, atol=0.03
     )
+
+
+def test_a_new_score_that_cannot_adjust_refuses_covariates():
+    """As the one in contributing.md does, which is no linear model and names no alternative."""
+
+    @dataclass(frozen=True)
+    class Median(Score):
+        target: Classes
+        side: int = 0
+
+        info = ScoreInfo("median_classif", "median test", Classes)
+        compute = for_permutations = null = None
+
+    rows = np.arange(40)
+    batches = Covariates([rows // 20], [])
+    design = Design(batches, 40, as_written=False, given_covariates=rows // 20)
+    message = (
+        "median_classif does not work with covariates. Use skfwer.scores.f_classif"
+    )
+    with pytest.raises(ValueError, match=message):
+        ScoreMaker.of(Median).for_numbers(Classes(np.arange(2), rows % 2), 0, design)
