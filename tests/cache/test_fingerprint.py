@@ -68,6 +68,12 @@ class Settings:
 SETTINGS = Settings()
 SETTINGS.value = power.VALUE
 def exponent(_): return SETTINGS.value""",
+    "object that is pickled by its name": """
+class Settings:
+    def __reduce__(self): return "SETTINGS"
+SETTINGS = Settings()
+SETTINGS.value = {value}
+def exponent(_): return SETTINGS.value""",
     "log that is read": """
 LOG = [{value}]
 def exponent(_): return LOG[0]""",

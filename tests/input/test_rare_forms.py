@@ -53,6 +53,7 @@ def records(values):
 
 ALIKE = {
     "y of decimals": ("y", [Decimal(int(each)) for each in Z], Z),
+    "y with a number as text": ("y", np.array([*range(39), "39"], object), range(40)),
     "y as a column": ("y", Z[:, None], Z),
     "y of one field": ("y", records(Z), Z),
     "covariates as records": ("covariates", records(Z), Z),
@@ -137,3 +138,17 @@ def test_an_error_about_the_only_target_names_no_target():
 
 def test_no_pvalues_take_no_weights():
     assert kfwer_control([], weights=[]).rejected.shape == (0,)
+
+
+def test_a_users_score_gets_one_row_of_coo_covariates_for_each_group():
+    seen = []
+
+    def remembering(X, y, covariates):
+        seen.append(covariates.toarray().ravel())
+        return scores.f_classif(X, y)
+
+    pair = np.arange(40) // 2
+    covariates = sparse.coo_matrix(Z[pair, None])
+    selector = SelectKFWER(remembering, pvalue_method="nominal")
+    selector.fit(X, pair % 2, groups=pair, covariates=covariates)
+    assert_array_equal(seen[0], Z[:20])

@@ -223,17 +223,6 @@ def test_each_name_stands_straight_over_or_under_its_point(kind, rng):
     assert len({text.xyann[1] for text in ax.texts}) == 5
 
 
-@pytest.mark.parametrize("kind", ["path", "volcano"])
-def test_no_more_points_are_drawn_than_can_be_seen(kind, monkeypatch, rng):
-    monkeypatch.setattr("skfwer._report.curves._MAX_POINTS", 10)
-    X, y = planted(rng, effect=0.5)
-    selector = SelectKFWER(alpha=0.5).fit(
-        np.tile(X, 5) + rng.normal(size=(80, 150)) / 1e4, y
-    )
-    line = SelectionDisplay.from_estimator(selector, kind=kind).line_
-    assert len(line.get_xydata()) <= {"path": 12, "volcano": 40}[kind]
-
-
 def test_a_volcano_marks_pvalues_of_zero_and_names_its_contrast(rng):
     y = np.arange(60) % 3
     X = rng.normal(size=(60, 3)) + 3 * np.eye(3)[y]
@@ -242,3 +231,19 @@ def test_a_volcano_marks_pvalues_of_zero_and_names_its_contrast(rng):
     ax = SelectionDisplay.from_estimator(selector, kind="volcano").ax_
     assert "p = 0" in legend_of(ax)
     assert "best class - rest" in ax.get_xlabel()
+
+
+def test_a_volcano_draws_one_of_the_points_that_share_a_pixel(monkeypatch, rng):
+    monkeypatch.setattr("skfwer._report.curves._MAX_POINTS", 10)
+    X, y = planted(rng, effect=0.5)
+    near_copies = np.tile(X, 5) + rng.normal(size=(80, 150)) / 1e4
+    selector = SelectKFWER(alpha=0.5).fit(near_copies, y)
+    line = SelectionDisplay.from_estimator(selector, kind="volcano").line_
+    assert len(line.get_xydata()) <= 40
+
+
+def test_a_path_has_no_more_steps_than_can_be_seen(monkeypatch):
+    monkeypatch.setattr("skfwer._report.curves._MAX_POINTS", 10)
+    selector = fit_on_pvalues(SelectKFWER(), np.geomspace(1e-5, 1e-2, 50))
+    line = SelectionDisplay.from_estimator(selector, kind="path").line_
+    assert len(line.get_xydata()) <= 12

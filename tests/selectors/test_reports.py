@@ -275,6 +275,7 @@ def test_permutations_that_ran_are_not_advised_again(rng):
 )
 def test_prepivoting_is_not_advised_where_it_is_refused_or_has_run(options, rng):
     y = np.arange(200) % 2
+    # Both classes get the same noise, so every p-value is small and none is small enough.
     noise = rng.normal(size=(100, 50)).repeat(2, axis=0)
     X = noise + 0.3 * y[:, None] + rng.normal(size=(200, 50)) / 20
     with pytest.warns(EmptySelectionWarning, match="or another score_func. Set"):
@@ -298,9 +299,10 @@ def test_a_correction_on_too_few_rows_says_what_it_costs(rng):
 @pytest.mark.parametrize(("side", "sign"), [("greater", 1), ("less", -1)])
 def test_a_table_has_a_least_effect_on_one_side(side, sign, rng):
     y = np.arange(2000) % 2
-    X = rng.random((2000, 3)) < 0.5 + sign * np.outer(y - 0.5, [0.6, -0.6, 0.1])
+    differences = sign * np.array([0.6, -0.6, 0.1, 0.2])
+    X = rng.random((2000, 4)) < 0.5 + np.outer(y - 0.5, differences)
     selector = SelectKFWER(scores.contingency_classif, alternative=side, min_effect=0.3)
-    assert selector.fit(X, y).rejected_.tolist() == [True, False, False]
+    assert selector.fit(X, y).rejected_.tolist() == [True, False, False, False]
     # As the least effect vanishes, one side has about half the p-value of both.
     one = selector.set_params(min_effect=1e-6).fit(X, y).pvalues_[2]
     both = selector.set_params(alternative="two-sided").fit(X, y).pvalues_[2]
@@ -319,9 +321,9 @@ def test_absence_that_is_tested_is_not_advised(rng):
     weights = np.arange(30) > 0
     with pytest.warns(UserWarning, match="use missing='test'"):
         SelectKFWER(feature_weights=weights).fit(X, y)
-    assert (
-        not SelectKFWER(feature_weights=weights, missing="test").fit(X, y).rejected_[0]
-    )
+    # Here any warning would be an error.
+    selector = SelectKFWER(feature_weights=weights, missing="test").fit(X, y)
+    assert not selector.rejected_[0]
 
 
 def test_absence_that_is_tested_is_no_fault_of_permutations(rng):

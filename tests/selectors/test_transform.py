@@ -188,5 +188,5 @@ def test_text_is_refused_by_a_selector_that_has_seen_only_numbers(rng):
     selector = SelectKFWER().fit(X, y)
     with_text = X.astype(object)
     with_text[0, 0] = "high"
-    with pytest.raises(ValueError, match="olumn 0"):
+    with pytest.raises(ValueError, match="[Cc]olumn 0"):
         selector.transform(with_text)

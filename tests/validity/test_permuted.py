@@ -61,11 +61,8 @@ def test_on_few_rows_a_hundred_thousand_columns_are_all_permuted(sample_of, rng)
 
 def test_welch_has_more_columns_permuted_than_the_f_test(sample_of, rng):
     X, y = rng.random((300, 1000)), np.arange(300) < 100
-    assert (
-        sample_of(X, y).n_columns
-        < sample_of(X, y, scores.welch_classif).n_columns
-        == 1000
-    )
+    assert sample_of(X, y).n_columns < 1000
+    assert sample_of(X, y, scores.welch_classif).n_columns == 1000
 
 
 def test_the_most_extreme_column_is_always_permuted(sample_of, rng):

@@ -323,16 +323,6 @@ def test_nothing_calls_the_inverse_of_t_which_can_hang_in_threads(rng, monkeypat
     assert SelectKFWER().fit(X, y == 0).summary(estimates=True)["ci_low"].item() > 0
 
 
-@pytest.mark.parametrize(("side", "sign"), [("greater", 1), ("less", -1)])
-def test_a_corrected_table_has_a_small_pvalue_on_its_own_side_only(side, sign):
-    rows = np.arange(100)
-    X = np.c_[rows < 12, rows > 50][:, ::sign]
-    target = Classes(np.arange(2), (rows < 30) * 1)
-    own, other = PermutationNull(target, sign).pvalues(X * 1.0)
-    assert own < 1e-6
-    assert other == 1
-
-
 def test_chi2_of_one_overdispersed_column_is_corrected(rng):
     # It is too mild to move the inflation of a thousand columns.
     y, X = np.arange(400) < 200, rng.poisson(20, (400, 1000))
@@ -354,9 +344,8 @@ def test_a_covariate_is_checked_by_formula_even_with_a_tiny_class(rng):
 
 def test_ranks_on_few_rows_with_a_covariate_are_permuted(rng):
     X, z = rng.normal(size=(12, 300)), rng.normal(size=12)
-    selector = SelectKFWER(scores.kruskal_classif).fit(
-        X, np.arange(12) % 3, covariates=z
-    )
+    y = np.arange(12) % 3
+    selector = SelectKFWER(scores.kruskal_classif).fit(X, y, covariates=z)
     assert "a covariate needs normal features" in selector.guarantee_
     assert selector.method_ == "permutation"
 
@@ -390,9 +379,8 @@ def test_a_few_missing_values_in_a_small_class_draw_no_warning(rng):
 
 
 def test_contrasts_of_visits_refuse_a_least_effect(rng):
-    with pytest.raises(
-        ValueError, match="min_effect and min_estimate do not work with the"
-    ):
+    message = "min_effect and min_estimate do not work with the"
+    with pytest.raises(ValueError, match=message):
         SelectKFWER(min_effect=0.1).fit(**uneven_visits(rng, 3))
 
 
@@ -401,8 +389,10 @@ def test_a_rare_level_has_the_leverage_of_its_indicator():
     # As numbers, the code 1 would be the least extreme of the three.
     codes = np.c_[np.r_[1, [0] * 49, [2] * 50], np.arange(100) % 3]
     rare, even = null.leverage(codes)
-    assert rare > 1 > 10 * even
-    assert (replace(null, takes_labels=False).leverage(codes * 1.0) < 0.1).all()
+    assert rare > 1
+    assert even < 0.1
+    of_numbers = replace(null, takes_labels=False)
+    assert (of_numbers.leverage(codes.astype(float)) < 0.1).all()
 
 
 def test_the_names_of_levels_change_no_corrected_pvalue(rng):
@@ -413,14 +403,6 @@ def test_the_names_of_levels_change_no_corrected_pvalue(rng):
     expected = stats.f_oneway(*(y[level == each] for each in range(3))).pvalue
     assert_allclose(np.log(pvalues), np.log(expected), rtol=0.15)
     assert_allclose(pvalues[0], pvalues[1])
-
-
-@pytest.mark.parametrize("kind", ["a rare class", "labels"])
-def test_tall_data_are_not_thinned_if_a_few_rows_matter(kind):
-    rows = np.arange(2**17)
-    y = rows < 20 if kind == "a rare class" else rows % 2
-    null = PermutationNull(Classes(np.arange(2), y * 1), takes_labels=kind == "labels")
-    assert _thinned(rows[:, None] % 3, null) is None
 
 
 def test_the_leverage_of_classes_is_that_of_the_smallest():
@@ -452,3 +434,30 @@ def test_thinned_rows_stand_for_the_real_class_sizes():
     X, null = _thinned(rows[:, None], PermutationNull(Classes(np.arange(3), rows % 3)))
     assert len(X) == len(null.target.values) < len(rows)
     assert null.sizes.tolist() == np.bincount(rows % 3).tolist()
+
+
+@pytest.mark.parametrize("side", ["greater", "less"])
+def test_a_corrected_table_has_a_small_pvalue_on_its_own_side_only(side, rng):
+    rows = rng.permutation(100)
+    X, y = np.c_[rows < 12, rows > 50], rows < 30
+    options = {"alternative": side, "pvalue_method": "corrected"}
+    pvalues = SelectKFWER(scores.contingency_classif, **options).fit(X, y).pvalues_
+    assert (pvalues < 0.01).tolist() == [side == "greater", side == "less"]
+
+
+@pytest.mark.parametrize(("sign", "own", "other"), [(1, 0, 1), (-1, 1, 0)])
+def test_the_correction_itself_gives_one_on_the_other_side(sign, own, other):
+    rows = np.arange(100)
+    X = np.c_[rows < 12, rows > 50].astype(float)
+    target = Classes(np.arange(2), (rows < 30).astype(int))
+    pvalues = PermutationNull(target, sign).pvalues(X)
+    assert pvalues[own] < 1e-6
+    assert pvalues[other] == 1
+
+
+@pytest.mark.parametrize(("class_size", "takes_labels"), [(20, False), (2**16, True)])
+def test_tall_data_are_not_thinned_for_a_rare_class_or_labels(class_size, takes_labels):
+    rows = np.arange(2**17)
+    target = Classes(np.arange(2), (rows < class_size).astype(int))
+    null = PermutationNull(target, takes_labels=takes_labels)
+    assert _thinned(rows[:, None] % 3, null) is None
